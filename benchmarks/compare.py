@@ -13,9 +13,9 @@ from _timing import print_table, race
 from jax.flatten_util import ravel_pytree
 
 import lrsga_jax as lrsga
-from lrsga_jax._game import natural_residual, project
+from lrsga_jax._game.game import natural_residual, project
+from lrsga_jax._game.players import Players
 from lrsga_jax._optimizers import competitive
-from lrsga_jax._players import Players
 
 TOL, MAX_STEPS, NEAR = 1e-6, 1500, 1e-3
 

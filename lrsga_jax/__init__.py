@@ -1,26 +1,35 @@
 """Nash equilibria of differentiable games in JAX, with MultiLRSGA (arXiv:2605.03263)."""
 
 import importlib as _importlib
+import sys as _sys
 import typing as _typing
 
 from lrsga_jax import games
+from lrsga_jax._analysis.diagnosis import diagnose
+from lrsga_jax._analysis.diagnosis.report import Diagnosis
 from lrsga_jax._auto import solve
-from lrsga_jax._diagnose import diagnose
-from lrsga_jax._diagnose.report import Diagnosis
-from lrsga_jax._game import Game
-from lrsga_jax._gradient import game_gradient
+from lrsga_jax._common.provenance import VERSION as _VERSION
+from lrsga_jax._game.game import Game
+from lrsga_jax._game.gradient import game_gradient
 from lrsga_jax._optimizers.competitive import competitive_gradient_descent
 from lrsga_jax._optimizers.consensus import consensus
 from lrsga_jax._optimizers.dense import random_mixed_blocks
 from lrsga_jax._optimizers.extragradient import extragradient
 from lrsga_jax._optimizers.multi_lrsga import multi_lrsga, scale_by_multi_lrsga
 from lrsga_jax._optimizers.sga import scale_by_sga, sga
-from lrsga_jax._provenance import VERSION as _VERSION
 from lrsga_jax._solve.result import Solution, Status
 from lrsga_jax._sweep.run import load_sweep, sweep
 from lrsga_jax._tune import tune
 
 __version__ = _VERSION
+
+# Pickles name a class by its module, and those of release 0.1.0 name these.
+for _old, _new in {
+    "_diagnose": "_analysis.diagnosis",
+    "_diagnose.report": "_analysis.diagnosis.report",
+    "_gradient": "_game.gradient",
+}.items():
+    _sys.modules[f"{__name__}.{_old}"] = _sys.modules[f"{__name__}.{_new}"]
 
 __all__ = [
     "Diagnosis",

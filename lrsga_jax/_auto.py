@@ -3,8 +3,8 @@
 import dataclasses
 from typing import Any
 
-from lrsga_jax._game import Game, check_game, checked_point
-from lrsga_jax._players import PyTree
+from lrsga_jax._game.game import Game, check_game, checked_point
+from lrsga_jax._game.players import PyTree
 from lrsga_jax._solve import solve_with
 from lrsga_jax._solve.result import Solution
 from lrsga_jax._solve.rule import Limits

@@ -12,7 +12,7 @@ import optax
 import pytest
 
 import lrsga_jax as lrsga
-from lrsga_jax._sweep.file.load import load_sweep_file
+from lrsga_jax._files.load import load_sweep_file
 from tests.processes import ROOT
 from tests.test_interface import public_objects
 

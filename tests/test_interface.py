@@ -13,17 +13,18 @@ from tests import processes
 
 # Imports may point only to an earlier layer, or stay in their own.
 LAYERS = [
-    "_checks _linear _players _progress _provenance",
-    "_gradient _program",
+    "_common",
     "_game",
     "_optimizers",
     "_solve",
     "games",
+    "_analysis",
+    "_store",
     "_sweep",
-    "_diagnose",
     "_tune",
     "_auto",
-    "plot _experiment",
+    "plot",
+    "_files",
     "_cli",
     "__init__ __main__",
 ]

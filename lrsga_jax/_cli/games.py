@@ -4,9 +4,9 @@ import inspect
 import textwrap
 
 from lrsga_jax._cli.common import say
-from lrsga_jax._game import has_sets
-from lrsga_jax._players import Players
-from lrsga_jax._sweep.file.names import GAMES
+from lrsga_jax._files.names import GAMES
+from lrsga_jax._game.game import has_sets
+from lrsga_jax._game.players import Players
 
 
 def games() -> None:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from lrsga_jax._solve.result import Status
-from lrsga_jax._sweep.grid import Chunks
+from lrsga_jax._store.layout import Chunks
 
 _LEDGER = ".lrsga-files.json"
 

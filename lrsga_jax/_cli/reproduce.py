@@ -7,10 +7,10 @@ import jax
 import numpy as np
 import typer
 
-from lrsga_jax import _experiment
+from lrsga_jax._cli import experiment
 from lrsga_jax._cli.common import PrecisionOption, say, show_table, use_precision
 from lrsga_jax._cli.output import Output, as_json, figure_files
-from lrsga_jax._provenance import provenance
+from lrsga_jax._common.provenance import provenance
 from lrsga_jax._solve.trace import flat_trace
 
 
@@ -25,11 +25,11 @@ def reproduce(
     output = Output(out, [*figure_files("paper", "region"), "paper.csv", "seeds.csv", "region.csv", "record.json"])
     use_precision(precision)
     out.mkdir(parents=True, exist_ok=True)
-    result = _experiment.run(seed)
+    result = experiment.run(seed)
     summary = result.summary()
 
     output.figure("paper", paper_page(result.runs))
-    output.figure("region", region_page(result.region, result.theory, _experiment.RATES))
+    output.figure("region", region_page(result.region, result.theory, experiment.RATES))
     traces = {name: flat_trace(solution) for name, solution in result.runs.items()}
     rows = (
         [name, step, residual, *w]
@@ -40,10 +40,10 @@ def reproduce(
     output.sweep_table("seeds.csv", result.seeds)
     output.sweep_table("region.csv", result.region)
     with output.file("record.json") as path:
-        record = {"seed": seed, "precision": result.region.attrs["precision"], "settings": _experiment.SETTINGS}
+        record = {"seed": seed, "precision": result.region.attrs["precision"], "settings": experiment.SETTINGS}
         path.write_text(as_json(record | provenance(jax.devices()[0]) | {"results": summary}) + "\n", "utf-8")
 
-    say(f"Steps until the residual is at most {_experiment.SETTINGS['tol']:g} (over seeds: median and range)\n")
+    say(f"Steps until the residual is at most {experiment.SETTINGS['tol']:g} (over seeds: median and range)\n")
     show_table(
         ["method", "setting", "eta", "tau", "steps"],
         (

@@ -7,14 +7,14 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
+from lrsga_jax._analysis.diagnosis import diagnose
 from lrsga_jax._cli.common import PrecisionOption, say, show_table, use_precision
 from lrsga_jax._cli.output import as_json, save_figure
-from lrsga_jax._diagnose import diagnose
-from lrsga_jax._players import Players
+from lrsga_jax._files.names import METHODS, find_function, find_game
+from lrsga_jax._game.players import Players
 from lrsga_jax._solve import solve_with
 from lrsga_jax._solve.result import Status
 from lrsga_jax._solve.rule import Limits
-from lrsga_jax._sweep.file.names import METHODS, find_function, find_game
 from lrsga_jax._sweep.job import keywords
 from lrsga_jax._tune import tune_and_solve
 

@@ -9,9 +9,9 @@ import typer
 
 from lrsga_jax._cli.common import PrecisionOption, say, use_precision
 from lrsga_jax._cli.plot import STORE, CsvOption, draw, output_for
+from lrsga_jax._files.load import load_sweep_file
 from lrsga_jax._solve.result import Status
 from lrsga_jax._sweep import run
-from lrsga_jax._sweep.file.load import load_sweep_file
 
 
 def sweep(

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from lrsga_jax._checks import check_scalar
-from lrsga_jax._players import Players, PyTree, as_strategies
+from lrsga_jax._common.checks import check_scalar
+from lrsga_jax._game.players import Players, PyTree, as_strategies
 
 Rate: TypeAlias = jax.typing.ArrayLike | Callable[[jax.Array], jax.typing.ArrayLike]
 GradientFn: TypeAlias = Callable[[PyTree], PyTree]

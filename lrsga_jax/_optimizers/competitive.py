@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from lrsga_jax._linear import gmres, map_indices
+from lrsga_jax._common.linear import gmres, map_indices
+from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._optimizers.common import GradientFn, Rate, descend, from_direction
-from lrsga_jax._players import Players, PyTree
 
 
 def competitive_gradient_descent(learning_rate: Rate) -> optax.GradientTransformationExtraArgs:

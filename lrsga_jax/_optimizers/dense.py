@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lrsga_jax._checks import check_scalar, device_memory, gigabytes
+from lrsga_jax._common.checks import check_scalar, device_memory, gigabytes
+from lrsga_jax._game.players import Players, PyTree, as_strategies
 from lrsga_jax._optimizers.secant import Pair, Parts
-from lrsga_jax._players import Players, PyTree, as_strategies
 
 # Accelerators round float32 products unless told not to, and secant differences need every digit.
 _einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)

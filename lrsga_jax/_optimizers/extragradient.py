@@ -3,8 +3,8 @@
 import jax
 import optax
 
+from lrsga_jax._game.players import PyTree
 from lrsga_jax._optimizers.common import GradientFn, Rate, combine, descend, from_direction
-from lrsga_jax._players import PyTree
 
 
 def extragradient(learning_rate: Rate) -> optax.GradientTransformationExtraArgs:

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._optimizers.secant import Pair, Parts
-from lrsga_jax._players import Players, PyTree
 
 _HIGHEST = jax.lax.Precision.HIGHEST
 

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from lrsga_jax._checks import check_scalar, is_traced, whole_number
-from lrsga_jax._linear import norm
+from lrsga_jax._common.checks import check_scalar, is_traced, whole_number
+from lrsga_jax._common.linear import norm
+from lrsga_jax._game.players import PyTree
 from lrsga_jax._optimizers.common import (
     GradientFn,
     Rate,
@@ -21,7 +22,6 @@ from lrsga_jax._optimizers.common import (
 from lrsga_jax._optimizers.dense import DenseEstimate
 from lrsga_jax._optimizers.limited import LimitedEstimate
 from lrsga_jax._optimizers.secant import Estimate, Parts, secant_pair
-from lrsga_jax._players import PyTree
 
 InitialMatrix = jax.typing.ArrayLike | Callable[[PyTree], jax.typing.ArrayLike] | None
 

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol, Self
 import jax
 import jax.numpy as jnp
 
-from lrsga_jax._players import Players, PyTree
+from lrsga_jax._game.players import Players, PyTree
 
 Parts = list[jax.Array]  # a vector of R^d, in the pieces that an estimate works on
 

@@ -4,8 +4,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._optimizers.common import GradientFn, Rate, combine, descend, from_direction
-from lrsga_jax._players import Players, PyTree
 
 _ALIGNMENT_BIAS = 0.1  # ε of Balduzzi et al.: near a stationary point it makes the sign positive
 

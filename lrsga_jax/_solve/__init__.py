@@ -3,11 +3,11 @@
 import dataclasses
 from typing import Any
 
-from lrsga_jax._checks import MOST_STEPS, is_traced, whole_number
-from lrsga_jax._game import Game
-from lrsga_jax._players import PyTree
-from lrsga_jax._program import Program
-from lrsga_jax._solve.implicit import differentiable
+from lrsga_jax._common.checks import MOST_STEPS, is_traced, whole_number
+from lrsga_jax._common.program import Program
+from lrsga_jax._game.game import Game
+from lrsga_jax._game.players import PyTree
+from lrsga_jax._solve.derivative import differentiable
 from lrsga_jax._solve.loop import run_to_end, run_with_trace
 from lrsga_jax._solve.result import Solution, Status
 from lrsga_jax._solve.rule import Limits

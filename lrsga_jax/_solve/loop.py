@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lrsga_jax._checks import MOST_STEPS, is_traced
-from lrsga_jax._players import Players, PyTree
-from lrsga_jax._program import Program
+from lrsga_jax._common.checks import MOST_STEPS, is_traced
+from lrsga_jax._common.program import Program
+from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._solve import rule
 from lrsga_jax._solve.result import Solution, Trace
 from lrsga_jax._solve.step import Iterate, Programs

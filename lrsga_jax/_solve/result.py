@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 
-from lrsga_jax._players import PyTree
+from lrsga_jax._game.players import PyTree
 
 
 class Status(enum.IntEnum):

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lrsga_jax._checks import MOST_STEPS, check_scalar, is_traced, whole_number
-from lrsga_jax._players import Players, PyTree
+from lrsga_jax._common.checks import MOST_STEPS, check_scalar, is_traced, whole_number
+from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._solve.result import Status
 from lrsga_jax._solve.step import Iterate
 

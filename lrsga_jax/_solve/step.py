@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from lrsga_jax._game import Game, has_sets, is_defined, natural_residual, project, with_gradient
-from lrsga_jax._linear import norm
-from lrsga_jax._players import Players, PyTree
-from lrsga_jax._program import Program
+from lrsga_jax._common.linear import norm
+from lrsga_jax._common.program import Program
+from lrsga_jax._game.game import Game, has_sets, is_defined, natural_residual, project, with_gradient
+from lrsga_jax._game.players import Players, PyTree
 
 
 class Iterate(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from lrsga_jax._players import Players
+from lrsga_jax._game.players import Players
 from lrsga_jax._solve.result import Solution
 
 

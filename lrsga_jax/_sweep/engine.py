@@ -12,17 +12,15 @@ import os
 import queue
 import threading
 from collections.abc import Callable, Generator, Iterable
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import numpy as np
 
-from lrsga_jax._checks import device_memory
-from lrsga_jax._sweep.grid import Chunks
+from lrsga_jax._common.checks import device_memory
+from lrsga_jax._store.layout import Chunks, Results
 from lrsga_jax._sweep.job import Job, traced_values
 from lrsga_jax._sweep.kernel import Kernel, Outcome, Queue, Tiling, compiled_advance, empty_tile
-
-Results: TypeAlias = dict[str, np.ndarray]
 
 _CPU_TILE_BYTES = 2**18  # stays in a core's L2 cache
 _LANES_LAST_BYTES = 2**11  # a larger run fills the vector units by itself

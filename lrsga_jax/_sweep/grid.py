@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lrsga_jax._game import Game
-from lrsga_jax._players import Players, PyTree
+from lrsga_jax._game.game import Game
+from lrsga_jax._game.players import Players, PyTree
 
 MOST_RUNS = 10**9
 _RESERVED = ("start", "coordinate", "status", "steps", "residual", "rate", "w", "w0")
@@ -90,39 +90,3 @@ def flat_starts(game: Game, starts: PyTree) -> tuple[Players, np.ndarray]:
     if not np.isfinite(flat).all():
         raise ValueError(f"Start {np.argmin(np.isfinite(flat).all(1))} holds NaN or infinity. Give finite starts.")
     return players, flat
-
-
-@dataclasses.dataclass(frozen=True)
-class Chunks:
-    """Blocks of the array of runs, in C order. Each is one Zarr chunk."""
-
-    shape: tuple[int, ...]
-    block: tuple[int, ...]
-
-    @classmethod
-    def of_about(cls, runs: int, shape: tuple[int, ...]) -> "Chunks":
-        block = []
-        for length in reversed(shape):
-            parts = -(-length // max(1, runs))
-            block.append(-(-length // parts))
-            runs //= length
-        return cls(shape, tuple(reversed(block)))
-
-    @property
-    def counts(self) -> tuple[int, ...]:
-        return tuple(-(-length // size) for length, size in zip(self.shape, self.block, strict=True))
-
-    def __len__(self) -> int:
-        return math.prod(self.counts)
-
-    def position(self, chunk: int) -> tuple[int, ...]:
-        return tuple(map(int, np.unravel_index(chunk, self.counts)))
-
-    def region(self, chunk: int) -> tuple[slice, ...]:
-        return tuple(
-            slice(place * size, min((place + 1) * size, length))
-            for place, size, length in zip(self.position(chunk), self.block, self.shape, strict=True)
-        )
-
-    def size(self, chunk: int) -> int:
-        return math.prod(part.stop - part.start for part in self.region(chunk))

@@ -10,10 +10,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from lrsga_jax._checks import suggestion
-from lrsga_jax._game import Game, with_args
-from lrsga_jax._players import Players, PyTree
-from lrsga_jax._program import Program
+from lrsga_jax._common.checks import suggestion
+from lrsga_jax._common.program import Program
+from lrsga_jax._game.game import Game, with_args
+from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._solve.rule import Limits
 from lrsga_jax._solve.step import (
     Iterate,

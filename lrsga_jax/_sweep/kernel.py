@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lrsga_jax._players import Players, PyTree
+from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._solve import rule
 from lrsga_jax._solve.step import Iterate, Programs
 from lrsga_jax._sweep.lanes import map_lanes

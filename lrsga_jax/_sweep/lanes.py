@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from lrsga_jax._players import PyTree
+from lrsga_jax._game.players import PyTree
 
 _SMALL_PRODUCT = 512  # multiplications a run, up to which a product is not worth a library call
 

@@ -12,13 +12,14 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from lrsga_jax._checks import gigabytes, host_memory, is_traced
-from lrsga_jax._game import Game, check_game
-from lrsga_jax._players import PyTree
-from lrsga_jax._progress import progress_bar
+from lrsga_jax._common.checks import gigabytes, host_memory, is_traced
+from lrsga_jax._common.progress import progress_bar
+from lrsga_jax._game.game import Game, check_game
+from lrsga_jax._game.players import PyTree
 from lrsga_jax._solve.rule import Limits
-from lrsga_jax._sweep.dataset import coordinates, settings, variables
-from lrsga_jax._sweep.engine import Results, local_devices, plan_chunks, run_chunks
+from lrsga_jax._store.layout import Layout, Results
+from lrsga_jax._sweep.dataset import coordinates, fingerprints, settings, variables
+from lrsga_jax._sweep.engine import local_devices, plan_chunks, run_chunks
 from lrsga_jax._sweep.grid import checked_axes
 from lrsga_jax._sweep.job import Job, build_job
 
@@ -89,7 +90,7 @@ def load_sweep(store: str | os.PathLike[str], *, partial: bool = False) -> xr.Da
         >>> lrsga.load_sweep("runs.zarr").steps.dims
         ('learning_rate', 'start')
     """
-    from lrsga_jax._sweep.store import Store
+    from lrsga_jax._store.store import Store
 
     return Store(Path(store).expanduser()).load(partial)
 
@@ -112,16 +113,16 @@ def run_in_memory(job: Job, report: Callable[[int], None] = lambda runs: None) -
 
 
 def _run_into_store(job: Job, path: Path, report: Callable[[int], None]) -> xr.Dataset:
-    from lrsga_jax._sweep.store import Store, explaining_disk_errors, fingerprints, is_vacant
-    from lrsga_jax._sweep.writers import Writers
+    from lrsga_jax._store.store import Store, explaining_disk_errors, is_vacant
+    from lrsga_jax._store.writers import Writers
 
     device = local_devices()[0]
-    attrs = settings(job, device) | fingerprints(job)
+    layout = Layout(variables(job), coordinates(job), settings(job, device) | fingerprints(job))
     writers = Writers(path, jax.process_index(), jax.process_count())
 
     def existing() -> Store:
         store = Store(path)
-        store.check_same(job, attrs)
+        store.check_same(layout)
         return store
 
     # Before any lock, so that a refusal writes nothing and a finished store needs no write access.
@@ -134,7 +135,7 @@ def _run_into_store(job: Job, path: Path, report: Callable[[int], None]) -> xr.D
             stack.enter_context(writers.joined())
             with writers.gate():
                 if is_vacant(path):
-                    Store.create(path, job, plan_chunks(job, device.platform), attrs)
+                    Store.create(path, layout, plan_chunks(job, device.platform))
         store = existing()
         chunks, unfinished = store.chunks, store.unfinished()
         report(math.prod(job.shape) - sum(map(chunks.size, unfinished)))

@@ -7,10 +7,10 @@ import warnings
 import jax
 import optax
 
-from lrsga_jax._checks import is_traced
-from lrsga_jax._game import Game, check_game, with_start
-from lrsga_jax._players import Players, PyTree
-from lrsga_jax._program import Program
+from lrsga_jax._common.checks import is_traced
+from lrsga_jax._common.program import Program
+from lrsga_jax._game.game import Game, check_game, with_start
+from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._solve import solve_with
 from lrsga_jax._solve.result import Solution, Status
 from lrsga_jax._solve.rule import Limits

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from lrsga_jax._game import has_sets
+from lrsga_jax._game.game import has_sets
 from lrsga_jax._solve.result import Status
 from lrsga_jax._tune.trials import Trial, Trials, slope
 

@@ -8,16 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import optax
 
-from lrsga_jax._diagnose.flat import FlatGame
-from lrsga_jax._diagnose.local import LocalGame
-from lrsga_jax._diagnose.verdicts import own_curvature
-from lrsga_jax._game import Game, has_sets
+from lrsga_jax._analysis.diagnosis.flat import FlatGame
+from lrsga_jax._analysis.diagnosis.local import LocalGame
+from lrsga_jax._analysis.diagnosis.verdicts import own_curvature
+from lrsga_jax._game.game import Game, has_sets
+from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._optimizers.multi_lrsga import multi_lrsga
-from lrsga_jax._players import Players, PyTree
 from lrsga_jax._solve.result import Status
 from lrsga_jax._solve.rule import Limits
+from lrsga_jax._store.layout import Chunks
 from lrsga_jax._sweep.engine import plan_tiling, run_chunks
-from lrsga_jax._sweep.grid import Axis, Chunks
+from lrsga_jax._sweep.grid import Axis
 from lrsga_jax._sweep.job import build_job
 
 _BATCH = 32

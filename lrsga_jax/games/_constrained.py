@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from lrsga_jax._game import Game
-from lrsga_jax._players import PyTree
+from lrsga_jax._game.game import Game
+from lrsga_jax._game.players import PyTree
 
 
 def matrix_game(row_losses: Any = ((1, -1), (-1, 1)), column_losses: Any = None) -> Game:

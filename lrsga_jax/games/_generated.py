@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lrsga_jax._checks import check_scalar, whole_number
-from lrsga_jax._game import Game
-from lrsga_jax._players import Players, PyTree
+from lrsga_jax._common.checks import check_scalar, whole_number
+from lrsga_jax._game.game import Game
+from lrsga_jax._game.players import Players, PyTree
 
 
 def random_monotone(players: int = 5, sizes: int | Sequence[int] = 3, rotation: float = 3.0, seed: int = 0) -> Game:

@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
-from lrsga_jax._game import Game
-from lrsga_jax._players import PyTree
+from lrsga_jax._game.game import Game
+from lrsga_jax._game.players import PyTree
 
 
 def paper() -> Game:

@@ -7,7 +7,7 @@ import xarray as xr
 from matplotlib import cm, colors, ticker
 from matplotlib.patches import Patch
 
-from lrsga_jax._checks import check_scalar
+from lrsga_jax._common.checks import check_scalar
 from lrsga_jax._solve.result import Status
 from lrsga_jax.plot import _style
 from lrsga_jax.plot._cells import check_sweep

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from lrsga_jax._checks import suggestion
+from lrsga_jax._common.checks import suggestion
 from lrsga_jax._solve.result import Status
 from lrsga_jax.plot._style import FAILURES, is_logarithmic
 

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from lrsga_jax._players import Players
+from lrsga_jax._game.players import Players
 from lrsga_jax._solve.result import Solution
 from lrsga_jax.plot._basins import basins, plane_of
 from lrsga_jax.plot._region import region

@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 from matplotlib import colors, ticker
 
-from lrsga_jax._checks import suggestion
-from lrsga_jax._diagnose.report import Diagnosis
+from lrsga_jax._analysis.diagnosis.report import Diagnosis
+from lrsga_jax._common.checks import suggestion
 from lrsga_jax.plot import _style
 from lrsga_jax.plot._cells import Cells, summarise
 from lrsga_jax.plot._theory import check_theory, draw_theory

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from lrsga_jax._players import Players
+from lrsga_jax._game.players import Players
 from lrsga_jax._solve.result import Solution
 from lrsga_jax._solve.trace import FlatTrace, flat_trace
 from lrsga_jax.plot._style import line_styles, new_figure, plain

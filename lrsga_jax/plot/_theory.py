@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
-from lrsga_jax._diagnose.report import Diagnosis
+from lrsga_jax._analysis.diagnosis.report import Diagnosis
 from lrsga_jax.plot import _style
 from lrsga_jax.plot._cells import Cells
 

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import lrsga_jax as lrsga
-from lrsga_jax._sweep.file.load import load_sweep_file
+from lrsga_jax._files.load import load_sweep_file
 from tests.processes import finish, snapshot, start
 
 SWEEP = """
@@ -83,7 +83,7 @@ import pathlib, sys, jax
 jax.config.update("jax_enable_x64", True)
 import lrsga_jax as lrsga
 from lrsga_jax._sweep import engine
-from lrsga_jax._sweep.file.load import load_sweep_file
+from lrsga_jax._files.load import load_sweep_file
 
 used, compiled = set(), engine.compiled_advance
 def spy(layout):

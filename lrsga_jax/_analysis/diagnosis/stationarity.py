@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from lrsga_jax._diagnose.local import LocalGame
-from lrsga_jax._diagnose.verdicts import Verdict
+from lrsga_jax._analysis.diagnosis.local import LocalGame
+from lrsga_jax._analysis.diagnosis.verdicts import Verdict
 
 # A Newton step leaves less than 1/e of F on its way to a root, and more on its way out of a pole.
 _SHRINKAGE = 0.35

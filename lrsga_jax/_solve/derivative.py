@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lrsga_jax._game import Game, natural_residual, project
-from lrsga_jax._linear import VectorFn, gmres, norm
-from lrsga_jax._players import Players, PyTree
-from lrsga_jax._program import Program
+from lrsga_jax._common.linear import VectorFn, gmres, norm
+from lrsga_jax._common.program import Program
+from lrsga_jax._game.game import Game, natural_residual, project
+from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._solve.result import Solution, Status
 
 _LARGEST_DENSE = 1000

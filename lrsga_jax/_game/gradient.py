@@ -7,8 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from lrsga_jax._linear import map_indices
-from lrsga_jax._players import Players, PyTree, as_strategies
+from lrsga_jax._common.linear import map_indices
+from lrsga_jax._game.players import Players, PyTree, as_strategies
 
 
 def game_gradient(losses: Any) -> Callable[..., PyTree]:

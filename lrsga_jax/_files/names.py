@@ -10,14 +10,14 @@ from typing import Any
 import optax
 
 from lrsga_jax import games
-from lrsga_jax._checks import suggestion
-from lrsga_jax._game import Game
+from lrsga_jax._common.checks import suggestion
+from lrsga_jax._files.text import read_text
+from lrsga_jax._game.game import Game
 from lrsga_jax._optimizers.competitive import competitive_gradient_descent
 from lrsga_jax._optimizers.consensus import consensus
 from lrsga_jax._optimizers.extragradient import extragradient
 from lrsga_jax._optimizers.multi_lrsga import multi_lrsga
 from lrsga_jax._optimizers.sga import sga
-from lrsga_jax._sweep.file.text import read_text
 
 GAMES = {name: getattr(games, name) for name in games.__all__}
 METHODS = {

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrsga_jax._diagnose import spectra
-from lrsga_jax._diagnose.flat import FlatGame
-from lrsga_jax._diagnose.spectra import Operator
-from lrsga_jax._game import has_sets
-from lrsga_jax._players import PyTree
+from lrsga_jax._analysis.diagnosis import spectra
+from lrsga_jax._analysis.diagnosis.flat import FlatGame
+from lrsga_jax._analysis.diagnosis.spectra import Operator
+from lrsga_jax._game.game import has_sets
+from lrsga_jax._game.players import PyTree
 
 
 class Newton(NamedTuple):

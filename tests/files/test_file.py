@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from lrsga_jax._sweep.file.load import load_sweep_file
-from lrsga_jax._sweep.file.names import METHODS
-from lrsga_jax._sweep.file.tables import read_starts
+from lrsga_jax._files.load import load_sweep_file
+from lrsga_jax._files.names import METHODS
+from lrsga_jax._files.tables import read_starts
 from tests.processes import ROOT
 
 HEAD = 'game = "bilinear"\n[grid]\nlearning_rate = 0.1\n'

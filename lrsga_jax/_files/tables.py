@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrsga_jax._sweep.file.text import read_text
+from lrsga_jax._files.text import read_text
 
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")

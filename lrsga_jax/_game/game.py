@@ -8,8 +8,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from lrsga_jax._gradient import game_gradient, losses_are_defined
-from lrsga_jax._players import Players, PyTree, as_strategies
+from lrsga_jax._game.gradient import game_gradient, losses_are_defined
+from lrsga_jax._game.players import Players, PyTree, as_strategies
 
 
 class Game:

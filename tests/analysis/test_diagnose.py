@@ -5,7 +5,7 @@ import optax
 import pytest
 
 import lrsga_jax as lrsga
-from lrsga_jax._diagnose import flat
+from lrsga_jax._analysis.diagnosis import flat
 from tests.reference import RandomGame, box
 
 BALL = optax.projections.projection_l2_ball

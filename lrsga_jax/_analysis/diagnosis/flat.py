@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lrsga_jax._diagnose import spectra
-from lrsga_jax._diagnose.spectra import Operator
-from lrsga_jax._game import Game, has_sets, natural_residual, project
-from lrsga_jax._linear import map_indices
-from lrsga_jax._players import Players
-from lrsga_jax._program import Program
+from lrsga_jax._analysis.diagnosis import spectra
+from lrsga_jax._analysis.diagnosis.spectra import Operator
+from lrsga_jax._common.linear import map_indices
+from lrsga_jax._common.program import Program
+from lrsga_jax._game.game import Game, has_sets, natural_residual, project
+from lrsga_jax._game.players import Players
 
 LARGEST_DENSE = 2000
 _POWERS = 32  # of N = I − DP; local.py says what they are for

@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from lrsga_jax._checks import gigabytes, host_memory, suggestion
-from lrsga_jax._players import Players
-from lrsga_jax._sweep.file.names import METHODS, find_function, find_game
-from lrsga_jax._sweep.file.schema import Plane, Random, Range, Source, Starts
-from lrsga_jax._sweep.file.tables import read_starts
+from lrsga_jax._common.checks import gigabytes, host_memory, suggestion
+from lrsga_jax._files.names import METHODS, find_function, find_game
+from lrsga_jax._files.schema import Plane, Random, Range, Source, Starts
+from lrsga_jax._files.tables import read_starts
+from lrsga_jax._game.players import Players
 from lrsga_jax._sweep.grid import Axis, check_run_count
 from lrsga_jax._sweep.job import keywords
 

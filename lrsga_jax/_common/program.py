@@ -15,7 +15,7 @@ import jax
 import numpy as np
 from jax.extend import core
 
-from lrsga_jax._players import PyTree
+PyTree = Any
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,8 +8,8 @@ from typing import Annotated, Any, Literal, Self
 import pydantic
 from pydantic import Discriminator, Field, FiniteFloat, Tag
 
-from lrsga_jax._checks import suggestion
-from lrsga_jax._sweep.file.text import UNKNOWN, read_text
+from lrsga_jax._common.checks import suggestion
+from lrsga_jax._files.text import UNKNOWN, read_text
 
 # 1e4 is a float in TOML, and a natural way to write a count.
 Whole = Annotated[int, pydantic.BeforeValidator(lambda v: int(v) if isinstance(v, float) and v.is_integer() else v)]

@@ -5,14 +5,14 @@ import math
 
 import numpy as np
 
-from lrsga_jax._checks import check_scalar, is_traced
-from lrsga_jax._diagnose import verdicts
-from lrsga_jax._diagnose.flat import FlatGame
-from lrsga_jax._diagnose.local import LocalGame
-from lrsga_jax._diagnose.report import Diagnosis
-from lrsga_jax._diagnose.stationarity import stationarity
-from lrsga_jax._game import Game, check_game, checked_point, is_defined, project
-from lrsga_jax._players import Players, PyTree
+from lrsga_jax._analysis.diagnosis import verdicts
+from lrsga_jax._analysis.diagnosis.flat import FlatGame
+from lrsga_jax._analysis.diagnosis.local import LocalGame
+from lrsga_jax._analysis.diagnosis.report import Diagnosis
+from lrsga_jax._analysis.diagnosis.stationarity import stationarity
+from lrsga_jax._common.checks import check_scalar, is_traced
+from lrsga_jax._game.game import Game, check_game, checked_point, is_defined, project
+from lrsga_jax._game.players import Players, PyTree
 
 
 def diagnose(game: Game, w: PyTree, *, learning_rate: float | None = None, tau: float | None = None) -> Diagnosis:

@@ -19,27 +19,11 @@ import numpy as np
 import xarray as xr
 import zarr
 
-from lrsga_jax._game import project
-from lrsga_jax._program import Program, array_digest
-from lrsga_jax._sweep.dataset import coordinates, variables
-from lrsga_jax._sweep.engine import Results
-from lrsga_jax._sweep.grid import Chunks
-from lrsga_jax._sweep.job import Job
+from lrsga_jax._store.layout import Chunks, Layout, Results
 
 FORMAT = "lrsga-jax sweep"
 FORMAT_VERSION = 1
 _VARIABLES = ("w", "residual", "rate", "steps", "status")  # written in this order, so a status implies the rest
-
-
-def fingerprints(job: Job) -> dict[str, str]:
-    game = job.game
-    traced, _ = Program.trace(lambda w: game.gradient(project(game, w)), game.w0)
-    programs = [program.fingerprint() for variant in job.programs for program in variant]
-    return {
-        "game_fingerprint": traced.fingerprint(),
-        "method_fingerprint": array_digest(np.array(programs)),
-        "starts_fingerprint": array_digest(job.starts),
-    }
 
 
 @contextlib.contextmanager
@@ -85,17 +69,17 @@ class Store:
         self.chunks = Chunks(self.arrays["status"].shape, self.arrays["status"].chunks)
 
     @classmethod
-    def create(cls, path: Path, job: Job, chunks: Chunks, attrs: dict[str, Any]) -> "Store":
+    def create(cls, path: Path, layout: Layout, chunks: Chunks) -> "Store":
         draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
         try:
             header = {"format": FORMAT, "format_version": FORMAT_VERSION}
-            group = zarr.create_group(draft, zarr_format=3, attributes=header | attrs)
-            for name, (dims, values) in coordinates(job).items():
+            group = zarr.create_group(draft, zarr_format=3, attributes=header | layout.attrs)
+            for name, (dims, values) in layout.coordinates.items():
                 dtype = str if values.dtype == object else values.dtype
                 block = (min(len(values), max(1, 2**18 // max(1, np.size(values[0])))), *values.shape[1:])
                 array = group.create_array(name, shape=values.shape, dtype=dtype, chunks=block, dimension_names=dims)
                 array[:] = values
-            for name, variable in variables(job).items():
+            for name, variable in layout.variables.items():
                 whole = variable.dtype.kind == "i"
                 # With _FillValue, plain xarray shows an unfinished cell as NaN and not as −1.
                 extra: dict[str, Any] = {"_FillValue": -1} if whole else {"coordinates": "w0"} if name == "w" else {}
@@ -118,9 +102,9 @@ class Store:
             shutil.rmtree(draft, ignore_errors=True)
         return cls(path)
 
-    def check_same(self, job: Job, attrs: dict[str, Any]) -> None:
-        """Refuse a job other than the stored one, and name what differs."""
-        differences = self._grid_differences(job)
+    def check_same(self, layout: Layout) -> None:
+        """Refuse a sweep other than the stored one, and name what differs."""
+        attrs, differences = layout.attrs, self._grid_differences(layout)
         comparable = not differences
 
         def differs(key: str) -> bool:
@@ -144,14 +128,16 @@ class Store:
                 "Restore the settings to resume it, or write this sweep to a new folder."
             )
 
-    def _grid_differences(self, job: Job) -> list[str]:
+    def _grid_differences(self, layout: Layout) -> list[str]:
         dims = tuple(self.arrays["status"].metadata.dimension_names)  # type: ignore[union-attr,arg-type]
-        if dims != job.dims:
-            return [f"the grid's names (stored {', '.join(map(str, dims[:-1]))}, now {', '.join(job.dims[:-1])})"]
+        wanted = layout.variables["status"].dims
+        if dims != wanted:
+            return [f"the grid's names (stored {', '.join(map(str, dims[:-1]))}, now {', '.join(wanted[:-1])})"]
         return [
-            f"the grid's values of {axis.name}"
-            for axis in job.axes
-            if np.asarray(zarr.open_array(self.path / axis.name, mode="r")[:]).tolist() != axis.labels.tolist()
+            f"the grid's values of {name}"
+            for name, (_, values) in layout.coordinates.items()
+            if name in wanted[:-1]
+            and np.asarray(zarr.open_array(self.path / name, mode="r")[:]).tolist() != values.tolist()
         ]
 
     def is_finished(self, chunk: int) -> bool:

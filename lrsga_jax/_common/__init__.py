@@ -1,0 +1,1 @@
+"""Checks, linear algebra, traced programs and progress, which know nothing of games."""

@@ -1,0 +1,1 @@
+"""Results on disk: their format, their identity and the locks."""

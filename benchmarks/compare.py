@@ -1,8 +1,7 @@
-"""Every method on the catalogue, each tuned by a sweep of 256 settings, beside Newton's method."""
+"""Every method on the catalogue, each tuned by a sweep of 256 settings, beside two methods with no rates."""
 
 import sys
 from typing import Any, NamedTuple
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +12,7 @@ from _timing import print_table, race
 from jax.flatten_util import ravel_pytree
 
 import lrsga_jax as lrsga
-from lrsga_jax._game.game import natural_residual, project
-from lrsga_jax._game.players import Players
-from lrsga_jax._optimizers import competitive
+from lrsga_jax._game.field import Field
 
 TOL, MAX_STEPS, NEAR = 1e-6, 1500, 1e-3
 
@@ -23,6 +20,7 @@ TOL, MAX_STEPS, NEAR = 1e-6, 1500, 1e-3
 class Entry(NamedTuple):
     evaluations: int
     run: Any  # solves the game again, compiled
+    tuning: float = 0  # evaluations of F, if every step of the sweep cost what those of the best run did
 
 
 def catalogue() -> dict[str, lrsga.Game]:
@@ -34,23 +32,6 @@ def catalogue() -> dict[str, lrsga.Game]:
     }
 
 
-def linear_solve_products(game: lrsga.Game, optimizer: Any) -> int:
-    """Counts the iterations of CGD's GMRES on the host. Each takes one product a player."""
-    calls, gmres = [], competitive.gmres
-
-    def counting(operator: Any, target: jax.Array, **options: Any) -> jax.Array:
-        def counted(vector: jax.Array) -> jax.Array:
-            jax.debug.callback(lambda _: calls.append(1), vector)
-            return operator(vector)
-
-        return gmres(counted, target, **options)
-
-    with mock.patch.object(competitive, "gmres", counting):
-        lrsga.solve(game, optimizer, tol=TOL, max_steps=MAX_STEPS)
-    jax.effects_barrier()
-    return len(calls) * Players.of(game.w0).count
-
-
 def tuned(game: lrsga.Game, rival: Rival, goal: np.ndarray, scale: float) -> tuple[float, Entry | None]:
     runs = lrsga.sweep(game, rival.method, rival.grid(scale, 16), tol=TOL, max_steps=MAX_STEPS, progress=False)
     # Reaching some other stationary point, or a plateau, does not count.
@@ -59,19 +40,30 @@ def tuned(game: lrsga.Game, rival: Rival, goal: np.ndarray, scale: float) -> tup
     for point in fastest_settings(runs, good, 3):
         solution = run(point, game.w0)
         if solution.status == lrsga.Status.CONVERGED and np.allclose(ravel_pytree(solution.w)[0], goal, atol=NEAR):
-            evaluations = 1 + int(solution.steps) * rival.evaluations
-            if rival is RIVALS["CGD"]:
-                evaluations += linear_solve_products(game, rival.method(**point))
-            return float(good.mean()), Entry(evaluations, lambda point=point: run(point, game.w0))
+            cost = runs.steps.size + float(runs.steps.sum() * (int(solution.evaluations) - 1) / int(solution.steps))
+            return float(good.mean()), Entry(int(solution.evaluations), lambda p=point: run(p, game.w0), cost)
     return float(good.mean()), None
 
 
+def implicit(game: lrsga.Game, goal: np.ndarray) -> Entry | None:
+    run = jax.jit(lambda w0: lrsga.solve(game, w0=w0))
+    solution = run(game.w0)
+    found = solution.status == lrsga.Status.CONVERGED and np.allclose(ravel_pytree(solution.w)[0], goal, atol=NEAR)
+    return Entry(int(solution.evaluations), lambda: run(game.w0)) if found else None
+
+
+def cell(entry: Entry | None) -> str:
+    if entry is None:
+        return "–"
+    return f"{entry.evaluations} ({entry.tuning / 1000:,.0f}k)" if entry.tuning else str(entry.evaluations)
+
+
 def newton(game: lrsga.Game, goal: np.ndarray) -> Entry | None:
-    start, unravel = ravel_pytree(game.w0)
+    (start, unravel), field = ravel_pytree(game.w0), Field.of(game)
 
     def residual(x: jax.Array, _: None = None) -> jax.Array:
         w = unravel(x)
-        return ravel_pytree(natural_residual(game, w, game.gradient(project(game, w))))[0]
+        return ravel_pytree(field.residual(w, field.gradient(field.project(w))))[0]
 
     # Its own stopping test differs from ours, so it gets the fewest steps that meet ours.
     def stopping_after(steps: int) -> Any:
@@ -90,19 +82,22 @@ def newton(game: lrsga.Game, goal: np.ndarray) -> Entry | None:
 
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
-    names, evaluations, times, shares = [*RIVALS, "Newton"], [], [], []
+    names, evaluations, shares, runs = ["implicit", *RIVALS, "Newton"], [], [], {}
     for title, game in catalogue().items():
         solution = lrsga.solve(game, lrsga.extragradient(0.05), tol=1e-9)
         assert lrsga.diagnose(game, solution.w).is_stable
         goal, scale = np.asarray(ravel_pytree(solution.w)[0]), np.linalg.norm(game.jacobian(solution.w), 2)
         found = {name: tuned(game, rival, goal, scale) for name, rival in RIVALS.items()}
-        entries = {name: entry for name, (_, entry) in found.items()} | {"Newton": newton(game, goal)}
-        timings = race({name: entry.run for name, entry in entries.items() if entry}, rounds=15)
-        evaluations.append([title, *(entry.evaluations if entry else "–" for entry in entries.values())])
-        times.append([title, *(f"{timings[name].warm * 1e3:.2f}" if name in timings else "–" for name in names)])
+        entries = {"implicit": implicit(game, goal)} | {name: entry for name, (_, entry) in found.items()}
+        entries["Newton"] = newton(game, goal)
+        runs[title] = {name: entry.run for name, entry in entries.items() if entry}
+        evaluations.append([title, *map(cell, entries.values())])
         shares.append([title, *(f"{100 * share:.0f}" for share, _ in found.values())])
         print(*evaluations[-1], file=sys.stderr, flush=True)
-        jax.clear_caches()
+    times = []
+    for title, contenders in runs.items():
+        timings = race(contenders, rounds=15)
+        times.append([title, *(f"{timings[name].warm * 1e3:.2f}" if name in timings else "–" for name in names)])
     print_table(["evaluations of F", *names], evaluations)
     print_table(["milliseconds", *names], times)
     print_table(["% of the grid", *RIVALS], shares)

@@ -22,20 +22,22 @@ def main() -> None:
     thin, game = (lrsga.games.ring(10, size, ROTATION) for size in (200, 100_000))
     rivals = {f"memory={memory}": limited(memory) for memory in (1, 2, 5)}
     rivals |= {name: RIVALS[name] for name in ("extragradient", "optimistic", "SGA")}
-    contenders, settings = {}, {}
+    contenders, settings, costs = {}, {}, {}
     for name, rival in rivals.items():
         runs = lrsga.sweep(thin, rival.method, rival.grid(2 * ROTATION, 24), progress=False, **limits(thin))
+        costs[name] = runs.steps.size + int(runs.steps.sum()) * rival.evaluations
         for settings[name] in fastest_settings(runs, runs.status == lrsga.Status.CONVERGED, 4):
             run = functools.partial(lrsga.solve, optimizer=rival.method(**settings[name]), **limits(game))
             contenders[name] = functools.partial(jax.jit(run), game)
             if contenders[name]().status == lrsga.Status.CONVERGED:
                 break
-    rows = []
+    contenders["implicit, memory=20"] = functools.partial(jax.jit(functools.partial(lrsga.solve, **limits(game))), game)
+    settings["implicit, memory=20"], costs["implicit, memory=20"], rows = {}, 0, []
     for name, timing in race(contenders, rounds=2).items():
         solution, rates = timing.result, ", ".join(f"{value:.3g}" for value in settings[name].values())
         assert solution.status == lrsga.Status.CONVERGED and abs(solution.w).max() < 0.01, name
-        rows.append([name, rates, 1 + solution.steps * rivals[name].evaluations, f"{timing.warm:.1f}"])
-    print_table(["method", "rates", "evaluations of F", "warm, s"], rows)
+        rows.append([name, rates, solution.evaluations, f"{costs[name]:,.0f}", f"{timing.warm:.1f}"])
+    print_table(["method", "rates", "evaluations of F", "of the thin F, to tune", "warm, s"], rows)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,6 @@
-"""`solve(game)` with no optimizer, at three scales of the losses, against the best cell of a fine sweep."""
+"""`tune` at three scales of the losses, against the best cell of a fine sweep."""
+
+import re
 
 import jax
 import numpy as np
@@ -24,17 +26,19 @@ def main() -> None:
         if name == "false_attractor":
             continue
         game = getattr(lrsga.games, name)()
-        seconds, solution = timed(lambda game=game: lrsga.solve(game))
+        seconds, tuning = timed(lambda game=game: lrsga.tune(game))
+        solution, cost = lrsga.solve(game, tuning.optimizer), re.findall(r"F ([\d,]+) times", tuning.message)[0]
         assert lrsga.diagnose(game, solution.w).is_stable
         goal, others = np.asarray(ravel_pytree(solution.w)[0]), []
         for factor in (1e-3, 1e3):
-            other = lrsga.solve(scaled(game, factor), tol=1e-6 * factor)
+            like, tol = scaled(game, factor), 1e-6 * factor
+            other = lrsga.solve(like, lrsga.tune(like, tol=tol).optimizer, tol=tol)
             assert other.status == lrsga.Status.CONVERGED and lrsga.diagnose(game, other.w).is_stable
             others.append(other.steps)
         runs = lrsga.sweep(game, lrsga.multi_lrsga, GRID, max_steps=600, progress=False)
         good = (runs.status == lrsga.Status.CONVERGED) & (abs(runs.w - goal).max("coordinate") < 1e-2)
-        rows.append([name, int(runs.steps.where(good).min()), solution.steps, *others, f"{seconds:.1f}"])
-    print_table(["game", "best cell", "tuned", "losses × 1e-3", "losses × 1e3", "cold, s"], rows)
+        rows.append([name, int(runs.steps.where(good).min()), solution.steps, *others, cost, f"{seconds:.1f}"])
+    print_table(["game", "best cell", "tuned", "losses × 1e-3", "losses × 1e3", "evaluations to tune", "cold, s"], rows)
 
 
 if __name__ == "__main__":

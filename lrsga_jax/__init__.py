@@ -7,7 +7,6 @@ import typing as _typing
 from lrsga_jax import games
 from lrsga_jax._analysis.diagnosis import diagnose
 from lrsga_jax._analysis.diagnosis.report import Diagnosis
-from lrsga_jax._auto import solve
 from lrsga_jax._common.provenance import VERSION as _VERSION
 from lrsga_jax._game.game import Game
 from lrsga_jax._game.gradient import game_gradient
@@ -15,8 +14,10 @@ from lrsga_jax._optimizers.competitive import competitive_gradient_descent
 from lrsga_jax._optimizers.consensus import consensus
 from lrsga_jax._optimizers.dense import random_mixed_blocks
 from lrsga_jax._optimizers.extragradient import extragradient
+from lrsga_jax._optimizers.implicit import implicit_lrsga
 from lrsga_jax._optimizers.multi_lrsga import multi_lrsga, scale_by_multi_lrsga
 from lrsga_jax._optimizers.sga import scale_by_sga, sga
+from lrsga_jax._solve import solve
 from lrsga_jax._solve.result import Solution, Status
 from lrsga_jax._sweep.run import load_sweep, sweep
 from lrsga_jax._tune import tune
@@ -42,6 +43,7 @@ __all__ = [
     "extragradient",
     "game_gradient",
     "games",
+    "implicit_lrsga",
     "load_sweep",
     "multi_lrsga",
     "plot",

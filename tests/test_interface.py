@@ -22,7 +22,6 @@ LAYERS = [
     "_store",
     "_sweep",
     "_tune",
-    "_auto",
     "plot",
     "_files",
     "_cli",

@@ -1,14 +1,19 @@
 """Linear algebra on flat vectors that several modules share."""
 
+import functools
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 VectorFn: TypeAlias = Callable[[jax.Array], jax.Array]
 
 _BATCH_NUMBERS = 2**22
+
+# Accelerators round float32 products unless told not to, and secant differences need every digit.
+matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 
 
 def map_indices(function: VectorFn, count: int, size: int) -> jax.Array:
@@ -16,23 +21,103 @@ def map_indices(function: VectorFn, count: int, size: int) -> jax.Array:
     return jax.lax.map(function, jnp.arange(count), batch_size=max(1, min(count, _BATCH_NUMBERS // size)))
 
 
+def select(condition: jax.Array, new: Any, old: Any) -> Any:
+    """`jnp.where` over two pytrees, at no cost for the leaves that they share."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), new, old)
+
+
 def norm(tree: object) -> jax.Array:
     """The 2-norm of a pytree, at least in float32, also where its square would underflow or overflow."""
     leaves = [leaf.astype(jnp.promote_types(leaf.dtype, jnp.float32)) for leaf in jax.tree.leaves(tree)]
     total = jax.lax.stop_gradient(sum(jnp.abs(leaf).sum() for leaf in leaves))
-    ordinary = (total > 0) & (total < jnp.inf)
-    scale = jnp.where(ordinary, total, 1)
+    # XLA divides by multiplying with the reciprocal, which is flushed to zero for the largest floats.
+    total = jnp.minimum(total, 1 / (4 * jnp.finfo(jnp.result_type(total)).tiny))
+    scale = jnp.where(total > 0, total, 1)
     squares = sum(jnp.square(leaf / scale).sum() for leaf in leaves)
     # The inner `where` keeps the derivative at zero finite.
-    return total * jnp.sqrt(jnp.where(ordinary, squares, 1))
+    return total * jnp.sqrt(jnp.where(total > 0, squares, 1))
 
 
-def gmres(operator: VectorFn, target: jax.Array, *, tol: float, restart: int, cycles: int) -> jax.Array:
-    """Solve `operator(x) = target` to a relative residual of `tol`, or as far as the cycles reach."""
-    # JAX's GMRES takes vectors shorter than the machine epsilon for zero.
-    size = jax.lax.stop_gradient(norm(target))
-    size = jnp.where(size > 0, size, 1)
-    solution, _ = jax.scipy.sparse.linalg.gmres(
-        operator, target / size, tol=tol, restart=restart, maxiter=cycles, solve_method="incremental"
-    )
-    return solution * size
+def extent(vector: jax.Array) -> jax.Array:
+    """The 1-norm, which takes one pass and squares nothing."""
+    return jnp.abs(vector).sum()
+
+
+class Factors(NamedTuple):
+    """A matrix's LU factors."""
+
+    triangles: jax.Array
+    order: jax.Array
+
+    @classmethod
+    def of(cls, matrix: jax.Array) -> tuple["Factors", jax.Array]:
+        """Also gives whether the determinant is positive."""
+        triangles, pivots, order = jax.lax.linalg.lu(matrix)
+        signs = jnp.sign(diagonal(triangles)) * jnp.where(pivots == np.arange(len(order)), 1, -1)
+        return cls(triangles, order), signs.prod() > 0
+
+    @classmethod
+    def blank(cls, size: int, dtype: Any) -> "Factors":
+        return cls(jnp.eye(size, dtype=dtype), jnp.arange(size, dtype=jnp.int32))
+
+    def solve(self, target: jax.Array) -> jax.Array:
+        solve = functools.partial(jax.lax.linalg.triangular_solve, self.triangles, left_side=True)
+        permuted = target.at[self.order].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return solve(solve(permuted[:, None], lower=True, unit_diagonal=True))[:, 0]
+
+
+def diagonal(matrix: jax.Array) -> jax.Array:
+    """As a slice, which fuses where the gather of `jnp.diagonal` does not."""
+    return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
+def gmres(
+    operator: VectorFn, target: jax.Array, *, tol: float, restart: int, cycles: int
+) -> tuple[jax.Array, jax.Array]:
+    """Solve `operator(x) = target` to a relative residual of `tol`, or as far as the cycles reach.
+
+    Also gives the number of products, which JAX's own GMRES does not tell.
+    """
+    size = min(restart, len(target))
+
+    def solve(operator: VectorFn, target: jax.Array) -> tuple[jax.Array, jax.Array]:
+        goal = tol * norm(target)
+
+        def extend(carry: Any) -> Any:
+            """One Arnoldi step. `rotations` turns the Hessenberg matrix into `triangle`."""
+            k, basis, triangle, rotations = carry
+            vector, column = operator(basis[k]), jnp.zeros(size + 1, target.dtype)
+            for _ in range(2):  # once is not orthogonal enough
+                overlaps = matmul(basis, vector)
+                vector, column = vector - matmul(overlaps, basis), column + overlaps
+            rest, column = norm(vector), matmul(rotations, column)
+            length = jnp.hypot(column[k], rest)
+            cosine, sine = jnp.where(length > 0, column[k] / length, 0), jnp.where(length > 0, rest / length, 1)
+            upper, lower = rotations[k], rotations[k + 1]
+            return (
+                k + 1,
+                basis.at[k + 1].set(vector / jnp.where(rest > 0, rest, 1)),
+                triangle.at[:, k].set(column.at[k].set(jnp.where(length > 0, length, 1))[:size]),
+                rotations.at[k].set(cosine * upper + sine * lower).at[k + 1].set(cosine * lower - sine * upper),
+            )
+
+        def cycle(carry: Any) -> Any:
+            done, products, x, residual = carry
+            length, identity = norm(residual), jnp.eye(size + 1, dtype=target.dtype)
+            basis = jnp.zeros((size + 1, len(target)), target.dtype).at[0].set(residual / length)
+            k, basis, triangle, rotations = jax.lax.while_loop(
+                lambda c: (c[0] < size) & (length * jnp.abs(c[3][c[0], 0]) > goal),
+                extend,
+                (jnp.zeros((), jnp.int32), basis, identity[:size, :size], identity),
+            )
+            reached = jnp.where(jnp.arange(size) < k, length * rotations[:size, 0], 0)
+            x = x + matmul(jax.scipy.linalg.solve_triangular(triangle, reached), basis[:size])
+            return done + 1, products + k + 1, x, target - operator(x)
+
+        zero = jnp.zeros((), jnp.int32)
+        _, products, x, residual = jax.lax.while_loop(
+            lambda c: (c[0] < cycles) & (norm(c[3]) > goal), cycle, (zero, zero, jnp.zeros_like(target), target)
+        )
+        return jnp.where(jnp.isfinite(residual).all(), x, jnp.nan), products
+
+    return jax.lax.custom_linear_solve(operator, target, solve, solve, has_aux=True)

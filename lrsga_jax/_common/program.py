@@ -6,9 +6,10 @@ both. It also turns closed-over tracers into arguments, and gives stores their f
 """
 
 import dataclasses
+import enum
 import hashlib
 import re
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -21,7 +22,9 @@ PyTree = Any
 @dataclasses.dataclass(frozen=True)
 class Code:
     digest: str
-    callbacks: tuple[Any, ...]  # functions that a trace cannot see into, compared as they are
+    # Whatever the digest cannot spell out in full is compared as it is, as in JAX's own caches. Such an object
+    # is often new in each trace, and then the code is compiled again.
+    opaque: tuple[Any, ...]
     out_tree: Any
     jaxpr: Any = dataclasses.field(compare=False)
 
@@ -45,9 +48,9 @@ class Program:
             closed.jaxpr.effects,
             closed.jaxpr.debug_info.with_unknown_names(),
         )
-        callbacks: list[Any] = []
-        digest = _digest(_describe_jaxpr(jaxpr, callbacks))
-        return cls(list(closed.consts), Code(digest, tuple(callbacks), jax.tree.structure(shapes), jaxpr)), shapes
+        opaque: list[Any] = []
+        digest = _digest(_describe_jaxpr(jaxpr, opaque))
+        return cls(list(closed.consts), Code(digest, tuple(opaque), jax.tree.structure(shapes), jaxpr)), shapes
 
     def __call__(self, *args: PyTree) -> PyTree:
         results = jax.core.eval_jaxpr(self.code.jaxpr, [], *self.constants, *jax.tree.leaves(args))
@@ -70,7 +73,7 @@ def _digest(words: Iterator[str]) -> str:
     return hashlib.sha256("\n".join(words).encode()).hexdigest()
 
 
-def _describe_jaxpr(jaxpr: Any, callbacks: list[Any]) -> Iterator[str]:
+def _describe_jaxpr(jaxpr: Any, opaque: list[Any]) -> Iterator[str]:
     numbers: dict[Any, int] = {}
 
     def atom(variable: Any) -> str:
@@ -81,31 +84,38 @@ def _describe_jaxpr(jaxpr: Any, callbacks: list[Any]) -> Iterator[str]:
     yield from map(atom, [*jaxpr.constvars, *jaxpr.invars])
     for equation in jaxpr.eqns:
         yield equation.primitive.name
+        opaque += equation.primitive, repr(equation.ctx)
         yield from map(atom, [*equation.invars, *equation.outvars])
         for name, value in sorted(equation.params.items()):
             # Programs are traced with their derivatives already taken, so rules for those do not matter.
             is_rule = equation.primitive.name.startswith(("custom_jvp", "custom_vjp")) and name != "call_jaxpr"
-            if name != "name" and not is_rule:
+            is_label = name == "name" and equation.primitive is core.primitives.jit_p
+            if not is_label and not is_rule:
                 yield name
-                yield from _describe(value, callbacks)
+                yield from _describe(value, opaque)
     yield "return"
     yield from map(atom, jaxpr.outvars)
 
 
-def _describe(value: Any, callbacks: list[Any]) -> Iterator[str]:
+def _describe(value: Any, opaque: list[Any]) -> Iterator[str]:
     if isinstance(value, core.ClosedJaxpr):
-        yield from map(array_digest, value.consts)
-        yield from _describe_jaxpr(value.jaxpr, callbacks)
+        for constant in value.consts:
+            yield from _describe(constant, opaque)
+        yield from _describe_jaxpr(value.jaxpr, opaque)
     elif isinstance(value, core.Jaxpr):
-        yield from _describe_jaxpr(value, callbacks)
+        yield from _describe_jaxpr(value, opaque)
     elif isinstance(value, tuple | list):
         yield f"({len(value)}"
         for item in value:
-            yield from _describe(item, callbacks)
-    elif isinstance(value, np.ndarray | jax.Array):
+            yield from _describe(item, opaque)
+    elif isinstance(value, np.ndarray | np.generic | jax.Array) and not isinstance(value, jax.core.Tracer):
         yield array_digest(value)
-    elif callable(value):
-        callbacks.append(value if isinstance(value, Hashable) else object())
-        yield "function"
+    elif isinstance(value, int | float | complex | str | np.dtype | enum.Enum | None):
+        yield repr(value)
     else:
-        yield re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))
+        try:
+            hash(value)
+        except TypeError:
+            value = object()
+        opaque.append(value)
+        yield "function" if callable(value) else re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))

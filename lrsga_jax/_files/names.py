@@ -16,6 +16,7 @@ from lrsga_jax._game.game import Game
 from lrsga_jax._optimizers.competitive import competitive_gradient_descent
 from lrsga_jax._optimizers.consensus import consensus
 from lrsga_jax._optimizers.extragradient import extragradient
+from lrsga_jax._optimizers.implicit import implicit_lrsga
 from lrsga_jax._optimizers.multi_lrsga import multi_lrsga
 from lrsga_jax._optimizers.sga import sga
 
@@ -23,7 +24,7 @@ GAMES = {name: getattr(games, name) for name in games.__all__}
 METHODS = {
     method.__name__: method
     for method in (
-        *(multi_lrsga, sga, extragradient, consensus, competitive_gradient_descent),
+        *(implicit_lrsga, multi_lrsga, sga, extragradient, consensus, competitive_gradient_descent),
         *(optax.sgd, optax.optimistic_gradient_descent, optax.adam, optax.rmsprop),
     )
 }

@@ -92,7 +92,7 @@ class SweepFile(_Table):
     args: str | None = None
     tol: Annotated[FiniteFloat, Field(ge=0)] = 1e-6
     max_steps: Annotated[Whole, Field(ge=0)] = 10_000
-    grid: Annotated[dict[str, Values], Field(min_length=1)]
+    grid: dict[str, Values] = {}
     starts: Starts | None = None
 
 

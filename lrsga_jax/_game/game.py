@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from lrsga_jax._common.tally import count
 from lrsga_jax._game.gradient import game_gradient, losses_are_defined
 from lrsga_jax._game.players import Players, PyTree, as_strategies
 
@@ -73,6 +74,7 @@ class Game:
         """H = DF(w), d × d, in the flat coordinates of `jax.flatten_util.ravel_pytree`."""
         w = as_strategies(w)
         players = Players.of(w)
+        count(players.dimension)
         return jax.jacrev(lambda x: players.flatten(self.gradient(players.unflatten(x))))(players.flatten(w))
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -142,14 +144,6 @@ def with_args(game: Game, args: Any) -> Game:
     return _assemble(_functions(game), (game.w0, args if isinstance(args, tuple) else (args,)))
 
 
-def with_gradient(game: Game, gradient: Callable[[PyTree], PyTree]) -> Game:
-    return _assemble((gradient, functools.partial(is_defined, game), game._projections), (game.w0, ()))
-
-
-def with_start(game: Game, w0: PyTree) -> Game:
-    return _assemble(_functions(game), (w0, game.args))
-
-
 def has_sets(game: Game) -> bool:
     return game._projections is not None
 
@@ -168,17 +162,3 @@ def project(game: Game, w: PyTree) -> PyTree:
     entries, join = players.split(w)
     parts = [x if onto is None else onto(x) for onto, x in zip(game._projections, entries, strict=True)]
     return players.cast(join(parts), "The projected point")
-
-
-def natural_residual(game: Game, w: PyTree, gradient: PyTree, step: Any = 1.0) -> PyTree:
-    """R = (w − P(w − γF))/γ with γ = `step`. It is zero where w meets the first-order Nash condition."""
-    if game._projections is None:
-        return gradient
-    trial = jax.tree.map(lambda x, g: (x - step * g).astype(x.dtype), w, gradient)
-
-    def part(x: jax.Array, g: jax.Array, moved: jax.Array, projected: jax.Array) -> jax.Array:
-        residual = ((x - projected) / step).astype(x.dtype)
-        # Where no bound acts, R is F. The formula would round a small F to zero and fake convergence.
-        return residual + jax.lax.stop_gradient(jnp.where(projected == moved, g - residual, 0))
-
-    return jax.tree.map(part, w, gradient, trial, project(game, trial))

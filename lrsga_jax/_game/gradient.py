@@ -48,16 +48,16 @@ def game_gradient(losses: Any) -> Callable[..., PyTree]:
 
 
 def losses_are_defined(losses: Any, w: PyTree, *args: Any) -> jax.Array:
-    """Whether no loss is NaN at w. F does not tell: the logarithm of a negative number has a finite slope."""
+    """Whether every loss is finite at w. F does not tell: the logarithm of a negative number has a finite slope."""
     if losses is None:
-        values = []
-    elif callable(losses):
+        return jnp.array(True)
+    if callable(losses):
         values = losses(w, *args)
     else:
         players = Players.of(w)
         each = zip(players.one_each(losses, "losses"), players.sizes, strict=True)
         values = [loss(w, *args) for loss, size in each if size]
-    return ~jnp.array([jnp.isnan(value).any() for value in jax.tree.leaves(values)], bool).any()
+    return jnp.array([jnp.isfinite(value).all() for value in jax.tree.leaves(values)], bool).all()
 
 
 def _scalar(loss: Any, name: str) -> jax.Array:

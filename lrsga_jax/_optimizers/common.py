@@ -11,6 +11,7 @@ from lrsga_jax._common.checks import check_scalar
 from lrsga_jax._game.players import Players, PyTree, as_strategies
 
 Rate: TypeAlias = jax.typing.ArrayLike | Callable[[jax.Array], jax.typing.ArrayLike]
+InitialMatrix: TypeAlias = jax.typing.ArrayLike | Callable[[PyTree], jax.typing.ArrayLike] | None
 GradientFn: TypeAlias = Callable[[PyTree], PyTree]
 
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import optax
 
 from lrsga_jax._common.linear import gmres, map_indices
+from lrsga_jax._common.tally import count
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._optimizers.common import GradientFn, Rate, descend, from_direction
 
@@ -41,7 +42,9 @@ def competitive_gradient_descent(learning_rate: Rate) -> optax.GradientTransform
             return vector + learning_rate * map_indices(own_rows, players.count, players.dimension)[places]
 
         tol = float(jnp.finfo(players.dtype).eps) ** 0.75
-        return players.unflatten(gmres(operator, players.flatten(gradient), tol=tol, restart=20, cycles=10))
+        solution, products = gmres(operator, players.flatten(gradient), tol=tol, restart=20, cycles=10)
+        count(products * players.count - 1)  # the call of gradient_fn above stands for one
+        return players.unflatten(solution)
 
     return optax.chain(
         from_direction("Competitive gradient descent", direction, learning_rate=learning_rate), descend(learning_rate)

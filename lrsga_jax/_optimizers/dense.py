@@ -2,8 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ import numpy as np
 
 from lrsga_jax._common.checks import check_scalar, device_memory, gigabytes
 from lrsga_jax._game.players import Players, PyTree, as_strategies
+from lrsga_jax._optimizers.common import InitialMatrix
 from lrsga_jax._optimizers.secant import Pair, Parts
 
 # Accelerators round float32 products unless told not to, and secant differences need every digit.
@@ -29,14 +29,29 @@ def _bands(players: Players) -> list[tuple[slice, np.ndarray]]:
     return [(rows, np.array([player])) for player, rows in enumerate(players.slices) if players.sizes[player]]
 
 
-def _check_fits(players: Players) -> None:
+def check_fits(players: Players, matrices: int = 2) -> None:
+    """Refuse a game for which a step's d × d `matrices` do not fit."""
     size = players.dimension**2 * players.dtype.itemsize
-    if 2 * size > (capacity := device_memory()):
+    if matrices * size > (capacity := device_memory()):
         raise MemoryError(
             f"The dense M for {players.dimension:,} variables takes {gigabytes(size)} in {players.dtype}, and "
-            f"a step may need twice that, but the device has {gigabytes(capacity)}. "
+            f"a step may need {matrices} times that, but the device has {gigabytes(capacity)}. "
             "Use the limited-memory form, such as memory=5."
         )
+
+
+def initial_estimate(w: PyTree, initial: InitialMatrix) -> jax.Array:
+    players = Players.of(w)
+    d = players.dimension
+    if initial is None:
+        return jnp.zeros((d, d), players.dtype)
+    matrix = jnp.asarray(initial(w) if callable(initial) else initial)
+    if matrix.shape != (d, d) or jnp.iscomplexobj(matrix):
+        raise ValueError(
+            f"initial_matrix must be the stacked M, real and of shape {(d, d)} for {d} variables, "
+            f"but it is {matrix.dtype} of shape {matrix.shape}."
+        )
+    return matrix.astype(players.dtype)
 
 
 class DenseEstimate(NamedTuple):
@@ -45,19 +60,14 @@ class DenseEstimate(NamedTuple):
     bands: tuple[jax.Array, ...]
 
     @classmethod
-    def start(cls, w: PyTree, initial: jax.typing.ArrayLike | Callable[[PyTree], Any] | None) -> "DenseEstimate":
+    def start(cls, w: PyTree, initial: InitialMatrix) -> "DenseEstimate":
         players = Players.of(w)
-        _check_fits(players)
+        check_fits(players)
         d = players.dimension
         layout = [(rows, (len(owners), (rows.stop - rows.start) // len(owners), d)) for rows, owners in _bands(players)]
         if initial is None:
             return cls(tuple(jnp.zeros(shape, players.dtype) for _, shape in layout))
-        matrix = jnp.asarray(initial(w) if callable(initial) else initial)
-        if matrix.shape != (d, d) or jnp.iscomplexobj(matrix):
-            raise ValueError(
-                f"initial_matrix must be the stacked M, real and of shape {(d, d)} for {d} variables, "
-                f"but it is {matrix.dtype} of shape {matrix.shape}."
-            )
+        matrix = initial_estimate(w, initial)
         return cls(tuple(jnp.array(matrix[rows].reshape(shape), players.dtype) for rows, shape in layout))
 
     def matrices(self, w: PyTree) -> tuple[jax.Array, ...]:
@@ -79,16 +89,16 @@ class DenseEstimate(NamedTuple):
         bands = []
         for band, (rows, _) in zip(self.bands, _bands(players), strict=True):
             miss = change[rows].reshape(band.shape[:2]) - _einsum("grd,d->gr", band, step)
-            bands.append(band + (miss / squared_length)[..., None] * step)
+            bands.append(band + (miss / squared_length)[..., None] * step[None, None])
         return DenseEstimate(tuple(bands))
 
     def skew_product(self, players: Players, gradient: Parts) -> Parts:
         (vector,) = gradient
         products, transposed = [], []
         for band, (rows, owners) in zip(self.bands, _bands(players), strict=True):
-            foreign = jnp.asarray(owners, jnp.int32)[:, None] != players.owners
+            foreign = jnp.asarray(owners, jnp.int32)[:, None] != players.owners[None]
             own = vector[rows].reshape(band.shape[:2])
-            products.append(_einsum("grd,gd->gr", band, jnp.where(foreign, vector, 0)).ravel())
+            products.append(_einsum("grd,gd->gr", band, jnp.where(foreign, vector[None], 0)).ravel())
             transposed.append(jnp.where(foreign, _einsum("gr,grd->gd", own, band), 0).sum(0))
         return [(jnp.concatenate(products) - sum(transposed)) / 2]
 
@@ -106,7 +116,7 @@ def random_mixed_blocks(key: jax.Array, w: PyTree, scale: jax.typing.ArrayLike =
     """
     check_scalar(scale, "scale")
     players = Players.of(as_strategies(w))
-    _check_fits(players)
+    check_fits(players)
     owners = jnp.asarray(players.owners)
     entries = jax.random.normal(key, (players.dimension,) * 2, players.dtype)
-    return jnp.where(owners[:, None] != owners, jnp.asarray(scale, players.dtype) * entries, 0)
+    return jnp.where(owners[:, None] != owners[None], jnp.asarray(scale, players.dtype) * entries, 0)

@@ -1,6 +1,5 @@
 """MultiLRSGA: gradient play with a skew correction from secant estimates."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ from lrsga_jax._common.linear import norm
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._optimizers.common import (
     GradientFn,
+    InitialMatrix,
     Rate,
     check_rates,
     descend,
@@ -22,8 +22,6 @@ from lrsga_jax._optimizers.common import (
 from lrsga_jax._optimizers.dense import DenseEstimate
 from lrsga_jax._optimizers.limited import LimitedEstimate
 from lrsga_jax._optimizers.secant import Estimate, Parts, secant_pair
-
-InitialMatrix = jax.typing.ArrayLike | Callable[[PyTree], jax.typing.ArrayLike] | None
 
 
 class MultiLRSGAState(NamedTuple):

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from lrsga_jax._common.tally import count
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._optimizers.common import GradientFn, Rate, combine, descend, from_direction
 
@@ -32,6 +33,7 @@ def scale_by_sga(tau: Rate = 1.0, *, align: bool = False) -> optax.GradientTrans
 
     def direction(gradient: PyTree, w: PyTree, gradient_fn: GradientFn, tau: jax.Array) -> PyTree:
         _, push_forward = jax.linearize(gradient_fn, w)
+        count()  # the call above stands for one of the two products
         (transposed,) = jax.linear_transpose(push_forward, w)(gradient)
         adjustment = jax.tree.map(lambda a, b: (a - b) / 2, transposed, push_forward(gradient))  # AᵀF
         if align:

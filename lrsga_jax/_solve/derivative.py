@@ -10,30 +10,30 @@ import numpy as np
 
 from lrsga_jax._common.linear import VectorFn, gmres, norm
 from lrsga_jax._common.program import Program
-from lrsga_jax._game.game import Game, natural_residual, project
+from lrsga_jax._game.field import Field
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._solve.result import Solution, Status
 
 _LARGEST_DENSE = 1000
 
 
-def differentiable(game: Game, w0: PyTree, run: Callable[[Any], Solution], inputs: Any) -> Solution:
+def differentiable(field: Field, w0: PyTree, run: Callable[[Any], Solution], inputs: Any) -> Solution:
     """`run(inputs)`, where the derivative of `.w` is that of the root of the natural residual."""
     players = Players.of(w0)
 
     def flat_gradient(x: jax.Array) -> jax.Array:
-        return players.flatten(game.gradient(players.unflatten(x)))
+        return players.flatten(field.gradient(players.unflatten(x)))
 
     def flat_residual(x: jax.Array, step: jax.Array) -> jax.Array:
         w = players.unflatten(x)
-        return players.flatten(natural_residual(game, w, game.gradient(w), step))
+        return players.flatten(field.residual(w, field.gradient(w), step))
 
     # Tracing turns the game's args, and whatever its functions close over, into inputs of the rule below.
     point = jax.ShapeDtypeStruct((players.dimension,), players.dtype)
     with jax.default_matmul_precision("highest"):
         gradient, _ = Program.trace(flat_gradient, point)
         residual, _ = Program.trace(flat_residual, point, jax.ShapeDtypeStruct((), players.dtype))
-        onto_sets, _ = Program.trace(lambda x: players.flatten(project(game, players.unflatten(x))), point)
+        onto_sets, _ = Program.trace(lambda x: players.flatten(field.project(players.unflatten(x))), point)
 
     @jax.custom_jvp
     def solved(residual: Program, gradient: Program, onto_sets: Program, inputs: Any) -> Solution:
@@ -45,30 +45,37 @@ def differentiable(game: Game, w0: PyTree, run: Callable[[Any], Solution], input
         residual, gradient, onto_sets, _ = primals
         x = players.flatten(solution.w)
         step = jax.lax.stop_gradient(_balanced_step(gradient, x))
-        _, forcing = jax.jvp(lambda program: program(x, step), (residual,), (tangents[0],))
-        _, jacobian = jax.linearize(lambda x: residual(x, step), x)
-        # This is zero, but it ties every input to the NaNs below in reverse mode too.
-        tie = 0 * sum(
-            (leaf.sum().astype(players.dtype) for leaf in map(jnp.asarray, _float_leaves(tangents))),
-            jnp.zeros((), players.dtype),
-        )
         trusted = (solution.status == Status.CONVERGED) & _is_regular(
             *jax.lax.stop_gradient((residual, onto_sets, x, step))
         )
-        change = (tie - _solve_linear(jacobian, forcing)) * jnp.where(trusted, 1, jnp.nan)
+        # In reverse mode this keeps a failed run's NaNs from the inputs that it shares with others under vmap.
+        inputs = jax.tree.map(lambda t: jnp.where(trusted, t, 0) if _is_float(t) else t, tangents[0])
+        _, forcing = jax.jvp(lambda program: program(x, step), (residual,), (inputs,))
+        _, jacobian = jax.linearize(lambda x: residual(x, step), x)
+        # This ties every input to the NaNs below in reverse mode too.
+        leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(tangents) if _is_float(leaf)]
+        tie = 0 * sum((leaf.sum().astype(players.dtype) for leaf in leaves), jnp.zeros((), players.dtype))
+        change = jnp.where(trusted, -_solve_linear(jacobian, forcing), _unknown(jnp.broadcast_to(tie, x.shape)))
 
         def undefined(leaf: jax.Array) -> Any:
             if not jnp.issubdtype(leaf.dtype, jnp.floating):
                 return np.zeros(leaf.shape, jax.dtypes.float0)
-            return jnp.broadcast_to(tie * jnp.nan, leaf.shape).astype(leaf.dtype)
+            return _unknown(jnp.broadcast_to(tie, leaf.shape)).astype(leaf.dtype)
 
         return solution, dataclasses.replace(jax.tree.map(undefined, solution), w=players.unflatten(change))
 
     return solved(residual, gradient, onto_sets, inputs)
 
 
-def _float_leaves(tree: Any) -> list[Any]:
-    return [leaf for leaf in jax.tree.leaves(tree) if jnp.issubdtype(jax.typeof(leaf).dtype, jnp.floating)]
+def _is_float(leaf: Any) -> bool:
+    return jnp.issubdtype(jax.typeof(leaf).dtype, jnp.floating)
+
+
+def _unknown(tangent: jax.Array) -> jax.Array:
+    """NaN. In reverse mode it gives NaN only if the result is used, where a product with NaN always would."""
+    return jax.lax.custom_linear_solve(
+        lambda x: x, tangent, lambda _, x: x * jnp.nan, lambda _, x: jnp.where(x == 0, x, jnp.nan)
+    )
 
 
 def _probe(x: jax.Array) -> jax.Array:
@@ -96,7 +103,7 @@ def _solve_linear(operator: VectorFn, target: jax.Array) -> jax.Array:
     size, epsilon = len(target), float(jnp.finfo(target.dtype).eps)
 
     def matrix_free(operator: VectorFn, target: jax.Array) -> jax.Array:
-        x = gmres(operator, target, tol=epsilon**0.75, restart=40, cycles=250)
+        x, _ = gmres(operator, target, tol=epsilon**0.75, restart=40, cycles=250)
         return jnp.where(norm(operator(x) - target) <= epsilon**0.5 * norm(target), x, jnp.nan)
 
     if size > _LARGEST_DENSE:

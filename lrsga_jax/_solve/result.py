@@ -5,8 +5,10 @@ import enum
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from lrsga_jax._game.players import PyTree
+from lrsga_jax._optimizers.implicit.control import Verdict
 
 
 class Status(enum.IntEnum):
@@ -35,16 +37,45 @@ _MESSAGES = {
     Status.CONVERGED: "The residual fell to tol. diagnose says whether the point is a Nash equilibrium.",
     Status.MAX_STEPS: (
         "The steps ran out before the residual fell to tol. If it is still falling, raise max_steps or the "
-        "learning rate. If not, lower the learning rate, raise tau, or let tune pick both."
+        "learning rate. If not, lower the learning rate, raise tau, or give solve no optimizer."
     ),
     Status.DIVERGED: (
-        "The residual blew up or is not finite, or a loss is NaN. Lower the learning rate, or let tune pick the rates. "
+        "The residual blew up, or it or a loss is not finite. Lower the learning rate, or give solve no optimizer. "
         "If the losses are undefined somewhere, give the game projections and a start where they are defined."
     ),
     Status.STALLED: (
         "The steps are lost in rounding, so the residual cannot fall to tol. If it is already small, use float64 "
         "(jax.config.update('jax_enable_x64', True)) or a larger tol. If not, the learning rate is too small to move "
         "w, or so large that the method has a false resting point."
+    ),
+}
+
+_CHECK = "diagnose says whether the point is a Nash equilibrium."
+_FLOAT64 = "float64 (jax.config.update('jax_enable_x64', True))"
+_NO_EQUILIBRIUM = "The game may have no equilibrium, or none that gradient play reaches from this start."
+# What the implicit step has to say, by the status and its own verdict. `None` stands for any other verdict.
+_IMPLICIT_MESSAGES: dict[tuple[Status, Verdict | None], str] = {
+    (Status.CONVERGED, None): f"The residual fell to tol, and w has settled. {_CHECK}",
+    (Status.CONVERGED, Verdict.FLOOR): f"The point is as stationary as the precision allows. {_CHECK}",
+    (Status.CONVERGED, Verdict.DRIFTING): (
+        "The residual fell to tol, but w was still moving. The equilibrium may lie at infinity, as with softmax "
+        f"logits, or be one of a continuum. {_CHECK}"
+    ),
+    (Status.MAX_STEPS, None): "The steps ran out before w settled with a residual within tol. Raise max_steps.",
+    (Status.STALLED, Verdict.FLOOR): (
+        f"The point is as stationary as the precision allows, but its residual is above tol. Use {_FLOAT64}, a larger "
+        "tol, or tol=None, which accepts such a point."
+    ),
+    (Status.STALLED, None): (
+        f"The run made no progress for a long time, and gave up. {_NO_EQUILIBRIUM} Play may cycle, or F may jump or "
+        f"be noisy. Try another start, strategy sets that keep w where the losses make sense, or {_FLOAT64}."
+    ),
+    (Status.DIVERGED, Verdict.ESCAPED): (
+        f"Play ran away: w or F grew without bound. {_NO_EQUILIBRIUM} Check the signs, since each player minimises "
+        "their loss. Then try another start, or bound the strategies."
+    ),
+    (Status.DIVERGED, None): (
+        "F or a loss is not finite at the start. Start where the losses and their slopes are finite."
     ),
 }
 
@@ -63,12 +94,14 @@ class Solution:
     """The end of a run.
 
     Attributes:
-        w: The last point, shaped as the start.
+        w: The last point, shaped as the start. For the implicit step, the last that was accepted.
         status: A `Status`. Under `jit` or `vmap` it is an integer array, which compares equal to one.
         steps: The updates made before the run ended.
         residual: ‖F(w)‖₂, or with strategy sets the norm of the natural residual w − P(w − F(w)).
         trace: With `record_every`, the fields `steps`, `w` and `residual` of the recorded iterates, each
             with a leading axis. The first is the start and the last is the end.
+        evaluations: Every evaluation of F that the call made, probes and rejected trials included. A product
+            with H or Hᵀ counts as one, and a Jacobian as d.
 
     Example:
         >>> solution = lrsga.solve(lrsga.games.paper(), lrsga.multi_lrsga(0.2), record_every=10)
@@ -81,9 +114,17 @@ class Solution:
     steps: jax.Array
     residual: jax.Array
     trace: Trace | None = None
+    evaluations: Any = None
+    _verdict: Any = dataclasses.field(default=None, repr=False)
     _note: str = dataclasses.field(default="", repr=False, metadata={"static": True})
 
     @property
     def message(self) -> str:
-        """The status's advice and, if `solve` chose the rates, what it tried."""
-        return f"{Status(int(self.status)).message} {self._note}".strip()
+        """What happened, and what to try."""
+        if np.ndim(self.status):
+            raise ValueError("This is a batch of solutions. Pick one with jax.tree.map(lambda x: x[i], solutions).")
+        status = Status(int(self.status))
+        text = status.message
+        if self._verdict is not None:
+            text = _IMPLICIT_MESSAGES.get((status, Verdict(int(self._verdict))), _IMPLICIT_MESSAGES[status, None])
+        return f"{text} {self._note}".strip()

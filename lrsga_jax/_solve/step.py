@@ -1,4 +1,7 @@
-"""One update of a run: any optax optimizer, on a game with or without strategy sets."""
+"""One update of a run: any optax optimizer, on a game with or without strategy sets.
+
+docs/architecture.md lists the extra arguments that the optimizer gets.
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,26 +9,38 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from lrsga_jax._common.linear import norm
-from lrsga_jax._common.program import Program
-from lrsga_jax._game.game import Game, has_sets, is_defined, natural_residual, project, with_gradient
+from lrsga_jax._common.tally import count, tally
+from lrsga_jax._game.field import Field, full_precision
 from lrsga_jax._game.players import Players, PyTree
+from lrsga_jax._optimizers.implicit import ImplicitLRSGAState
+
+
+class Outlook(NamedTuple):
+    """The implicit step's own view of its run."""
+
+    distance: jax.Array
+    verdict: jax.Array
 
 
 class Iterate(NamedTuple):
     w: PyTree
-    gradient: PyTree
     optimizer_state: Any
     residual: jax.Array
-    update_length: jax.Array  # the 1-norm of the update that led here, before rounding and projection
+    evaluations: jax.Array  # of F, in the update that led here
+    # Of a method that takes every step:
+    gradient: PyTree = None
+    update_length: Any = None  # the 1-norm of that update, before rounding and projection
+    # Of the implicit step, for which w is the last accepted point:
+    trial: PyTree = None  # where F is to be evaluated next
+    outlook: Outlook | None = None
 
 
 class Programs(NamedTuple):
-    """A run's traced code. In a sweep, each takes the point of the grid first."""
+    """A run's code, as pytrees that can be called. In a sweep, each takes the point of the grid first."""
 
-    start: Program  # start -> Iterate
-    step: Program  # Iterate -> Iterate
-    defined: Program  # w -> whether the losses are
+    start: Any  # start -> Iterate
+    step: Any  # Iterate -> Iterate
+    defined: Any  # w -> whether the losses are
 
 
 def check_optimizer(optimizer: Any) -> None:
@@ -35,48 +50,77 @@ def check_optimizer(optimizer: Any) -> None:
         raise TypeError(f"Expected an optax optimizer, but got {optimizer!r}.{hint}")
 
 
-def traced_once(game: Game, w: PyTree) -> Game:
-    """The game with its gradient already traced, which is most of the cost of tracing a start or a step."""
-    with jax.default_matmul_precision(_precision()):
-        return with_gradient(game, Program.trace(game.gradient, w)[0])
+def _implicit_state(state: Any) -> ImplicitLRSGAState | None:
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, ImplicitLRSGAState))
+    return next((node for node in nodes if isinstance(node, ImplicitLRSGAState)), None)
 
 
-def _iterate(game: Game, w: PyTree, optimizer_state: Any, updates: PyTree) -> Iterate:
-    dtype, gradient = Players.of(w).dtype, game.gradient(w)
+def _outlook(state: ImplicitLRSGAState) -> Outlook:
+    return Outlook(state.search.distance, state.search.verdict)
+
+
+def _total(counts: list[Any]) -> jax.Array:
+    return jnp.asarray(sum(counts), jnp.int32)
+
+
+def _evaluated(field: Field, w: PyTree, optimizer_state: Any, updates: PyTree, counts: list[Any]) -> Iterate:
+    dtype, gradient = Players.of(w).dtype, field.gradient(w)
     length = jnp.asarray(sum(jnp.abs(leaf).astype(dtype).sum() for leaf in jax.tree.leaves(updates)))
-    return Iterate(w, gradient, optimizer_state, norm(natural_residual(game, w, gradient)), length)
+    return Iterate(w, optimizer_state, field.residual_norm(w, gradient), _total([1, *counts]), gradient, length)
 
 
-def first_iterate(game: Game, optimizer: Any, w0: PyTree) -> Iterate:
-    with jax.default_matmul_precision(_precision()):
-        w = project(game, w0)
-        return _iterate(game, w, jax.tree.map(jnp.asarray, optimizer.init(w)), optax.tree.zeros_like(w))
+def first_iterate(field: Field, optimizer: Any, w0: PyTree) -> Iterate:
+    with full_precision(), tally() as counts:
+        w = field.project(w0)
+        state = jax.tree.map(jnp.asarray, optimizer.init(w))
+        if (implicit := _implicit_state(state)) is None:
+            return _evaluated(field, w, state, optax.tree.zeros_like(w), counts)
+    # The implicit step judges each evaluation in its update. So its first "step" evaluates the start.
+    unknown = jnp.zeros((), Players.of(w).dtype)
+    return Iterate(w, state, unknown, _total(counts), trial=jax.tree.map(jnp.copy, w), outlook=_outlook(implicit))
 
 
-def next_iterate(game: Game, optimizer: Any, iterate: Iterate) -> Iterate:
-    w = iterate.w
+def next_iterate(field: Field, optimizer: Any, iterate: Iterate) -> Iterate:
+    with full_precision(), tally() as counts:
+        if iterate.outlook is not None:
+            return _next_trial(field, optimizer, iterate, counts)
+        w = iterate.w
 
-    def residual_fn(point: PyTree, step: Any = 1.0) -> PyTree:
-        if has_sets(game):
-            # Evaluate inside the sets, but differentiate the residual alone: P has a kink on the boundary.
-            fixed = jax.lax.stop_gradient(point)
-            point = jax.tree.map(lambda p, x, y: p + (x - y), project(game, fixed), point, fixed)
-        return natural_residual(game, point, game.gradient(point), step)
+        def residual_fn(point: PyTree) -> PyTree:
+            if field.projection is not None:
+                # Evaluate inside the sets, but differentiate the residual alone: P has a kink on the boundary.
+                fixed = jax.lax.stop_gradient(point)
+                point = jax.tree.map(lambda p, x, y: p + (x - y), field.project(fixed), point, fixed)
+            count()
+            return field.residual(point, field.gradient(point))
 
-    def at_step(step: Any) -> tuple[PyTree, Any]:
-        return natural_residual(game, w, iterate.gradient, step), lambda point: residual_fn(point, step)
-
-    with jax.default_matmul_precision(_precision()):
-        residual, gradient_fn = at_step(1.0)
-        # `at_step` lets an optimizer from `tune` ask for the natural residual at its own γ.
-        extras = {"gradient_fn": gradient_fn} | ({"at_step": at_step} if has_sets(game) else {})
-        updates, state = _update(optimizer, residual, iterate.optimizer_state, w, extras)
-        return _iterate(game, project(game, optax.apply_updates(w, updates)), state, updates)
+        extras: dict[str, Any] = {"gradient_fn": residual_fn}
+        if field.projection is not None:
+            extras |= {"projection_fn": field.projection, "raw_gradient": iterate.gradient}
+        updates, state = _update(optimizer, field.residual(w, iterate.gradient), iterate.optimizer_state, w, extras)
+        return _evaluated(field, field.project(optax.apply_updates(w, updates)), state, updates, counts)
 
 
-def ends_defined(game: Game, w: PyTree) -> jax.Array:
-    with jax.default_matmul_precision(_precision()):
-        return is_defined(game, w)
+def _next_trial(field: Field, optimizer: Any, iterate: Iterate, counts: list[Any]) -> Iterate:
+    trial, defined = iterate.trial, field.is_defined(iterate.trial)
+    gradient = jax.tree.map(lambda g: jnp.where(defined, g, jnp.nan), field.gradient(trial))
+    updates, state = _update(optimizer, gradient, iterate.optimizer_state, trial, {"projection_fn": field.projection})
+    implicit, players = _implicit_state(state), Players.of(trial)
+    assert implicit is not None
+    elsewhere = (implicit.count > 1) & (players.flatten(implicit.w) != players.flatten(trial)).any()
+    return Iterate(
+        implicit.w,
+        state,
+        jnp.where(elsewhere, iterate.residual, field.residual_norm(trial, gradient)),
+        _total([1, *counts]),
+        trial=field.project(optax.apply_updates(trial, updates)),
+        outlook=_outlook(implicit),
+    )
+
+
+def ends_defined(field: Field, w: PyTree) -> jax.Array:
+    with full_precision():
+        return field.is_defined(w)
 
 
 def _update(optimizer: Any, residual: PyTree, state: Any, w: PyTree, extras: dict[str, Any]) -> tuple[PyTree, Any]:
@@ -93,8 +137,3 @@ def _update(optimizer: Any, residual: PyTree, state: Any, w: PyTree, extras: dic
         ) from error
     # A float64 rate promotes some optax states, and a loop's types must not change.
     return updates, jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), new_state, state)
-
-
-def _precision() -> str:
-    """Full precision for the losses' own products too, unless the user chose one."""
-    return jax.config.jax_default_matmul_precision or "highest"  # type: ignore[attr-defined]

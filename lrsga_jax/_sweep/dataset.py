@@ -40,7 +40,7 @@ def coordinates(job: Job) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
 def settings(job: Job, device: Any) -> dict[str, Any]:
     return {
         "method": job.method_name,
-        "tol": job.limits.tol,
+        "tol": "None" if job.limits.accepts_floor else job.limits.tol,
         "max_steps": job.limits.max_steps,
         "precision": ", ".join(sorted({str(dtype) for dtype in job.players.dtypes})),
         **provenance(device),

@@ -56,8 +56,6 @@ class Axis:
 def checked_axes(grid: Any) -> list[Axis]:
     if not isinstance(grid, Mapping):
         raise TypeError("grid must map names to values, as in {'learning_rate': [0.1, 0.2]}.")
-    if not grid:
-        raise ValueError("The grid is empty. Name at least one hyperparameter, as in {'learning_rate': [0.1]}.")
     check_run_count(math.prod(len(values) for values in grid.values() if isinstance(values, range)))
     return [Axis.checked(name, values) for name, values in grid.items()]
 

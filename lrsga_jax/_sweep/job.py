@@ -12,6 +12,7 @@ import numpy as np
 
 from lrsga_jax._common.checks import suggestion
 from lrsga_jax._common.program import Program
+from lrsga_jax._game.field import Field
 from lrsga_jax._game.game import Game, with_args
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._solve.rule import Limits
@@ -22,7 +23,6 @@ from lrsga_jax._solve.step import (
     ends_defined,
     first_iterate,
     next_iterate,
-    traced_once,
 )
 from lrsga_jax._sweep.grid import Axis, check_run_count, flat_starts
 
@@ -60,8 +60,6 @@ def traced_values(axes: list[Axis], static: list[int], players: Players, indices
 def build_job(game: Game, method: Any, axes: list[Axis], starts: PyTree, limits: Limits, args: Any = None) -> Job:
     players, flat = flat_starts(game, starts)
     check_run_count(math.prod(len(axis.labels) for axis in axes) * len(flat))
-    if args is None:
-        game = traced_once(game, game.w0)
     build = _builder(game, method, args, [axis.name for axis in axes])
 
     def trace(static: list[int], place: tuple[int, ...]) -> tuple[Programs, Iterate]:
@@ -116,7 +114,7 @@ def keywords(function: Callable[..., Any]) -> tuple[list[str], list[str], bool]:
     return [p.name for p in named], needed, any(p.kind is p.VAR_KEYWORD for p in parameters)
 
 
-def _builder(game: Game, method: Any, args: Any, names: list[str]) -> Callable[[dict[str, Any]], tuple[Game, Any]]:
+def _builder(game: Game, method: Any, args: Any, names: list[str]) -> Callable[[dict[str, Any]], tuple[Field, Any]]:
     """From a point of the grid to its game and optimizer."""
     if not callable(method):
         raise TypeError(
@@ -133,13 +131,16 @@ def _builder(game: Game, method: Any, args: Any, names: list[str]) -> Callable[[
                 f"Unknown hyperparameter {name!r} for {method_name(method)}. {suggestion(name, known + for_game)}"
             )
     if missing := [name for name in needed + game_needs if name not in names]:
-        raise ValueError(f"The grid lacks {missing[0]!r}, which has no default. Add it, with one value or several.")
+        lack = "lacks" if names else "is empty, and lacks"
+        raise ValueError(f"The grid {lack} {missing[0]!r}, which has no default. Add it, with one value or several.")
 
-    def build(point: dict[str, Any]) -> tuple[Game, Any]:
+    field = Field.of(game).traced(game.w0) if args is None else None
+
+    def build(point: dict[str, Any]) -> tuple[Field, Any]:
         optimizer = method(**{name: value for name, value in point.items() if name in known or name not in for_game})
         check_optimizer(optimizer)
-        if args is None:
-            return game, optimizer
-        return with_args(game, args(**{name: point[name] for name in for_game if name in point})), optimizer
+        if field is not None:
+            return field, optimizer
+        return Field.of(with_args(game, args(**{name: point[name] for name in for_game if name in point}))), optimizer
 
     return build

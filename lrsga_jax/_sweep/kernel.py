@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from lrsga_jax._common.linear import select
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._solve import rule
 from lrsga_jax._solve.step import Iterate, Programs
@@ -67,10 +68,6 @@ class Tile(NamedTuple):
     finished: jax.Array
 
 
-def _select(condition: jax.Array, new: PyTree, old: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), new, old)
-
-
 def _load(kernel: Kernel, queue: Queue, run: jax.Array) -> Lane:
     point, start = jax.tree.map(lambda x: x[jnp.minimum(run, queue.length - 1)], (queue.points, queue.starts))
     iterate = kernel.programs.start(point, start)
@@ -118,12 +115,12 @@ def advance(kernel: Kernel, tile: Tile, queue: Queue, limits: rule.Limits, burst
     def step(lane: Lane) -> Lane:
         running = rule.is_running(lane.progress, limits)
         iterate = kernel.programs.step(lane.point, lane.iterate)
-        progress, w = _select(running, (rule.count_step(lane.progress, iterate), iterate.w), (lane.progress, lane.w))
+        progress, w = select(running, (rule.count_step(lane.progress, iterate), iterate.w), (lane.progress, lane.w))
         return lane._replace(iterate=iterate, progress=progress, w=w)
 
     def audit(lane: Lane) -> Lane:
         running = rule.is_running(lane.progress, limits)
-        return lane._replace(progress=_select(running, rule.audit(lane.progress, lane.w), lane.progress))
+        return lane._replace(progress=select(running, rule.audit(lane.progress, lane.w), lane.progress))
 
     def has_ended(lanes: Lane) -> jax.Array:
         return ~rule.is_running(lanes.progress, limits) & (lanes.run < queue.length)
@@ -133,7 +130,7 @@ def advance(kernel: Kernel, tile: Tile, queue: Queue, limits: rule.Limits, burst
         return kernel.over_lanes(audit)(lanes), carry[1] - 1
 
     def refill(lane: Lane, ended: jax.Array, run: jax.Array) -> Lane:
-        return _select(ended, _load(kernel, queue, run), lane)
+        return select(ended, _load(kernel, queue, run), lane)
 
     def one_round(carry: tuple[Tile, jax.Array]) -> tuple[Tile, jax.Array]:
         tile, bursts = carry

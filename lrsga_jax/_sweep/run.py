@@ -33,7 +33,7 @@ def sweep(
     grid: Mapping[str, Any],
     *,
     starts: PyTree = None,
-    tol: float = 1e-6,
+    tol: float | None = 1e-6,
     max_steps: int = 10_000,
     store: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
@@ -44,7 +44,8 @@ def sweep(
     Args:
         game: The game. Its `w0` sets the precision, and is the start unless `starts` is given.
         method: Builds the optimizer as `method(**point)`: `multi_lrsga`, `optax.sgd` or your own function.
-        grid: The values of each hyperparameter. Numbers reach `method` as traced values. Booleans, text,
+        grid: The values of each hyperparameter; `{}` for a method that needs none.
+            Numbers reach `method` as traced values. Booleans, text,
             `None` and whole numbers that set a size reach it as they are, at one compilation each.
         starts: Shaped as `w0`, with a leading batch axis.
         tol, max_steps: As in `solve`.

@@ -9,9 +9,9 @@ import optax
 
 from lrsga_jax._common.checks import is_traced
 from lrsga_jax._common.program import Program
-from lrsga_jax._game.game import Game, check_game, with_start
-from lrsga_jax._game.players import Players, PyTree
-from lrsga_jax._solve import solve_with
+from lrsga_jax._game.game import Game, check_game
+from lrsga_jax._game.players import Players
+from lrsga_jax._solve import solve
 from lrsga_jax._solve.result import Solution, Status
 from lrsga_jax._solve.rule import Limits
 from lrsga_jax._tune.search import best_trials
@@ -42,7 +42,7 @@ def tune(game: Game, *, tol: float = 1e-6, max_steps: int = 100_000) -> Tuning:
 
     Args:
         game: The game.
-        tol, max_steps: As in `solve`.
+        tol, max_steps: The residual at which a trial has converged, and the most updates that it may make.
 
     Returns:
         An object with `learning_rate`, `tau`, `memory` (`None` up to 128 variables), `projection_step`
@@ -54,19 +54,19 @@ def tune(game: Game, *, tol: float = 1e-6, max_steps: int = 100_000) -> Tuning:
         True
     """
     check_game(game)
-    tuning, solution = tune_and_solve(game, game.w0, Limits.checked(tol, max_steps))
+    tuning, solution = tune_and_solve(game, Limits.checked(tol, max_steps))
     if solution.status != Status.CONVERGED:
         warnings.warn(solution.message, RuntimeWarning, stacklevel=2)
     return tuning
 
 
-def tune_and_solve(game: Game, w0: PyTree, limits: Limits) -> tuple[Tuning, Solution]:
+def tune_and_solve(game: Game, limits: Limits) -> tuple[Tuning, Solution]:
+    w0 = game.w0
     if is_traced((w0, limits, Program.trace(game.gradient, w0)[0])) or _is_staging():
         raise TypeError(
             "Rates cannot be tuned under jit, vmap or grad. Call tune(game) first, on concrete values, "
-            "and pass its .optimizer to solve."
+            "and pass its .optimizer to solve. solve(game) needs no rates."
         )
-    game = with_start(game, w0)
     memory = None if Players.of(w0).dimension <= _LARGEST_DENSE else _MEMORY
     trials = Trials(game, limits, memory)
     ranked = best_trials(trials)
@@ -75,7 +75,7 @@ def tune_and_solve(game: Game, w0: PyTree, limits: Limits) -> tuple[Tuning, Solu
     attempts = []
     for trial in [trial for trial in ranked if trial.succeeded][:4] or ranked[:1]:
         optimizer = optimizer_for(game, trial.rates.tolist(), memory)
-        solution = solve_with(game, optimizer, w0, limits)
+        solution = solve(game, optimizer, tol=limits.tol, max_steps=limits.max_steps)
         attempts.append(((solution.status != Status.CONVERGED, int(solution.steps)), trial, optimizer, solution))
         if solution.status == Status.CONVERGED and solution.steps <= 1.25 * trial.steps:
             break
@@ -97,8 +97,9 @@ def _account(tried: list[Trial], chosen: Trial, solution: Solution) -> str:
             return "The start already meets tol, so the rates are arbitrary. To reuse them, tune from another start."
         return "F is not finite at the start, so no rates can help. Start where the losses have finite slopes."
     if solution.status == Status.CONVERGED:
+        cost = sum(trial.steps + 1 for trial in tried)
         doubt = f" It ends on {chosen.doubt}, and no trial did better." if chosen.doubt else ""
-        return f"tune chose {rates} in {len(tried)} trials.{doubt}"
+        return f"tune chose {rates} in {len(tried)} trials, which evaluated F {cost:,} times.{doubt}"
     if solution.status == Status.STALLED:
         return f"tune chose {rates} in {len(tried)} trials, of which none got below the precision's floor."
     learning_rates, taus, _ = zip(*(trial.rates for trial in tried), strict=True)

@@ -11,6 +11,7 @@ import optax
 from lrsga_jax._analysis.diagnosis.flat import FlatGame
 from lrsga_jax._analysis.diagnosis.local import LocalGame
 from lrsga_jax._analysis.diagnosis.verdicts import own_curvature
+from lrsga_jax._game.field import Field
 from lrsga_jax._game.game import Game, has_sets
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._optimizers.multi_lrsga import multi_lrsga
@@ -43,15 +44,17 @@ class Trial(NamedTuple):
 
 
 def optimizer_for(game: Game, rates: Any, memory: int | None) -> optax.GradientTransformationExtraArgs:
-    """MultiLRSGA that, with strategy sets, asks `solve` for the natural residual at the tuned γ."""
+    """MultiLRSGA that, with strategy sets, runs on the natural residual at the tuned γ."""
     inner = multi_lrsga(rates[0], rates[1], memory=memory)
     if not has_sets(game):
         return inner
 
-    def update_fn(updates: PyTree, state: Any, params: PyTree = None, *, at_step: Any = None, **extra: Any) -> Any:
-        if at_step is not None:
-            updates, extra["gradient_fn"] = at_step(rates[2])
-        return inner.update(updates, state, params, **extra)
+    def update_fn(updates: PyTree, state: Any, params: PyTree = None, *, raw_gradient: Any = None, **extra: Any) -> Any:
+        if raw_gradient is not None:
+            updates = (
+                Field.of(game)._replace(projection=extra["projection_fn"]).residual(params, raw_gradient, rates[2])
+            )
+        return inner.update(updates, state, params)
 
     return optax.GradientTransformationExtraArgs(inner.init, update_fn)
 

@@ -25,7 +25,7 @@ def _panels(count: int, width: float, height: float) -> tuple[Figure, list[Any]]
 
 
 def sweep_pages(runs: xr.Dataset, **choices: Any) -> dict[str, Figure]:
-    """Basins if the starts fill a plane and the grid is small, and otherwise the region."""
+    """Basins if the starts fill a plane and the grid is small, and otherwise the region, if there is a grid."""
     grid = {name: runs.sizes[name] for name in runs.status.dims if name != "start"}
     points, pages = math.prod(grid.values()), {}
     if points <= _MOST_BASINS and plane_of(runs.w0.values) is not None:
@@ -35,7 +35,7 @@ def sweep_pages(runs: xr.Dataset, **choices: Any) -> dict[str, Figure]:
             values = {name: cell[name].item() for name in grid}
             title = ", ".join(f"{name} = {f'{v:.3g}' if isinstance(v, float) else v}" for name, v in values.items())
             basins(cell, ax).set_title(plain(title), fontsize="medium", wrap=True)
-    if not pages or choices.get("x") or choices.get("y") or choices.get("value", "steps") != "steps":
+    if (grid and not pages) or choices.get("x") or choices.get("y") or choices.get("value", "steps") != "steps":
         panels = 1 if "method" in (choices.get("x"), choices.get("y")) else grid.get("method", 1)
         pages["region"], axes = _panels(panels, 4.4 if panels == 1 else 3.6, 4.8)
         region(runs, axes, **choices)

@@ -15,7 +15,7 @@ _THEORY_POINTS = 90
 
 def check_theory(theory: Diagnosis, panels: list[Cells]) -> None:
     if not isinstance(theory, Diagnosis) or not theory.is_stationary or theory._frozen_map is None:
-        raise ValueError("theory must be diagnose(game, w) at a stationary point w.")
+        raise ValueError("theory must be diagnose(game, w) at a stationary point w, and not from a pickle.")
     if any({scale.name for scale in cells.scales} != {"learning_rate", "tau"} for cells in panels):
         raise ValueError("theory can be drawn only over the axes learning_rate and tau.")
 

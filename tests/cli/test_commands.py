@@ -69,8 +69,9 @@ def test_sweep_plot_and_csv(lrsga_command, tmp_path):
     assert "not made by lrsga" in lrsga_command("plot out", 2)
 
 
-def test_solve_with_no_tuning(lrsga_command, tmp_path):
-    result = json.loads(lrsga_command("solve cournot --json --plot run.png"))
+def test_solve_needs_no_rates(lrsga_command, tmp_path):
+    result = json.loads(lrsga_command("solve cournot --method implicit_lrsga --json --plot run.png"))
+    assert result["evaluations"] <= 50 and f"{result['evaluations']} evaluations" in lrsga_command("solve cournot")
     assert result["status"] == "CONVERGED" and result["diagnosis"]["is_local_nash"] is True
     np.testing.assert_allclose(
         np.ravel(list(result["w"].values())), [36.9325, 41.8181, 43.7066, 42.6592, 39.1790], atol=6e-5
@@ -83,7 +84,11 @@ def test_solve_prints_users_text_as_text_and_fails_without_convergence(lrsga_com
         "import lrsga_jax\ngame = lrsga_jax.Game(w0={'[/red]': 1.0, 'b': 2.0}, gradient=lambda w: w)"
     )
     printed = lrsga_command("solve mine.py:game --method sgd --learning-rate 4", 1)
-    assert "w['[/red]']" in printed and "DIVERGED after 17 steps" in printed and "local Nash      no" in printed
+    assert (
+        "w['[/red]']" in printed
+        and "DIVERGED after 17 steps and 18 evaluations" in printed
+        and "local Nash      no" in printed
+    )
 
 
 def test_games_lists_sources_and_solutions(lrsga_command):
@@ -99,6 +104,7 @@ def test_games_lists_sources_and_solutions(lrsga_command):
         ("solve paper --tol -1", "tol must be"),
         ("solve paper --method sga", "Give --learning-rate"),
         ("solve paper --method sgd --learning-rate 1 --tau 1", "takes no --tau"),
+        ("solve paper --method implicit_lrsga --learning-rate 1", "takes no --learning-rate"),
         ("solve paper --plot notes.txt", ".png"),
         ("solve none.py:game", "Cannot read"),
         ("solve broken.py:game", "broken.py, line 2"),
@@ -112,3 +118,14 @@ def test_errors_are_messages(lrsga_command, tmp_path, line, message):
     (tmp_path / "broken.py").write_text("x = 1\ngame = {}['\\x1b[2J']")
     printed = lrsga_command(line, 2)
     assert message in printed and "Traceback" not in printed and "\x1b" not in printed
+
+
+def test_a_sweep_file_of_the_implicit_step_needs_no_grid(lrsga_command, tmp_path):
+    (tmp_path / "sweep.toml").write_text(
+        'game = "several_equilibria"\nmethod = "implicit_lrsga"\n[starts]\nplane = { count = 4 }'
+    )
+    assert "16 runs: 16 CONVERGED" in lrsga_command("sweep sweep.toml --out out --csv")
+    assert (tmp_path / "out/basins.png").exists()
+    np.testing.assert_allclose(
+        [np.hypot(float(row["w_0"]), float(row["w_1"])) for row in rows("out/results.csv")], 1.3615, atol=1e-4
+    )

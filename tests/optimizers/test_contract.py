@@ -12,7 +12,16 @@ import pytest
 import lrsga_jax as lrsga
 from tests.reference import flat, is_finite, iterate
 
+
+def implicit(learning_rate, memory=None):
+    """It has no rate. This one only makes a standstill possible, as a rate of zero does for the others."""
+    rate = learning_rate if callable(learning_rate) else lambda _: learning_rate
+    return optax.chain(lrsga.implicit_lrsga(memory=memory), optax.scale_by_schedule(lambda count: rate(count) != 0))
+
+
 METHODS = {
+    "implicit": (implicit, {}),
+    "implicit, limited": (implicit, {"memory": 3}),
     "dense": (lrsga.multi_lrsga, {"tau": 0.5}),
     "limited": (lrsga.multi_lrsga, {"tau": 0.5, "memory": 3}),
     "same batch, capped": (lrsga.multi_lrsga, {"tau": 0.5, "same_batch": True, "max_correction": 0.3}),
@@ -64,7 +73,9 @@ def test_schedules_and_wrappers_change_no_number(method):
     expected = end(method(0.1))
     rates = {name: optax.constant_schedule(method.keywords[name]) for name in {"tau", "gamma"} & set(method.keywords)}
     injected = optax.inject_hyperparams(method.func)(learning_rate=0.1, **method.keywords)
-    wrapped = optax.MultiSteps(optax.apply_if_finite(method(optax.constant_schedule(0.1), **rates), 3), 2)
+    wrapped = optax.MultiSteps(
+        optax.apply_if_finite(method(optax.constant_schedule(0.1), **rates), 3), 2, accumulator_dtype=float
+    )
     np.testing.assert_allclose(end(wrapped, 12), expected, atol=1e-12)
 
     w, state = start(), injected.init(start())
@@ -79,7 +90,7 @@ def test_vmap_and_grad_over_the_rates_and_the_start(method):
     def distance(point):
         learning_rate, second, scale = point
         rates = dict.fromkeys({"tau", "gamma"} & set(method.keywords), second)
-        return (iterate(gradient, method(learning_rate, **rates), start(scale=scale), 4)[2][-1] ** 2).sum()
+        return (iterate(gradient, method(learning_rate, **rates), start(scale=scale), 6)[2][-1] ** 2).sum()
 
     point, nudges = np.array([0.1, 0.5, 1.0]), 1e-6 * np.eye(3)
     # The last two stand still: one has no step, and one starts at the equilibrium.
@@ -118,6 +129,6 @@ def test_python_numbers_and_missing_arguments(method):
         optimizer.init({"params": w})
     with pytest.raises(TypeError, match="int"):
         optimizer.init(jnp.arange(2))
-    if method.func is not lrsga.multi_lrsga or "same_batch" in method.keywords:
+    if method.func not in (lrsga.multi_lrsga, implicit) or "same_batch" in method.keywords:
         with pytest.raises(ValueError, match="gradient_fn=F"):
             optimizer.update(w, state, w)

@@ -51,6 +51,11 @@ def test_a_pickled_solution_diagnosis_and_game_work():
     assert lrsga.solve(loaded("game"), lrsga.multi_lrsga(0.5)).status == lrsga.Status.CONVERGED
 
 
+def test_results_of_today_can_be_pickled():
+    solution, diagnosis = pickle.loads(pickle.dumps((program_1.traced_run(), program_1.diagnosed())))
+    assert solution.evaluations == solution.steps + 1 and diagnosis == program_1.diagnosed()
+
+
 def test_a_pickle_loads_before_the_package_is_imported():
     code = "import pickle, sys; print(pickle.load(open(sys.argv[1], 'rb')).is_local_nash)"
     assert processes.finish(processes.start("-c", code, FOLDER / "diagnosis.pickle")).strip().endswith("True")

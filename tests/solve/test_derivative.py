@@ -93,3 +93,12 @@ def test_a_large_game_forms_no_matrix_and_stores_no_steps():
     compiled = jax.jit(jax.grad(total)).lower(theta).compile()
     np.testing.assert_allclose(compiled(theta), np.repeat([0.5, -0.5], d // 2), atol=1e-9)
     assert compiled.memory_analysis().temp_size_in_bytes < 300 * d * 8
+
+
+def test_a_failed_run_under_vmap_spoils_no_other_derivative():
+    def ends(shared, starts):
+        game = lrsga.Game(w0=jnp.ones(2), gradient=lambda w: jnp.sqrt(w * shared) - 2)  # w = 4/shared
+        return jax.vmap(lambda w0: lrsga.solve(game, w0=w0))(starts).w[:, 0]
+
+    starts = jnp.array([[1.0, 1.0], [-1.0, 1.0], [5.0, 3.0]])
+    np.testing.assert_allclose(jax.jit(jax.jacrev(ends))(2.0, starts), [-1, np.nan, -1], rtol=1e-6)

@@ -8,6 +8,7 @@ import pytest
 
 import lrsga_jax as lrsga
 from lrsga_jax import Status
+from tests import processes
 from tests.reference import flat
 
 
@@ -107,7 +108,7 @@ def test_one_evaluation_a_step_and_no_derivative():
 
     game = lrsga.Game(w0=jnp.ones(2), gradient=lambda w: jax.pure_callback(on_host, w, w))
     solution = lrsga.solve(game, lrsga.multi_lrsga(0.3))
-    assert solution.status == Status.CONVERGED and len(calls) == solution.steps + 1
+    assert solution.status == Status.CONVERGED and len(calls) == solution.steps + 1 == solution.evaluations
 
 
 def test_a_root_of_the_gradient_where_a_loss_is_nan_is_no_solution():
@@ -166,3 +167,72 @@ def test_precision_follows_the_start(dtype):
 def test_bad_arguments(arguments, message):
     with pytest.raises((TypeError, ValueError), match=message):
         lrsga.solve(**{"game": linear(), "optimizer": optax.sgd(0.1)} | arguments)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_gradient_near_the_largest_float_is_not_converged(dtype):
+    game = lrsga.Game(w0=jnp.zeros(4, dtype), gradient=lambda w, size: w + size, args=jnp.zeros((), dtype))
+    sizes = jnp.finfo(dtype).max * jnp.array([1e-3, 0.1, 0.2, 0.4, 0.9], dtype)
+    games = jax.tree.unflatten(jax.tree.structure(game), [jnp.zeros((5, 4), dtype), sizes])
+    found = jax.jit(jax.vmap(lambda game: lrsga.solve(game, optax.sgd(0.0), max_steps=1)))(games)
+    assert found.status.tolist() == [Status.MAX_STEPS] * 4 + [Status.DIVERGED]
+    np.testing.assert_allclose(found.residual[:4], 2 * sizes[:4], rtol=1e-6)
+
+
+def test_a_projection_cannot_hide_a_gradient_of_nan():
+    game = lrsga.Game(w0=jnp.zeros(2), gradient=lambda w: w / w, projections=lambda x: jnp.where(x > 0, x, 0))
+    assert lrsga.solve(game, optax.sgd(0.1)).status == Status.DIVERGED
+
+
+def root(function):
+    def newton(f, y):
+        return jax.lax.fori_loop(0, 30, lambda _, y: y - f(y) / jax.grad(f)(y), y)
+
+    return jax.lax.custom_root(function, 0.0, newton, lambda g, y: y / g(1.0))
+
+
+@pytest.mark.parametrize(
+    ("target", "ends"),
+    [
+        (lambda x, c: root(lambda y: y**3 + y - c - x), {2.0: 1, 10.0: 2}),
+        (lambda x, f: root(lambda y: y + f(0 * y) - x), {jnp.sin: 0, jnp.cos: -1}),
+        (lambda x, side: jnp.searchsorted(jnp.array([1.0, 2.0]), 1 + 0 * x, side=side), {"left": 0, "right": 1}),
+    ],
+)
+def test_compiled_code_is_never_reused_for_a_changed_game(target, ends):
+    for setting, end in ends.items():
+        game = lrsga.Game(w0=(5.0, 0.0), gradient=lambda w, setting=setting: (w[0] - target(w[1], setting), w[1]))
+        assert lrsga.solve(game, optax.sgd(1.0)).w[0] == pytest.approx(end)
+
+
+@pytest.mark.parametrize(
+    ("optimizer", "first", "each"),
+    [
+        (lrsga.multi_lrsga(0.1, initial_matrix=linear().jacobian), 3, 1),
+        (lrsga.multi_lrsga(0.1, same_batch=True), 1, 2),
+        (optax.apply_if_finite(lrsga.extragradient(0.1), 1), 1, 2),
+        (lrsga.consensus(0.1), 1, 2),
+        (lrsga.sga(0.1), 1, 3),
+        # With no interaction GMRES takes one product and one more to check, and each costs one a player.
+        (lrsga.competitive_gradient_descent(0.1), 1, 5),
+    ],
+)
+def test_evaluations_count_products_and_jacobians(optimizer, first, each):
+    assert lrsga.solve(linear(), optimizer, max_steps=7).evaluations == first + 7 * each
+
+
+@pytest.mark.parametrize("call", ["", ", optax.sgd(1e-9), record_every=10**8"])
+def test_ctrl_c_ends_a_long_run(call):
+    code = f"""
+import os, signal, threading, time, jax, jax.numpy as jnp, optax, lrsga_jax as lrsga
+slow = lambda w: jax.lax.fori_loop(0, 10**6, lambda _, x: jnp.sin(x), w)
+game = lrsga.Game(w0=jnp.ones(2), gradient=lambda w: 2 + jnp.sin(w) + slow(w))
+run = lambda steps: lrsga.solve(game{call}, max_steps=steps)
+run(1)
+threading.Timer(1.5, os.kill, (os.getpid(), signal.SIGINT)).start()
+try:
+    run(10**8)
+except KeyboardInterrupt:
+    print("interrupted")
+"""
+    assert "interrupted" in processes.finish(processes.start("-c", code))

@@ -6,7 +6,13 @@ import numpy as np
 import pytest
 
 import lrsga_jax as lrsga
+from lrsga_jax._solve.rule import Limits
+from lrsga_jax._tune import tune_and_solve
 from tests.reference import box, flat
+
+
+def tuned(game):
+    return tune_and_solve(game, Limits(1e-6, 100_000))[1]
 
 
 @pytest.mark.parametrize("scale", [1e-3, 1e3])
@@ -18,50 +24,50 @@ def test_a_scaled_matrix_game_and_its_optimizer_repeats_the_run(scale):
 
 
 def test_it_does_not_leap_onto_a_plateau():
-    solution = lrsga.solve(lrsga.games.dirac_gan(), record_every=1)
+    solution = tuned(lrsga.games.dirac_gan())
     np.testing.assert_allclose(flat(solution.w), 0, atol=1e-5)
-    assert solution.trace.steps[-1] == solution.steps <= 20 and "tune chose" in solution.message
+    assert solution.steps <= 20 and "tune chose" in solution.message
 
 
 def test_it_leaves_no_single_player_on_a_plateau():
     game = lrsga.Game(lambda p: (1 - p) * jnp.exp(2 - p) / (1 + jnp.exp(2 - p).sum()), jnp.array([1.0, 8.0, 3.0]))
-    price = np.asarray(lrsga.solve(game).w)
+    price = np.asarray(tuned(game).w)
     share = np.exp(2 - price) / (1 + np.exp(2 - price).sum())
     np.testing.assert_allclose(price - 1, 1 / (1 - share), atol=1e-4)  # the markup under logit demand
 
 
 def test_a_start_where_the_losses_are_far_steeper_than_at_the_end():
     game = lrsga.Game(lambda x: x - jnp.log(x), jnp.array([0.0, 2.0]), projections=box(1e-6, 9))
-    np.testing.assert_allclose(lrsga.solve(game).w, 1, atol=1e-5)
+    np.testing.assert_allclose(tuned(game).w, 1, atol=1e-5)
 
 
 def test_it_prefers_a_nash_point_to_a_nearer_maximum():
-    game = lrsga.games.several_equilibria()
-    assert lrsga.diagnose(game, lrsga.solve(game, w0=(0.05, 0.02)).w).is_local_nash
+    game = lrsga.Game(w0=(0.05, 0.02), gradient=lrsga.games.several_equilibria().gradient)
+    assert lrsga.diagnose(game, tuned(game).w).is_local_nash
 
 
 def test_a_stiff_game():
     game = lrsga.Game(
         (lambda w: 1000 * (w[0] - 1) ** 2 + w[0] * w[1], lambda w: (w[1] - 2) ** 2 / 2 - w[0] * w[1]), (0.0, 0.0)
     )
-    np.testing.assert_allclose(flat(lrsga.solve(game).w), np.linalg.solve([[2000, 1], [-1, 1]], [2000, 2]), atol=1e-5)
+    np.testing.assert_allclose(flat(tuned(game).w), np.linalg.solve([[2000, 1], [-1, 1]], [2000, 2]), atol=1e-5)
 
 
 def test_a_contest_in_the_thousands_whose_losses_are_undefined_outside_the_bounds():
     game = lrsga.Game(
         lambda x: x - 16_000 * jnp.sqrt(x) / jnp.sqrt(x).sum(), jnp.array([1.0, 50.0]), projections=box(1e-3, 1e5)
     )
-    np.testing.assert_allclose(lrsga.solve(game).w, 2000, rtol=1e-4)
+    np.testing.assert_allclose(tuned(game).w, 2000, rtol=1e-4)
 
 
 def test_it_does_not_leap_to_where_a_loss_is_undefined():
     game = lrsga.Game(lambda x: -jnp.log(x) - jnp.log(10 - x.sum()), jnp.ones(4), projections=box(1e-6, 9))
-    np.testing.assert_allclose(lrsga.solve(game).w, 2, rtol=1e-4)
+    np.testing.assert_allclose(tuned(game).w, 2, rtol=1e-4)
 
 
 @pytest.mark.parametrize(("start", "message"), [(0.0, "not finite at the start"), (0.25, "rates are arbitrary")])
 def test_a_start_that_leaves_nothing_to_tune(start, message):
-    assert message in lrsga.solve(lrsga.Game(lambda x: x - jnp.sqrt(x), jnp.full(2, start))).message
+    assert message in tuned(lrsga.Game(lambda x: x - jnp.sqrt(x), jnp.full(2, start))).message
 
 
 def test_many_variables_get_the_limited_memory_form():
@@ -81,8 +87,8 @@ def test_failure_says_what_was_tried():
 def test_under_a_transformation_the_error_says_to_tune_first():
     game = lrsga.games.bilinear()
     for transformed in (
-        jax.jit(lambda _: lrsga.solve(game).w[0]),
-        jax.grad(lambda c: lrsga.solve(lrsga.Game(w0=(1.0, 1.0), gradient=lambda w: (w[0] - c, w[1]))).w[0]),
+        jax.jit(lambda _: lrsga.tune(game).tau),
+        jax.grad(lambda c: lrsga.tune(lrsga.Game(w0=(1.0, 1.0), gradient=lambda w: (w[0] - c, w[1]))).tau),
     ):
         with pytest.raises(TypeError, match=r"Call tune\(game\) first"):
             transformed(1.0)

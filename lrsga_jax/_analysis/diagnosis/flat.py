@@ -10,7 +10,8 @@ from lrsga_jax._analysis.diagnosis import spectra
 from lrsga_jax._analysis.diagnosis.spectra import Operator
 from lrsga_jax._common.linear import map_indices
 from lrsga_jax._common.program import Program
-from lrsga_jax._game.game import Game, has_sets, natural_residual, project
+from lrsga_jax._game.field import Field
+from lrsga_jax._game.game import Game, has_sets, project
 from lrsga_jax._game.players import Players
 
 LARGEST_DENSE = 2000
@@ -43,7 +44,7 @@ class FlatGame:
 
     def _residual(self, x: jax.Array, step: jax.Array) -> jax.Array:
         w = self.players.unflatten(x)
-        return self.players.flatten(natural_residual(self.game, w, self.game.gradient(w), step))
+        return self.players.flatten(Field.of(self.game).residual(w, self.game.gradient(w), step))
 
     def _jacobian(self, x: jax.Array, vector: jax.Array) -> jax.Array:
         return jax.jvp(self._gradient, (x,), (vector,))[1]

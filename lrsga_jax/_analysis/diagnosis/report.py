@@ -43,6 +43,15 @@ class Diagnosis:
         default=None, repr=False, compare=False
     )
 
+    def __copy__(self) -> "Diagnosis":
+        return self
+
+    def __deepcopy__(self, memo: object) -> "Diagnosis":
+        return self
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_frozen_map": None}  # it holds compiled code
+
     def __str__(self) -> str:
         words = {True: "yes", False: "no", None: "undecided"}
         answers = {"stationary": self.is_stationary, "local Nash": self.is_local_nash, "stable": self.is_stable}

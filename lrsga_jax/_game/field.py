@@ -1,0 +1,54 @@
+"""A game as the three functions of w that a run needs."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from lrsga_jax._common.linear import norm
+from lrsga_jax._common.program import Program
+from lrsga_jax._game.game import Game, has_sets, is_defined, project
+from lrsga_jax._game.players import PyTree
+
+
+class Field(NamedTuple):
+    gradient: Callable[[PyTree], PyTree]
+    projection: Callable[[PyTree], PyTree] | None  # None without strategy sets
+    is_defined: Callable[[PyTree], jax.Array]
+
+    @classmethod
+    def of(cls, game: Game) -> "Field":
+        projection = functools.partial(project, game) if has_sets(game) else None
+        return cls(game.gradient, projection, functools.partial(is_defined, game))
+
+    def traced(self, w: PyTree) -> "Field":
+        """The same as a pytree of programs. Tracing F is most of the cost of tracing a step, so it is done once."""
+        with full_precision():
+            return Field(*(None if function is None else Program.trace(function, w)[0] for function in self))  # type: ignore[arg-type]
+
+    def project(self, w: PyTree) -> PyTree:
+        return w if self.projection is None else self.projection(w)
+
+    def residual(self, w: PyTree, gradient: PyTree, step: Any = 1.0) -> PyTree:
+        """R = (w − P(w − γF))/γ with γ = `step`. It is zero where w meets the first-order Nash condition."""
+        if self.projection is None:
+            return gradient
+        trial = jax.tree.map(lambda x, g: (x - step * g).astype(x.dtype), w, gradient)
+
+        def part(x: jax.Array, g: jax.Array, moved: jax.Array, projected: jax.Array) -> jax.Array:
+            residual = ((x - projected) / step).astype(x.dtype)
+            # Where no bound acts, R is F. The formula would round a small F to zero and fake convergence,
+            # and so would a projection that turns NaN into its bound.
+            return residual + jax.lax.stop_gradient(jnp.where((projected == moved) | jnp.isnan(g), g - residual, 0))
+
+        return jax.tree.map(part, w, gradient, trial, self.projection(trial))
+
+    def residual_norm(self, w: PyTree, gradient: PyTree) -> jax.Array:
+        return norm(self.residual(w, gradient))
+
+
+def full_precision() -> Any:
+    """A context with full precision for the losses' own products too, unless the user chose one."""
+    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")  # type: ignore[attr-defined]

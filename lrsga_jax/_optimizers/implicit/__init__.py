@@ -1,0 +1,112 @@
+"""The implicit step: backward Euler on the players' secant model, with no rates to tune."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from lrsga_jax._common.checks import is_traced, whole_number
+from lrsga_jax._game.players import Players, PyTree
+from lrsga_jax._optimizers.common import InitialMatrix, required_params
+from lrsga_jax._optimizers.dense import check_fits, initial_estimate
+from lrsga_jax._optimizers.implicit.estimates import Estimate, FullEstimate, RecentEstimate
+from lrsga_jax._optimizers.implicit.model import Solver
+from lrsga_jax._optimizers.implicit.update import Search, advance
+
+_MATRICES_HELD = 8  # of d × d numbers, in the state and during a step
+
+
+class ImplicitLRSGAState(NamedTuple):
+    """The state of `implicit_lrsga`. Only `w` and `matrices` are public."""
+
+    count: jax.Array  # type: ignore[assignment]
+    w: PyTree  # the last accepted point
+    search: Search
+
+    @property
+    def matrices(self) -> tuple[jax.Array, ...]:
+        """The M_i (d_i × d), one a player."""
+        if not isinstance(estimate := self.search.estimate, FullEstimate):
+            raise AttributeError("The limited-memory form holds no matrices. Use memory=None to have them.")
+        axes = self.count.ndim  # of a state from vmap or scan
+        players = Players.of(jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[axes:], x.dtype), self.w))
+        return tuple(estimate.matrix[..., rows, :] for rows in players.slices)
+
+
+def implicit_lrsga(
+    *, memory: int | None = None, initial_matrix: InitialMatrix = None
+) -> optax.GradientTransformationExtraArgs:
+    """Gradient play by backward Euler steps on a secant estimate M of the game Jacobian. It has no rates.
+
+    From the last accepted point w, it tries the z with
+
+        z = P(w − η G⁻¹ (F(w) + M (z − w))),
+
+    where the diagonal G evens out the game's scales. The model's error at z decides whether z is accepted, and
+    sets the next η. Each update takes one gradient and leads to the next point to evaluate: a trial, or a probe
+    close to w. So the parameters may stand on a trial that will be rejected, and `state.w` is the best answer so
+    far. At the end, the two come to rest together. F needs no derivative, but it must not be noisy.
+
+    With strategy sets, start inside them and call `update(gradient, state, params, projection_fn=P)`, with the
+    plain gradient. `P(w)` projects each player onto their own set.
+
+    Args:
+        memory: `None` keeps M in full, at O(d³) a step. With `m`, M is fitted to the last m pairs; 20 is good.
+        initial_matrix: The stacked M at the start, for the dense form: a d × d array, or a function of the start
+            such as `game.jacobian`. With `None`, probes measure it.
+
+    Reference:
+        This library's own. Its relatives are pseudo-transient continuation (Kelley and Keyes, 1998), Broyden's
+        method, Josephy's Newton method and Robinson's normal map.
+
+    Example:
+        >>> game, optimizer = lrsga.games.bilinear(), lrsga.implicit_lrsga()
+        >>> w, state, update = game.w0, optimizer.init(game.w0), jax.jit(optimizer.update)
+        >>> for _ in range(20):
+        ...     updates, state = update(game.gradient(w), state, w)
+        ...     w = optax.apply_updates(w, updates)
+        >>> bool(optax.tree.norm(state.w) < 1e-6)
+        True
+    """
+    if memory is not None and initial_matrix is not None:
+        raise ValueError("The limited-memory form starts from M = 0. Drop either memory or initial_matrix.")
+    if memory is not None and not is_traced(memory):  # inject_hyperparams traces it after init
+        whole_number(memory, "memory", 1)
+
+    def init_fn(params: PyTree) -> ImplicitLRSGAState:
+        w, players = required_params(params, "implicit_lrsga")
+        point = players.flatten(w)
+        estimate: Estimate
+        if memory is None:
+            check_fits(players, _MATRICES_HELD)
+            estimate = FullEstimate.start(initial_estimate(w, initial_matrix))
+        else:
+            estimate = RecentEstimate.start(point, whole_number(memory, "memory", 1))
+        # The caller may donate the parameters and the state together, so no two leaves may share a buffer.
+        return jax.tree.map(jnp.copy, ImplicitLRSGAState(jnp.zeros((), jnp.int32), w, Search.blank(point, estimate)))
+
+    def update_fn(
+        updates: PyTree,
+        state: ImplicitLRSGAState,
+        params: PyTree = None,
+        *,
+        projection_fn: Callable[[PyTree], PyTree] | None = None,
+        **extra_args: Any,
+    ) -> tuple[PyTree, ImplicitLRSGAState]:
+        del extra_args
+        required_params(params, "implicit_lrsga")
+        players = Players.of(state.w)
+        point, gradient = players.flatten(params, "params"), players.flatten(updates, "The gradient")
+
+        def project(x: jax.Array) -> jax.Array:
+            assert projection_fn is not None
+            return players.flatten(projection_fn(players.unflatten(x)), "The result of projection_fn")
+
+        solver = Solver(players, None if projection_fn is None else project)
+        search, target = advance(state.search, solver, state.count, point, gradient, initial_matrix is not None)
+        state = ImplicitLRSGAState(optax.safe_increment(state.count), players.unflatten(search.w), search)
+        return players.unflatten(target - point), state
+
+    return optax.GradientTransformationExtraArgs(init_fn, update_fn)

@@ -1,0 +1,119 @@
+"""The controller of the implicit step: which trials to accept, the next η, when to measure again and when to rest."""
+
+import enum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+# A trial's error is the correction that its step would have needed, over the length of that step.
+ACCEPTED = 0.7
+ABSURD = 100.0  # so far off that the pair says nothing about H at w
+_AIMED_AT = 0.5
+_AIMED_AT_LIMITED = 0.33  # here M stays wrong, and so the error does not fall as the run goes on
+_SHRINK, _GROW = 0.3, 10.0
+
+SETTLED = 1e-7  # the distance from the equilibrium, relative to w, that counts as there
+_WEAKEST = 1e-3  # the weakest slope, beside M's typical one, that a damped step is trusted to reveal
+_ESCAPE = 1e15  # the growth of w, or of F beside a pole, at which play has run away
+
+
+class Verdict(enum.IntEnum):
+    """From `FLOOR` on, the optimizer rests at w."""
+
+    SEARCHING = 0
+    SETTLED = 1  # w is at a stationary point, and further steps only polish it
+    DRIFTING = 2  # F has all but vanished, while w does not settle
+    FLOOR = 3  # w is as stationary as the precision allows
+    STUCK = 4
+    ESCAPED = 5
+    UNDEFINED = 6  # F is not finite at the start
+
+
+class History(NamedTuple):
+    """Counts of evaluations and of trials, and the records that show progress."""
+
+    trials: jax.Array
+    rejections: jax.Array  # in a row
+    since_measured: jax.Array  # trials
+    checked_at: jax.Array  # the trial of the last check; negative before the first
+    idle: jax.Array  # trials since a record that were rejected or hardly moved
+    record_at: jax.Array  # the evaluation of the last record
+    faint_since: jax.Array  # the last evaluation at which the residual mattered or the distance set a record
+    best_residual: jax.Array
+    best_distance: jax.Array
+    first_residual: jax.Array
+    peak_residual: jax.Array
+    first_size: jax.Array
+
+    @classmethod
+    def start(cls, count: jax.Array, residual: jax.Array, size: jax.Array) -> "History":
+        def whole(value: int) -> jax.Array:
+            return jnp.full((), value, jnp.int32)
+
+        counts = whole(0), whole(0), whole(0), whole(-100), whole(0), count + 0, count + 0
+        return cls(*counts, residual + 0, residual + jnp.inf, residual + 0, residual + 0, size)
+
+
+def next_rate(rate: jax.Array, error: jax.Array, is_limited: bool) -> jax.Array:
+    aim = _AIMED_AT_LIMITED if is_limited else _AIMED_AT
+    factor = jnp.maximum(aim / jnp.maximum(error, aim / _GROW), _SHRINK)
+    return rate * jnp.where(error < ABSURD, factor, 1 / 4)
+
+
+def distance_left(move: jax.Array, w: jax.Array, sizes: jax.Array, boldness: jax.Array) -> jax.Array:
+    """From a step to the relative distance of its goal. `boldness` is η in units of 1/‖M‖."""
+    return (jnp.abs(move) / jnp.maximum(jnp.abs(w), sizes / 1000)).max() * (1 + 1 / (_WEAKEST * boldness))
+
+
+def after_trial(history: History, accepted: jax.Array, hardly_moved: jax.Array) -> History:
+    return history._replace(
+        trials=history.trials + 1,
+        rejections=jnp.where(accepted, 0, history.rejections + 1),
+        since_measured=history.since_measured + 1,
+        idle=history.idle + (~accepted | hardly_moved),
+    )
+
+
+def with_records(
+    history: History, count: jax.Array, residual: jax.Array, distance: jax.Array, matters: jax.Array
+) -> History:
+    """Progress is a halving of the residual, or of the distance, which sees the rows that the residual hides."""
+    lower, closer = residual < history.best_residual / 2, distance < history.best_distance / 2
+    return history._replace(
+        idle=jnp.where(lower | closer, 0, history.idle),
+        record_at=jnp.where(lower | closer, count, history.record_at),
+        faint_since=jnp.where(matters | closer, count, history.faint_since),
+        best_residual=jnp.where(lower, residual, history.best_residual),
+        best_distance=jnp.where(closer, distance, history.best_distance),
+        peak_residual=jnp.maximum(history.peak_residual, residual),
+    )
+
+
+def is_idle(history: History, imbalance: jax.Array, epsilon: float) -> jax.Array:
+    """Whether progress has ceased. A run that was slow so far gets more time, unless only rounding is left."""
+    return history.idle >= jnp.where(imbalance <= 4 * epsilon, 3, 8 + history.trials // 2)
+
+
+def is_stale(history: History, cost: int | None) -> jax.Array:
+    """Whether to measure M again. At a `cost` of d evaluations, that pays once the trials have cost as much."""
+    lost = history.rejections >= 5
+    if cost is None:
+        return lost
+    return lost | (history.since_measured >= jnp.where(history.rejections >= 2, cost, 3 * cost + 10))
+
+
+def floor_is_credible(history: History, residual: jax.Array, size: jax.Array, tolerance: float) -> jax.Array:
+    """Far enough out, any residual looks like rounding. So a w that grew must have brought it down."""
+    return (size <= 10 * history.first_size) | (residual <= tolerance * history.first_residual)
+
+
+def has_escaped(history: History, residual: jax.Array, size: jax.Array) -> jax.Array:
+    return (size / _ESCAPE > history.first_size) | (residual / _ESCAPE > jnp.maximum(history.first_residual, 1))
+
+
+def gives_up(history: History, count: jax.Array, cost: int | None) -> tuple[jax.Array, jax.Array]:
+    """Whether the run has drifted, and whether it has been stuck, for long enough."""
+    drifting = count - history.faint_since >= (200 if cost is None else 100 + 8 * cost)
+    stuck = count - history.record_at >= jnp.minimum(history.record_at, 2000) + 1000 + 20 * (cost or 0)
+    return drifting, stuck

@@ -1,0 +1,176 @@
+"""One backward Euler step of gradient play on the secant model, which costs no evaluation of F.
+
+With z = P(u), the step is the root of Robinson's normal map
+
+    N(u) = F(w) + (M + G/η)(z − w) + (u − z)/γ.
+"""
+
+import contextlib
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from lrsga_jax._common.linear import Factors, VectorFn, norm
+from lrsga_jax._game.players import Players
+from lrsga_jax._optimizers.implicit.estimates import Estimate, FullEstimate, System
+from lrsga_jax._optimizers.implicit.scales import Scales, by_player
+
+_NEWTON_STEPS = 10  # at one η
+_HALVINGS = 8
+_RETREAT = 3.0  # divides η when the step is not found, or leads where play would not go
+_WORK = 3e10  # d³ × factorisations in one update, which bounds the wait after Ctrl-C
+
+
+class Step(NamedTuple):
+    point: jax.Array  # z
+    lifted: jax.Array  # u
+    stiffness: jax.Array  # 1/γ
+    rate: jax.Array  # η
+    factors: Factors
+    found: jax.Array
+
+    @classmethod
+    def blank(cls, w: jax.Array, estimate: Estimate) -> "Step":
+        parts = jnp.zeros_like(w), jnp.zeros_like(w), jnp.ones_like(w), jnp.ones((), w.dtype)
+        return cls(*parts, estimate.blank_factors(), jnp.array(False))
+
+    @property
+    def reaction(self) -> jax.Array:
+        """The force with which the sets push back at z."""
+        return (self.lifted - self.point) * self.stiffness
+
+
+class Model(NamedTuple):
+    w: jax.Array
+    gradient: jax.Array
+    estimate: Estimate
+    scales: Scales
+    sizes: jax.Array
+
+
+class Solver(NamedTuple):
+    players: Players
+    project: VectorFn | None
+
+    def onto_sets(self, x: jax.Array) -> jax.Array:
+        return x if self.project is None else self.project(x)
+
+    def find(self, model: Model, rate: jax.Array, magnitude: jax.Array, reaction: jax.Array, wanted: jax.Array) -> Step:
+        """The step at the given η, or at a smaller one if need be. `reaction` is a guess of the step's own."""
+        inputs = model, rate, magnitude, reaction, wanted
+
+        @jax.custom_jvp
+        def search(*inputs: jax.Array) -> Step:
+            return self._search(*inputs)  # type: ignore[arg-type]
+
+        @search.defjvp
+        def search_jvp(primals: tuple, tangents: tuple) -> tuple[Step, Step]:
+            # Reverse mode cannot pass the loops, and one Newton step from the root has the same derivative.
+            found = search(*primals)
+            retreat = found.rate / primals[1]
+
+            def polished(model: Model, rate: jax.Array, magnitude: jax.Array, *_: jax.Array) -> Step:
+                return self._newton(model, rate * retreat, magnitude, found.lifted, careful=False)[0]
+
+            return found, jax.jvp(polished, primals, tangents)[1]
+
+        return search(*inputs)
+
+    def correction(self, model: Model, step: Step, miss: jax.Array) -> jax.Array:
+        """How the step's end would have moved, had the model known that F is off by `miss` there."""
+        system = self._system(model, step.rate, step.stiffness, step.lifted)
+        change = model.estimate.solve(step.factors, system, miss)
+        return change if self.project is None else step.point - self.project(step.lifted - change)
+
+    def _search(
+        self, model: Model, rate: jax.Array, magnitude: jax.Array, reaction: jax.Array, wanted: jax.Array
+    ) -> Step:
+        def attempt(carry: tuple[Step, jax.Array, jax.Array]) -> tuple[Step, jax.Array, jax.Array]:
+            step, spent, total = carry
+            first = model.w + reaction / self._stiffness(model, step.rate, magnitude)
+            step, solved = self._newton(model, step.rate, magnitude, jnp.where(spent == 0, first, step.lifted))
+            retreats = ~step.found & (solved | (spent + 1 >= _NEWTON_STEPS))
+            step = step._replace(rate=jnp.where(retreats, step.rate / _RETREAT, step.rate))
+            return step, jnp.where(retreats, 0, spent + 1), total + 1
+
+        size = len(model.estimate.blank_factors().order)
+        most, zero = min(100, max(_NEWTON_STEPS, int(_WORK / size**3))), jnp.zeros((), jnp.int32)
+        start = Step.blank(model.w, model.estimate)._replace(rate=rate), zero, zero
+        return jax.lax.while_loop(lambda c: wanted & ~c[0].found & (c[2] < most), attempt, start)[0]
+
+    def _stiffness(self, model: Model, rate: jax.Array, magnitude: jax.Array) -> jax.Array:
+        if not isinstance(model.estimate, FullEstimate):
+            return model.scales.metric / rate
+        # One γ a player, since scaling a normal of their set unevenly would turn it.
+        return jnp.exp(by_player(self.players, jnp.log(model.scales.metric))) * (magnitude + 1 / rate)
+
+    def _system(self, model: Model, rate: jax.Array, stiffness: jax.Array, lifted: jax.Array) -> System:
+        slopes = None if self.project is None else functools.partial(_slopes, self.project, lifted, model.sizes)
+        return System(model.scales, model.scales.metric / rate, stiffness, slopes)
+
+    def _newton(
+        self, model: Model, rate: jax.Array, magnitude: jax.Array, lifted: jax.Array, careful: bool = True
+    ) -> tuple[Step, jax.Array]:
+        """One Newton step on N, and whether it has reached the root."""
+        w, gradient, estimate, scales, sizes = model
+        stiffness = jnp.ones_like(w) if self.project is None else self._stiffness(model, rate, magnitude)
+        system = self._system(model, rate, stiffness, lifted)
+        factors, is_upright = estimate.factor(system)
+        if self.project is None:
+            point = lifted = w - estimate.solve(factors, system, gradient)
+            solved = jnp.array(True)
+        else:
+
+            def normal_map(lifted: jax.Array) -> tuple[jax.Array, jax.Array]:
+                point = self.onto_sets(lifted)
+                move = point - w
+                return gradient + estimate.times(move) + system.damping * move + (lifted - point) * stiffness, point
+
+            value, point = normal_map(lifted)
+            change, before = estimate.solve(factors, system, value), norm(value / scales.row)
+
+            def shorten(carry: Any) -> Any:
+                value, point = normal_map(lifted - carry[0] / 2 * change)
+                return carry[0] / 2, norm(value / scales.row), point
+
+            def too_long(carry: tuple[jax.Array, ...]) -> jax.Array:
+                return ~(carry[1] <= (1 - 1e-4 * carry[0]) * before) & (carry[0] > 2.0**-_HALVINGS)
+
+            start = jnp.full((), 2, w.dtype), jnp.full((), jnp.inf, w.dtype), point
+            length, left, point = jax.lax.while_loop(too_long, shorten, start) if careful else shorten(start)
+            lifted = lifted - length * change
+            terms = jnp.abs(gradient) + (jnp.abs(lifted) + jnp.abs(w)) * (stiffness + magnitude * scales.metric)
+            rounding = 8 * self.players.epsilon * norm(terms / scales.row)
+            solved = left <= jnp.maximum(rounding, norm((point - w) / scales.variable) / (100 * rate))
+
+        # With det K ≤ 0 the step climbs to a root that play leaves, and so does one up a player's own loss.
+        natural = is_upright & jnp.isfinite(point).all()
+        if isinstance(estimate, FullEstimate):
+            move = point - w
+            bending = move / sizes.max() * (estimate.own_times(self.players, move) + system.damping * move)
+            natural &= (by_player(self.players, bending) >= 0).all()
+        return Step(point, lifted, stiffness, rate, factors, solved & natural), solved
+
+
+def _slopes(project: VectorFn, lifted: jax.Array, sizes: jax.Array, rows: jax.Array) -> jax.Array:
+    """The projection's Jacobian times each row: by differences if it has no derivative, or a wrong one."""
+    spacing = jnp.finfo(lifted.dtype).eps ** 0.5 * jnp.maximum(sizes, jnp.abs(lifted))
+
+    def by_differences(rows: jax.Array) -> jax.Array:
+        def one(row: jax.Array) -> jax.Array:
+            length = jnp.abs(row / spacing).max()
+            return (project(lifted + row / jnp.where(length > 0, length, 1)) - base) * length
+
+        base = project(lifted)
+        return jax.lax.map(one, rows)
+
+    with contextlib.suppress(TypeError, ValueError, NotImplementedError):
+        # A projection found by bisection has a derivative, but not that of the projection.
+        direction = spacing * (1.5 + jnp.cos(jnp.arange(len(lifted), dtype=lifted.dtype) ** 2))
+        here, slope = jax.jvp(project, (lifted + 8 * direction,), (direction,))
+        is_right = norm((project(lifted + 9 * direction) - here - slope) / spacing) <= 0.03 * len(lifted) ** 0.5
+        exactly = jax.vmap(lambda row: jax.jvp(project, (lifted,), (row,))[1])
+        return jax.lax.cond(is_right, exactly, by_differences, rows)
+    return by_differences(rows)

@@ -1,0 +1,89 @@
+"""The units in which the implicit step measures w and F, so that the user's own do not matter."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from lrsga_jax._common.linear import extent, matmul
+from lrsga_jax._game.players import Players
+
+_BALANCING_ROUNDS = 3
+_CHANCE = 2.0  # the factor by which a few random probes may misjudge a row of H
+
+
+class Scales(NamedTuple):
+    """A move of `variable[j]` changes F by about `row[j]`. Gradient play is slowed by G = row/variable."""
+
+    variable: jax.Array
+    row: jax.Array
+
+    @property
+    def metric(self) -> jax.Array:
+        return self.row / self.variable
+
+
+def by_player(players: Players, values: jax.Array) -> jax.Array:
+    """For each coordinate, the mean over its player."""
+    if players.are_rows:
+        rows = values.reshape(players.count, -1)
+        return jnp.broadcast_to(rows.mean(1, keepdims=True), rows.shape).ravel()
+    parts = [values[rows] for rows in players.slices if rows.start < rows.stop]
+    return jnp.concatenate([jnp.broadcast_to(part.mean(), part.shape) for part in parts])
+
+
+def typical_sizes(w: jax.Array, peak: jax.Array) -> jax.Array:
+    """What to compare a change of each variable with: its value or, near zero, what it has been, up to 1."""
+    top = _largest_or_one(peak)
+    return at_least(jnp.abs(w), jnp.clip(jnp.where(peak > 0, peak, top), 1e-4 * jnp.minimum(top, 1), 1))
+
+
+def even_sizes(sizes: jax.Array) -> jax.Array:
+    """Sizes in which a variable that happens to stay near zero does not count as a small one."""
+    return at_least(sizes, jnp.minimum(1, sizes.max()))
+
+
+def at_least(values: jax.Array, floor: jax.Array) -> jax.Array:
+    """`jnp.maximum` would split the derivative at a tie, and these ties are the rule."""
+    return jnp.where(values >= floor, values, floor)
+
+
+def _largest_or_one(values: jax.Array) -> jax.Array:
+    top = values.max()
+    return jnp.where(top > 0, top, 1)
+
+
+def balanced(matrix: jax.Array) -> Scales:
+    """Scales that give the rows and columns of a Jacobian like lengths, by Sinkhorn's iteration."""
+    tops = jnp.abs(matrix).max(1)
+    squares = jnp.square(matrix / jnp.where(tops > 0, tops, 1)[:, None])
+
+    def one_round(_: int, weights: jax.Array) -> jax.Array:
+        rows = matmul(squares, weights)
+        columns = matmul(1 / jnp.where(rows > 0, rows, 1), squares)
+        matters = columns * weights > jnp.finfo(matrix.dtype).eps ** 1.5
+        return jnp.where(matters, 1 / jnp.where(matters, columns, 1), weights)
+
+    weights = jax.lax.fori_loop(0, _BALANCING_ROUNDS, one_round, jnp.ones_like(tops))
+    return Scales(jnp.sqrt(weights), tops * jnp.sqrt(jnp.where(tops > 0, matmul(squares, weights), 1)))
+
+
+def sampled(moves: jax.Array, responses: jax.Array) -> Scales:
+    """Scales from F's responses to random moves. They differ only as far as chance cannot explain."""
+    variable = _evened(moves)
+    metric = responses / moves
+    return Scales(variable, variable * _evened(jnp.where(metric > 0, metric, _largest_or_one(metric))))
+
+
+def _evened(values: jax.Array) -> jax.Array:
+    logarithms = jnp.log(values)
+    return jnp.exp(logarithms - jnp.clip(logarithms - logarithms.mean(), -jnp.log(_CHANCE), jnp.log(_CHANCE)))
+
+
+def cautious(scales: Scales, gradient: jax.Array, sizes: jax.Array) -> Scales:
+    """Slow down the rows that are flat, or would move their variable by more than w is long."""
+    reach = extent(sizes / scales.variable) / len(sizes)
+    row = jnp.maximum(scales.row, jnp.abs(gradient) / reach)
+    top = _largest_or_one(row)
+    # A row far below the others may hold nothing but rounding.
+    return scales._replace(row=jnp.where(row > 0, jnp.maximum(row, jnp.finfo(row.dtype).eps ** 0.75 * top), top))

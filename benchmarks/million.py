@@ -31,8 +31,7 @@ def main() -> None:
             contenders[name] = functools.partial(jax.jit(run), game)
             if contenders[name]().status == lrsga.Status.CONVERGED:
                 break
-    contenders["implicit, memory=20"] = functools.partial(jax.jit(functools.partial(lrsga.solve, **limits(game))), game)
-    settings["implicit, memory=20"], costs["implicit, memory=20"], rows = {}, 0, []
+    rows = []
     for name, timing in race(contenders, rounds=2).items():
         solution, rates = timing.result, ", ".join(f"{value:.3g}" for value in settings[name].values())
         assert solution.status == lrsga.Status.CONVERGED and abs(solution.w).max() < 0.01, name

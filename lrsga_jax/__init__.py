@@ -7,6 +7,8 @@ import typing as _typing
 from lrsga_jax import games
 from lrsga_jax._analysis.diagnosis import diagnose
 from lrsga_jax._analysis.diagnosis.report import Diagnosis
+from lrsga_jax._analysis.equilibria import equilibria
+from lrsga_jax._analysis.replies import best_responses
 from lrsga_jax._common.provenance import VERSION as _VERSION
 from lrsga_jax._game.game import Game
 from lrsga_jax._game.gradient import game_gradient
@@ -37,9 +39,11 @@ __all__ = [
     "Game",
     "Solution",
     "Status",
+    "best_responses",
     "competitive_gradient_descent",
     "consensus",
     "diagnose",
+    "equilibria",
     "extragradient",
     "game_gradient",
     "games",

@@ -5,7 +5,7 @@ import textwrap
 
 from lrsga_jax._cli.common import say
 from lrsga_jax._files.names import GAMES
-from lrsga_jax._game.game import has_sets
+from lrsga_jax._game.game import has_constraints, has_sets
 from lrsga_jax._game.players import Players
 
 
@@ -15,7 +15,8 @@ def games() -> None:
         game = build()
         players = Players.of(game.w0)
         sets = ", strategy sets" if has_sets(game) else ""
-        say(f"{name}: {players.count} players, {players.dimension} variables{sets}")
+        sets += ", shared constraints" if has_constraints(game) else ""
+        say(f"{name}: {players.count} player{'s' * (players.count > 1)}, {players.dimension} variables{sets}")
         summary, *paragraphs = (inspect.getdoc(build) or "").split("\n\n")
         for paragraph in (summary, *(text for text in paragraphs if text.startswith(("Source:", "Solution:")))):
             say(textwrap.fill(paragraph, 96, initial_indent="    ", subsequent_indent="    "))

@@ -5,21 +5,26 @@ import functools
 from pathlib import Path
 from typing import Annotated, Any
 
+import jax
 import numpy as np
 import typer
 
 from lrsga_jax._analysis.diagnosis import diagnose
+from lrsga_jax._analysis.equilibria import equilibria
+from lrsga_jax._analysis.replies import best_responses
 from lrsga_jax._cli.common import PrecisionOption, say, show_table, use_precision
 from lrsga_jax._cli.output import as_json, save_figure
 from lrsga_jax._files.names import METHODS, find_function, find_game
+from lrsga_jax._game.game import Game, has_losses
 from lrsga_jax._game.players import Players
 from lrsga_jax._solve import solve as solve_game
-from lrsga_jax._solve.result import Status
+from lrsga_jax._solve.result import Solution, Status
 from lrsga_jax._solve.rule import Limits
 from lrsga_jax._sweep.job import keywords
 from lrsga_jax._tune import tune_and_solve
 
 _MOST_SHOWN = 20
+_CHEAP_GAINS = 2500  # players × variables
 
 
 def solve(
@@ -46,12 +51,18 @@ def solve(
         Path | None, typer.Option(metavar="FILE", help="Draw the run into a .png, .pdf or .svg file.")
     ] = None,
     precision: PrecisionOption = None,
+    every: Annotated[bool, typer.Option("--all", help="List every equilibrium that a search finds.")] = False,
 ) -> None:
-    """Solve a game and diagnose the result. Exits with 1 if the run did not converge."""
+    """Solve a game and diagnose the result. Exits with 1 if the run did not converge, or --all found none."""
     if plot is not None and (plot.suffix.lower() not in (".png", ".pdf", ".svg") or not plot.parent.is_dir()):
         raise ValueError(f"--plot needs a .png, .pdf or .svg file in a folder that exists, but got {plot}.")
     limits = Limits.checked(tol, max_steps)
     use_precision(precision)
+    if every:
+        if any(value is not None for value in (method, learning_rate, tau, tol, plot)):
+            raise ValueError("--all runs a search of its own. Drop --method, --learning-rate, --tau, --tol and --plot.")
+        _list_equilibria(game, json)
+        return
     method = method or ("multi_lrsga" if json or learning_rate is not None or tau is not None else "implicit_lrsga")
     build, found = find_function(method, Path(), "method", METHODS), find_game(game, Path())
     run_with = functools.partial(solve_game, found, tol=tol, max_steps=max_steps)
@@ -77,20 +88,23 @@ def solve(
 
     theory = {key: rates[key] for key in ("learning_rate", "tau")} if method == "multi_lrsga" else {}
     diagnosis = diagnose(found, solution.w, **theory)
-    players = Players.of(solution.w)
-    flat = np.asarray(players.flatten(solution.w))
-    point = {name: flat[rows] for name, rows in zip(players.names, players.slices, strict=True)}
     if json:
         ending = {"status": solution.status.name, "message": solution.message, "steps": solution.steps}
         ending |= {} if is_tuned else {"evaluations": solution.evaluations}
         fields = {f.name: getattr(diagnosis, f.name) for f in dataclasses.fields(diagnosis) if f.name[0] != "_"}
-        run = {"game": game, "method": method, **rates, "tol": limits.tol, "precision": str(flat.dtype)}
-        say(as_json(run | ending | {"residual": solution.residual, "w": point, "diagnosis": fields}))
+        run = {"game": game, "method": method, **rates, "tol": limits.tol}
+        run["precision"] = str(Players.of(solution.w).dtype)
+        gains = {} if is_tuned else {"gains": _gains(found, solution)}
+        say(as_json(run | ending | _point(solution) | gains | {"diagnosis": fields}))
     else:
-        rows = [(name, _numbers(values)) for name, values in list(point.items())[:_MOST_SHOWN]]
-        show_table(["player", "strategy"], rows + [("…", "--json gives all")] * (len(point) > _MOST_SHOWN))
+        gains = _gains(found, solution)
+        _show(solution, gains)
         cost = f"{solution.steps} steps and {solution.evaluations} evaluations of F"
         say(f"\n{solution.status} after {cost}. {solution.message}\n\n{diagnosis}")
+        if gains is not None:
+            say(f"{'NashConv':<16}{sum(gains.values()):.3g}: the sum of the gains that best_responses found")
+        elif not has_losses(found):
+            say(f"{'gains':<16}none to measure, since the game has a gradient and no losses")
 
     if plot is not None:
         from lrsga_jax.plot._pages import run_page
@@ -100,6 +114,53 @@ def solve(
         say(f"Wrote {plot}", error=json)
     if solution.status != Status.CONVERGED:
         raise typer.Exit(1)
+
+
+def _list_equilibria(name: str, json: bool) -> None:
+    solutions = equilibria(find_game(name, Path()))
+    if json:
+        say(as_json({"game": name, "equilibria": [_point(one) | {"message": one.message} for one in solutions]}))
+    else:
+        for number, solution in enumerate(solutions, 1):
+            say(f"Equilibrium {number}. {solution.message}")
+            _show(solution, None)
+            say()
+        say(f"The search found {len(solutions) or 'none'}. That is no proof that there are no more.")
+    if not solutions:
+        raise typer.Exit(1)
+
+
+def _gains(game: Game, solution: Solution) -> dict[str, float] | None:
+    """Where they are cheap to find. The end of a failed run need not even be feasible."""
+    players = Players.of(solution.w)
+    if not has_losses(game) or solution.status != Status.CONVERGED or players.count * players.dimension > _CHEAP_GAINS:
+        return None
+    try:
+        return dict(zip(players.names, best_responses(game, solution.w).gains.tolist(), strict=True))
+    except ValueError:  # a loose tol leaves w outside the constraints
+        return None
+
+
+def _point(solution: Solution) -> dict[str, Any]:
+    players = Players.of(solution.w)
+    flat = np.asarray(players.flatten(solution.w))
+    w = {name: flat[rows] for name, rows in zip(players.names, players.slices, strict=True)}
+    multipliers = {
+        kind + jax.tree_util.keystr(path): np.ravel(leaf)
+        for kind, tree in solution.multipliers._asdict().items()
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
+    return {"residual": solution.residual, "w": w} | ({"multipliers": multipliers} if multipliers else {})
+
+
+def _show(solution: Solution, gains: dict[str, float] | None) -> None:
+    point = _point(solution)
+    rows = [[name, _numbers(values)] + ([f"{gains[name]:.3g}"] if gains else []) for name, values in point["w"].items()]
+    more = [["…", "--json gives all"]] * (len(rows) > _MOST_SHOWN)
+    show_table(["player", "strategy"] + ["could gain"] * bool(gains), rows[:_MOST_SHOWN] + more)
+    if "multipliers" in point:
+        say()
+        show_table(["constraints", "multipliers"], [(name, _numbers(x)) for name, x in point["multipliers"].items()])
 
 
 def _numbers(values: np.ndarray) -> str:

@@ -119,3 +119,8 @@ def _describe(value: Any, opaque: list[Any]) -> Iterator[str]:
             value = object()
         opaque.append(value)
         yield "function" if callable(value) else re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))
+
+
+@jax.jit
+def call(program: Program, *args: PyTree) -> PyTree:
+    return program(*args)

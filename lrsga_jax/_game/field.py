@@ -1,4 +1,4 @@
-"""A game as the three functions of w that a run needs."""
+"""A game as the functions of w that a run needs."""
 
 import functools
 from collections.abc import Callable
@@ -17,6 +17,7 @@ class Field(NamedTuple):
     gradient: Callable[[PyTree], PyTree]
     projection: Callable[[PyTree], PyTree] | None  # None without strategy sets
     is_defined: Callable[[PyTree], jax.Array]
+    is_hopeless: Callable[[PyTree], jax.Array] | None = None  # whether shared constraints cannot all hold
 
     @classmethod
     def of(cls, game: Game) -> "Field":

@@ -3,18 +3,20 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from lrsga_jax._common.tally import count
-from lrsga_jax._game.gradient import game_gradient, losses_are_defined
+from lrsga_jax._game.bounds import Bounds, checked_bounds
+from lrsga_jax._game.gradient import game_gradient, losses_are_defined, own_loss
 from lrsga_jax._game.players import Players, PyTree, as_strategies
 
 
 class Game:
-    """A differentiable game. It is an immutable pytree whose leaves are those of `w0` and `args`.
+    """A differentiable game. It is an immutable pytree whose leaves are those of `w0`, `args` and `bounds`.
 
     Args:
         losses: One function `f(w, *args)` a player, in a container that mirrors the top level of `w`.
@@ -25,6 +27,10 @@ class Game:
         projections: For each player, the Euclidean projection onto their convex strategy set, or `None`.
             For a bare array, one function that is applied to each row.
         args: Further arguments of the losses. Anything but a tuple counts as one argument.
+        bounds: `(lower, upper)`, each a number or a pytree prefix of `w`. They may be infinite or equal. A player
+            can have finite bounds or a projection, but not both.
+        inequalities, equalities: Functions `g(w, *args) <= 0` and `c(w, *args) == 0` that bind all players. Their
+            values are floating arrays, or pytrees of such. A run may break them on its way.
 
     Example:
         >>> game = lrsga.Game((lambda w: w[0] * w[1], lambda w: -w[0] * w[1]), w0=(1.0, 2.0))
@@ -36,7 +42,11 @@ class Game:
     args: tuple[Any, ...]
     _gradient: Callable[..., PyTree]
     _is_defined: Callable[..., jax.Array]
-    _projections: Callable[[Any], Any] | tuple[Any, ...] | None
+    _projections: Any
+    # With defaults, since pickles of release 0.1.0 lack them.
+    _bounds: Bounds | None = None
+    _own_loss: Any = None
+    _constraints: tuple[Any, Any] = (None, None)
 
     def __init__(
         self,
@@ -46,6 +56,9 @@ class Game:
         gradient: Callable[..., PyTree] | None = None,
         projections: Any = None,
         args: Any = (),
+        bounds: Any = None,
+        inequalities: Callable[..., PyTree] | None = None,
+        equalities: Callable[..., PyTree] | None = None,
     ) -> None:
         if (losses is None) == (gradient is None):
             raise TypeError("Give a Game either losses or gradient=F, and not both.")
@@ -55,13 +68,19 @@ class Game:
         players = Players.of(w0)
         if isinstance(losses, list | dict):
             losses = losses.copy()
+        projections = _checked_projections(projections, players)
+        each = projections if isinstance(projections, tuple) else (projections,) * players.count
         vars(self).update(
             w0=w0,
             args=args if isinstance(args, tuple) else (args,),
             _gradient=game_gradient(losses) if gradient is None else gradient,
             _is_defined=functools.partial(losses_are_defined, losses),
-            _projections=_checked_projections(projections, players),
+            _projections=projections,
+            _bounds=checked_bounds(bounds, w0, [entry is not None for entry in each]),
+            _own_loss=None if losses is None else functools.partial(own_loss, losses),
         )
+        functions = {"inequalities": inequalities, "equalities": equalities}
+        vars(self)["_constraints"] = tuple(_checked_constraints(self, *item) for item in functions.items())
         # Shapes only, so that a mistake shows here and no loss is evaluated outside the sets.
         jax.eval_shape(lambda w: self.gradient(project(self, w)), w0)
 
@@ -85,28 +104,64 @@ class Game:
 
     def __repr__(self) -> str:
         sets = ", with strategy sets" if has_sets(self) else ""
-        return f"Game(w0={self.w0!r}, args={self.args!r}{sets})"
+        shared = ", with shared constraints" if has_constraints(self) else ""
+        return f"Game(w0={self.w0!r}, args={self.args!r}{sets}{shared})"
 
 
-def _assemble(functions: tuple[Any, ...], values: tuple[Any, Any]) -> Game:
+_VALUES = ("w0", "args", "_bounds")
+_FUNCTIONS = ("_gradient", "_is_defined", "_projections", "_own_loss", "_constraints")
+
+
+class _JointProjection(NamedTuple):
+    """`function(w, *args)`, for all players at once."""
+
+    function: Callable[..., PyTree]
+
+
+def _assemble(functions: tuple[Any, ...], values: tuple[Any, ...]) -> Game:
     """A game from its parts, without the checks, which JAX's placeholders would not pass."""
     game = object.__new__(Game)
-    vars(game).update(
-        w0=values[0], args=values[1], _gradient=functions[0], _is_defined=functions[1], _projections=functions[2]
-    )
+    vars(game).update(zip(_FUNCTIONS + _VALUES, (*functions, *values), strict=True))
     return game
 
 
-def _functions(game: Game) -> tuple[Any, ...]:
-    return game._gradient, game._is_defined, game._projections
+def _parts(game: Game) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
+    return tuple(getattr(game, name) for name in _VALUES), tuple(getattr(game, name) for name in _FUNCTIONS)
 
 
-jax.tree_util.register_pytree_node(Game, lambda game: ((game.w0, game.args), _functions(game)), _assemble)
+jax.tree_util.register_pytree_node(Game, _parts, _assemble)
+
+
+def _checked_constraints(game: Game, name: str, function: Any) -> Any:
+    if function is None:
+        return None
+    if not callable(function):
+        raise TypeError(f"{name} must be one function of w, which gives an array or a pytree, but got {function!r}.")
+
+    sizes = []
+
+    def check(w: PyTree) -> None:
+        values = function(w, *game.args)
+        for path, leaf in jax.tree.leaves_with_path(values, is_leaf=lambda node: node is None):
+            if not isinstance(leaf, float) and not (
+                hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+            ):
+                form = "g(w) <= 0" if name == "inequalities" else "c(w) == 0"
+                raise TypeError(
+                    f"{name}(w){jax.tree_util.keystr(path)} must be a real floating array, but it is "
+                    f"{getattr(leaf, 'dtype', type(leaf).__name__)}. For {form}, return the left side alone."
+                )
+            sizes.append(np.size(leaf))
+
+    jax.eval_shape(check, game.w0)
+    return function if any(sizes) else None
 
 
 def _checked_projections(projections: Any, players: Players) -> Any:
     if projections is None or (callable(projections) and players.are_rows):
         return projections
+    if callable(projections) and players.count == 1:
+        return (projections,)
     if callable(projections):
         raise TypeError(
             f"projections must mirror the top level of w0: give {players.count} entries, each a function "
@@ -117,7 +172,7 @@ def _checked_projections(projections: Any, players: Players) -> Any:
         if entry is not None and not callable(entry):
             raise TypeError(
                 f"The projection of {name} must be a function or None, but got {entry!r}. "
-                "For bounds, write lambda x: optax.projections.projection_box(x, lower, upper)."
+                "In place of optax.projections.projection_box, write bounds=(lower, upper)."
             )
     return entries if any(entry is not None for entry in entries) else None
 
@@ -140,12 +195,66 @@ def checked_point(game: Game, w: PyTree, what: str) -> PyTree:
     return as_strategies(w, what)
 
 
+def flat_starts(game: Game, starts: PyTree) -> tuple[Players, np.ndarray]:
+    """The starts as rows of flat coordinates, in the precision of the game's w0."""
+    players = Players.of(game.w0)
+    if starts is None:
+        starts = jax.tree.map(lambda leaf: leaf[None], game.w0)
+    try:
+        leaves = [np.asarray(leaf) for leaf in players.treedef.flatten_up_to(starts)]
+    except (ValueError, TypeError):
+        leaves = []
+    count = len(leaves[0]) if leaves and leaves[0].ndim else 0
+    if not count or [leaf.shape for leaf in leaves] != [(count, *shape) for shape in players.shapes]:
+        wanted = players.treedef.unflatten(("n", *shape) for shape in players.shapes)
+        raise ValueError(
+            f"starts must be shaped as w0 with a leading axis of n ≥ 1 starts, {wanted}, "
+            f"but its shapes are {jax.tree.map(np.shape, starts)}. For rows of flat coordinates, pass "
+            "jax.vmap(jax.flatten_util.ravel_pytree(game.w0)[1])(rows)."
+        )
+    if not all(leaf.dtype.kind in "iu" or jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves):
+        raise TypeError("starts must hold real numbers.")
+    flat = np.concatenate([leaf.reshape(count, -1) for leaf in leaves], 1, dtype=players.dtype, casting="unsafe")
+    if not np.isfinite(flat).all():
+        raise ValueError(f"Start {np.argmin(np.isfinite(flat).all(1))} holds NaN or infinity. Give finite starts.")
+    return players, flat
+
+
 def with_args(game: Game, args: Any) -> Game:
-    return _assemble(_functions(game), (game.w0, args if isinstance(args, tuple) else (args,)))
+    return _assemble(_parts(game)[1], (game.w0, args if isinstance(args, tuple) else (args,), game._bounds))
+
+
+def variant(game: Game, w0: PyTree, *, gradient: Any = None, constraints: tuple[Any, ...] | None = None) -> Game:
+    """The game with other functions, which take its args too."""
+    changed = _assemble(_parts(game)[1], (w0, game.args, game._bounds))
+    vars(changed).update(_gradient=gradient or game._gradient, _constraints=constraints or game._constraints)
+    return changed
+
+
+def joint_game(w0: PyTree, gradient: Any, projection: Any, is_defined: Any, arg: Any) -> Game:
+    """A game whose three functions take `(w, arg)`."""
+    return _assemble((gradient, is_defined, _JointProjection(projection), None, (None, None)), (w0, (arg,), None))
 
 
 def has_sets(game: Game) -> bool:
-    return game._projections is not None
+    return game._projections is not None or game._bounds is not None
+
+
+def has_constraints(game: Game) -> bool:
+    return game._constraints != (None, None)
+
+
+def has_losses(game: Game) -> bool:
+    return game._own_loss is not None
+
+
+def loss_of(game: Game, player: jax.Array, w: PyTree) -> jax.Array:
+    return game._own_loss(player, w, *game.args)
+
+
+def constraint_values(game: Game, w: PyTree) -> tuple[PyTree, ...]:
+    """Of the inequalities and of the equalities."""
+    return tuple(None if function is None else function(w, *game.args) for function in game._constraints)
 
 
 def is_defined(game: Game, w: PyTree) -> jax.Array:
@@ -154,8 +263,12 @@ def is_defined(game: Game, w: PyTree) -> jax.Array:
 
 def project(game: Game, w: PyTree) -> PyTree:
     """P(w): the nearest point of the strategy sets."""
+    # No player has both, so the order does not matter.
+    w = w if game._bounds is None else game._bounds.clip(w)
     if game._projections is None:
         return w
+    if isinstance(game._projections, _JointProjection):
+        return game._projections.function(w, *game.args)
     players = Players.of(w)
     if callable(game._projections):
         return players.cast(jax.vmap(game._projections)(w), "The projected point")

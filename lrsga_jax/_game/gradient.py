@@ -31,7 +31,7 @@ def game_gradient(losses: Any) -> Callable[..., PyTree]:
             return _of_shared_losses(lambda v: losses(v, *args), w, players)
         entries, join = players.split(w)
 
-        def own_loss(player: int, loss: Any, strategy: PyTree) -> jax.Array:
+        def as_own(player: int, loss: Any, strategy: PyTree) -> jax.Array:
             if not callable(loss):
                 raise TypeError(f"The loss of {players.names[player]} must be a function, but got {loss!r}.")
             joint = join([*entries[:player], strategy, *entries[player + 1 :]])
@@ -39,7 +39,7 @@ def game_gradient(losses: Any) -> Callable[..., PyTree]:
 
         return join(
             [
-                jax.grad(functools.partial(own_loss, player, loss))(entry) if players.sizes[player] else entry
+                jax.grad(functools.partial(as_own, player, loss))(entry) if players.sizes[player] else entry
                 for player, (loss, entry) in enumerate(zip(players.one_each(losses, "losses"), entries, strict=True))
             ]
         )
@@ -60,6 +60,24 @@ def losses_are_defined(losses: Any, w: PyTree, *args: Any) -> jax.Array:
     return jnp.array([jnp.isfinite(value).all() for value in jax.tree.leaves(values)], bool).all()
 
 
+def own_loss(losses: Any, player: jax.Array, w: PyTree, *args: Any) -> jax.Array:
+    """The loss of a player whose index may be traced."""
+    players = Players.of(w)
+    if callable(losses) and players.are_rows:
+        return jnp.asarray(losses(w, *args), players.dtype).reshape(players.count)[player]
+
+    def of_one(index: int, w: PyTree) -> jax.Array:
+        if not players.sizes[index]:
+            return jnp.zeros((), players.dtype)
+        if not callable(losses):
+            return jnp.asarray(players.one_each(losses, "losses")[index](w, *args), players.dtype)
+        values = losses(w, *args)
+        each = values.reshape(-1) if isinstance(values, jax.Array) else players.one_each(values, "losses")
+        return jnp.asarray(each[index], players.dtype)
+
+    return jax.lax.switch(player, [functools.partial(of_one, index) for index in range(players.count)], w)
+
+
 def _scalar(loss: Any, name: str) -> jax.Array:
     if loss is None or isinstance(loss, tuple | list | dict) or jnp.shape(loss) != ():
         found = f"shape {loss.shape}" if hasattr(loss, "shape") else f"a {type(loss).__name__}"
@@ -75,6 +93,7 @@ def _of_shared_losses(losses: Callable[[PyTree], Any], w: PyTree, players: Playe
     def checked(v: PyTree) -> Any:
         values = losses(v)
         if isinstance(values, jax.Array):
+            values = values.reshape(1) if players.count == values.size == 1 else values
             if values.shape != (players.count,):
                 raise ValueError(
                     f"The losses have shape {values.shape} for {players.count} players. "
@@ -82,7 +101,7 @@ def _of_shared_losses(losses: Callable[[PyTree], Any], w: PyTree, players: Playe
                 )
             if players.are_rows:
                 return values
-            values = list(values)
+            values = list(values) if players.keys is None or players.count > 1 else {players.keys[0]: values[0]}
         each = zip(players.one_each(values, "losses"), players.names, players.sizes, strict=True)
         scalars: list[Any] = [_scalar(value, name) if size else None for value, name, size in each]
         return jnp.stack(scalars) if players.are_rows else scalars

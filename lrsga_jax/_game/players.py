@@ -66,10 +66,10 @@ class Players:
             sizes = tuple(sum(math.prod(leaf.shape) for leaf in group) for group in groups)
             names = tuple("w" + jax.tree_util.keystr(path) for path, _ in entries)
             owners = [player for player, group in enumerate(groups) for _ in group]
-        if (count := np.count_nonzero(sizes)) < 2:
+        if not any(sizes) or (not owners and not shapes[0]):
             raise ValueError(
-                f"A game needs at least two players, but w has {count}. Players are the top-level entries "
-                "of w: write w = (x, y), {'x': x, 'y': y}, or an array with one row a player."
+                "w has no players. They are its top-level entries: for at least two players write w = (x, y), "
+                "{'x': x, 'y': y} or an array with one row each, and for one write (x,)."
             )
         keys = tuple(path[0].key for path, _ in entries) if isinstance(w, dict) else None
         return cls(treedef, shapes, tuple(leaf.dtype for leaf in leaves), tuple(owners), sizes, names, keys)

@@ -1,6 +1,6 @@
 """What all the methods share: rates, and the checks of `update`'s arguments."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, TypeAlias
 
 import jax
@@ -43,6 +43,11 @@ def descend(learning_rate: Rate) -> optax.GradientTransformation:
 def required_params(params: PyTree, method: str) -> tuple[PyTree, Players]:
     if params is None:
         raise ValueError(f"{method} needs the parameters: call update(gradient, state, params).")
+    if isinstance(params, Mapping) and list(params) == ["params"]:
+        raise ValueError(
+            f"{method} was given one model's variables, {{'params': …}}, as a game of one player. For at least two "
+            "players, make them the top-level entries, as in (generator, discriminator)."
+        )
     params = as_strategies(params, "params")
     return params, Players.of(params)
 
@@ -68,7 +73,7 @@ def from_direction(
     check_rates(**rates)
 
     def init_fn(params: PyTree) -> CountState:
-        Players.of(as_strategies(params, "params"))
+        required_params(params, method)
         return CountState(jnp.zeros((), jnp.int32))
 
     def update_fn(

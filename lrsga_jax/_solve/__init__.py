@@ -9,8 +9,9 @@ import jax
 from jax.tree_util import Partial
 
 from lrsga_jax._common.checks import MOST_STEPS, is_traced, whole_number
-from lrsga_jax._common.program import Program
-from lrsga_jax._game.field import Field
+from lrsga_jax._common.program import Program, call
+from lrsga_jax._game.constraints import Extension, extended, field_of
+from lrsga_jax._game.field import Field, full_precision
 from lrsga_jax._game.game import Game, check_game, checked_point
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._optimizers.implicit import implicit_lrsga
@@ -35,8 +36,9 @@ def solve(
 ) -> Solution:
     """Find a stationary point of a game, in one run. It works under `jit`, `vmap` and `grad`.
 
-    Derivatives of `.w` are those of the equilibrium, with respect to the game's `args` and to whatever its
-    functions close over. They are NaN if the run did not converge or the equilibrium is not isolated.
+    With shared constraints it finds the variational equilibrium, where all players face the same multipliers.
+    Derivatives of `.w` and `.multipliers` are those of the equilibrium, with respect to the game's `args` and to
+    whatever its functions close over. They are NaN if the run did not converge or the equilibrium is not isolated.
 
     Args:
         game: The game.
@@ -58,7 +60,8 @@ def solve(
     start = game.w0 if w0 is None else checked_point(game, w0, "w0")
     limits = Limits.checked(tol, max_steps)
     every = None if record_every is None else whole_number(record_every, "record_every", 1, MOST_STEPS)
-    field = Field.of(game).traced(start)
+    played, start, extension = extended(game, start)
+    field = field_of(played, extension).traced(start)
     programs = _default_programs(field, start) if optimizer is None else _traced_programs(field, optimizer, start)
 
     def run(inputs: tuple[Programs, PyTree, Limits]) -> Solution:
@@ -68,10 +71,29 @@ def solve(
         return run_with_trace(programs, w0, traced_limits._replace(max_steps=limits.max_steps), every)
 
     inputs = (programs, start, limits)
-    solution = differentiable(field, start, run, inputs) if is_traced(inputs) else run(inputs)
+    solution = (
+        differentiable(field, start, run, inputs, Players.of(game.w0).dimension) if is_traced(inputs) else run(inputs)
+    )
+    if extension is not None:
+        solution = _with_multipliers(solution, extension)
     if is_traced(solution.status):
         return solution
     return dataclasses.replace(solution, status=Status(int(solution.status)))
+
+
+def _with_multipliers(solution: Solution, extension: Extension) -> Solution:
+    """From a solution of the extended game to one of the user's."""
+
+    def parts(x: PyTree, path: PyTree) -> tuple[Any, ...]:
+        strategies = None if path is None else jax.vmap(extension.part)(path)[0]
+        return extension.part(x)[0], extension.multipliers(x), extension.breach(jax.lax.stop_gradient(x)), strategies
+
+    inputs = solution.w, solution.trace and solution.trace.w
+    with full_precision():
+        program, _ = Program.trace(parts, *inputs)
+    w, multipliers, breach, path = program(*inputs) if is_traced((program, inputs)) else call(program, *inputs)
+    trace = solution.trace and solution.trace._replace(w=path)
+    return dataclasses.replace(solution, w=w, trace=trace, multipliers=multipliers, _breach=breach)
 
 
 def _traced_programs(field: Field, optimizer: Any, w0: PyTree) -> Programs:

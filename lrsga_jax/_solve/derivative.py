@@ -17,16 +17,25 @@ from lrsga_jax._solve.result import Solution, Status
 _LARGEST_DENSE = 1000
 
 
-def differentiable(field: Field, w0: PyTree, run: Callable[[Any], Solution], inputs: Any) -> Solution:
-    """`run(inputs)`, where the derivative of `.w` is that of the root of the natural residual."""
+def differentiable(field: Field, w0: PyTree, run: Callable[[Any], Solution], inputs: Any, strategies: int) -> Solution:
+    """`run(inputs)`, where the derivative of `.w` is that of the root of the natural residual.
+
+    The flat coordinates from `strategies` on are multipliers.
+    """
     players = Players.of(w0)
+    is_multiplier = np.arange(players.dimension) >= strategies
+    # Redundant constraints leave their multipliers free, but not w. This much pull on them keeps H invertible.
+    pull = float(np.finfo(players.dtype).eps) ** (2 / 3)
 
     def flat_gradient(x: jax.Array) -> jax.Array:
         return players.flatten(field.gradient(players.unflatten(x)))
 
     def flat_residual(x: jax.Array, step: jax.Array) -> jax.Array:
         w = players.unflatten(x)
-        return players.flatten(field.residual(w, field.gradient(w), step))
+        residual = players.flatten(field.residual(w, field.gradient(w), step))
+        if not is_multiplier.any():
+            return residual
+        return residual + jnp.where(is_multiplier, pull * step * (x - jax.lax.stop_gradient(x)), 0)
 
     # Tracing turns the game's args, and whatever its functions close over, into inputs of the rule below.
     point = jax.ShapeDtypeStruct((players.dimension,), players.dtype)
@@ -44,10 +53,9 @@ def differentiable(field: Field, w0: PyTree, run: Callable[[Any], Solution], inp
         solution = solved(*primals)
         residual, gradient, onto_sets, _ = primals
         x = players.flatten(solution.w)
-        step = jax.lax.stop_gradient(_balanced_step(gradient, x))
-        trusted = (solution.status == Status.CONVERGED) & _is_regular(
-            *jax.lax.stop_gradient((residual, onto_sets, x, step))
-        )
+        step = jax.lax.stop_gradient(_balanced_step(gradient, x, is_multiplier))
+        is_regular, weakest = _is_regular(*jax.lax.stop_gradient((residual, onto_sets, x, step)))
+        trusted = (solution.status == Status.CONVERGED) & is_regular
         # In reverse mode this keeps a failed run's NaNs from the inputs that it shares with others under vmap.
         inputs = jax.tree.map(lambda t: jnp.where(trusted, t, 0) if _is_float(t) else t, tangents[0])
         _, forcing = jax.jvp(lambda program: program(x, step), (residual,), (inputs,))
@@ -55,7 +63,10 @@ def differentiable(field: Field, w0: PyTree, run: Callable[[Any], Solution], inp
         # This ties every input to the NaNs below in reverse mode too.
         leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(tangents) if _is_float(leaf)]
         tie = 0 * sum((leaf.sum().astype(players.dtype) for leaf in leaves), jnp.zeros((), players.dtype))
-        change = jnp.where(trusted, -_solve_linear(jacobian, forcing), _unknown(jnp.broadcast_to(tie, x.shape)))
+        is_free = is_multiplier & (jnp.abs(weakest) * pull * step > 1e-3)
+        change = jnp.where(
+            trusted & ~is_free, -_solve_linear(jacobian, forcing), _unknown(jnp.broadcast_to(tie, x.shape))
+        )
 
         def undefined(leaf: jax.Array) -> Any:
             if not jnp.issubdtype(leaf.dtype, jnp.floating):
@@ -82,19 +93,22 @@ def _probe(x: jax.Array) -> jax.Array:
     return jnp.cos(jnp.arange(len(x), dtype=x.dtype) ** 2)
 
 
-def _is_regular(residual: Program, onto_sets: Program, x: jax.Array, step: jax.Array) -> jax.Array:
-    """Whether a Newton step keeps the Jacobian's inverse. Beside a curve of equilibria it exists only by x's error."""
+def _is_regular(residual: Program, onto_sets: Program, x: jax.Array, step: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """Whether a Newton step keeps the Jacobian's inverse. Beside a curve of equilibria it exists only by x's error.
+
+    Also gives that inverse times a vector of about ones.
+    """
     value, jacobian = jax.linearize(lambda x: residual(x, step), x)
     offset, weakest = jax.vmap(lambda target: _solve_linear(jacobian, target))(jnp.stack([value, _probe(x)]))
     moved = onto_sets(x - jnp.where(jnp.isfinite(offset), offset, 0))
     _, there = jax.jvp(lambda x: residual(x, step), (moved,), (weakest,))
-    return norm(_solve_linear(jacobian, there - jacobian(weakest))) <= norm(weakest) / 4
+    return norm(_solve_linear(jacobian, there - jacobian(weakest))) <= norm(weakest) / 4, weakest
 
 
-def _balanced_step(gradient: Program, x: jax.Array) -> jax.Array:
+def _balanced_step(gradient: Program, x: jax.Array, is_multiplier: np.ndarray) -> jax.Array:
     """γ ≈ 1/‖H‖. Every γ has the same root, and this one scales free and bound coordinates alike."""
-    probe = _probe(x)
-    slope = norm(jax.jvp(gradient, (x,), (probe,))[1]) / norm(probe)
+    probe = jnp.where(is_multiplier, 0, _probe(x))
+    slope = norm(jnp.where(is_multiplier, 0, jax.jvp(gradient, (x,), (probe,))[1])) / norm(probe)
     return jnp.where((slope > 0) & (slope < jnp.inf), 1 / slope, 1)
 
 
@@ -109,8 +123,9 @@ def _solve_linear(operator: VectorFn, target: jax.Array) -> jax.Array:
     if size > _LARGEST_DENSE:
         return jax.lax.custom_linear_solve(operator, target, matrix_free, matrix_free)
     matrix = jax.vmap(operator, out_axes=1)(jnp.eye(size, dtype=target.dtype))
-    # Equal row lengths, so that players with losses of unlike scales do not look singular.
+    # Equal rows and columns, so that losses or variables of unlike scales do not look singular.
     lengths = jax.lax.stop_gradient(jnp.abs(matrix).sum(1))
-    inverse = jnp.linalg.inv(matrix / lengths[:, None])
+    widths = jax.lax.stop_gradient(jnp.abs(matrix / lengths[:, None]).max(0))
+    inverse = jnp.linalg.inv(matrix / lengths[:, None] / widths[None])
     regular = jnp.abs(inverse).sum(1).max() * epsilon < 0.05
-    return jnp.matmul(inverse * jnp.where(regular, 1, jnp.nan), target / lengths, precision="highest")
+    return jnp.matmul(inverse * jnp.where(regular, 1, jnp.nan), target / lengths, precision="highest") / widths

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from lrsga_jax._game.constraints import Breach, Multipliers
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._optimizers.implicit.control import Verdict
 
@@ -53,6 +54,10 @@ _MESSAGES = {
 _CHECK = "diagnose says whether the point is a Nash equilibrium."
 _FLOAT64 = "float64 (jax.config.update('jax_enable_x64', True))"
 _NO_EQUILIBRIUM = "The game may have no equilibrium, or none that gradient play reaches from this start."
+_INFEASIBLE = (
+    "The shared constraints cannot all hold within the strategy sets, so the game is infeasible (near this point, if "
+    "they are not convex). The largest multipliers mark those that conflict. Relax one, and check the signs: g(w) <= 0."
+)
 # What the implicit step has to say, by the status and its own verdict. `None` stands for any other verdict.
 _IMPLICIT_MESSAGES: dict[tuple[Status, Verdict | None], str] = {
     (Status.CONVERGED, None): f"The residual fell to tol, and w has settled. {_CHECK}",
@@ -97,11 +102,14 @@ class Solution:
         w: The last point, shaped as the start. For the implicit step, the last that was accepted.
         status: A `Status`. Under `jit` or `vmap` it is an integer array, which compares equal to one.
         steps: The updates made before the run ended.
-        residual: ‖F(w)‖₂, or with strategy sets the norm of the natural residual w − P(w − F(w)).
+        residual: ‖F(w)‖₂, or with strategy sets the norm of the natural residual w − P(w − F(w)). With shared
+            constraints it covers those too, each divided by the length of its gradient.
         trace: With `record_every`, the fields `steps`, `w` and `residual` of the recorded iterates, each
             with a leading axis. The first is the start and the last is the end.
         evaluations: Every evaluation of F that the call made, probes and rejected trials included. A product
             with H or Hᵀ counts as one, and a Jacobian as d.
+        multipliers: `.inequalities` and `.equalities`, shaped as those functions' values, for the Lagrangian
+            f + λ·g + μ·c. Each is `None` if the game has no such constraints.
 
     Example:
         >>> solution = lrsga.solve(lrsga.games.paper(), lrsga.multi_lrsga(0.2), record_every=10)
@@ -115,6 +123,9 @@ class Solution:
     residual: jax.Array
     trace: Trace | None = None
     evaluations: Any = None
+    multipliers: Multipliers = Multipliers()  # noqa: RUF009
+    _breach: Any = dataclasses.field(default=None, repr=False)
+    _origin: str = dataclasses.field(default="", repr=False, metadata={"static": True})
     _verdict: Any = dataclasses.field(default=None, repr=False)
     _note: str = dataclasses.field(default="", repr=False, metadata={"static": True})
 
@@ -127,4 +138,8 @@ class Solution:
         text = status.message
         if self._verdict is not None:
             text = _IMPLICIT_MESSAGES.get((status, Verdict(int(self._verdict))), _IMPLICIT_MESSAGES[status, None])
-        return f"{text} {self._note}".strip()
+        if self._breach == Breach.INFEASIBLE:
+            text = _INFEASIBLE
+        elif self._breach == Breach.VIOLATED and status != Status.CONVERGED:
+            text += " The last point breaks a shared constraint, so check that they can all hold."
+        return f"{self._origin or text} {self._note}".strip()

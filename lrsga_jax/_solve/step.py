@@ -40,7 +40,7 @@ class Programs(NamedTuple):
 
     start: Any  # start -> Iterate
     step: Any  # Iterate -> Iterate
-    defined: Any  # w -> whether the losses are
+    defined: Any  # w -> whether the losses are, and the constraints can hold
 
 
 def check_optimizer(optimizer: Any) -> None:
@@ -120,7 +120,7 @@ def _next_trial(field: Field, optimizer: Any, iterate: Iterate, counts: list[Any
 
 def ends_defined(field: Field, w: PyTree) -> jax.Array:
     with full_precision():
-        return field.is_defined(w)
+        return field.is_defined(w) & (field.is_hopeless is None or ~field.is_hopeless(w))
 
 
 def _update(optimizer: Any, residual: PyTree, state: Any, w: PyTree, extras: dict[str, Any]) -> tuple[PyTree, Any]:

@@ -119,7 +119,8 @@ def run_chunks(
         order = np.argsort(np.concatenate([places for places, _ in tasks]))
         parts = zip(*(future.result() for _, future in tasks), strict=True)
         shape = tuple(part.stop - part.start for part in chunks.region(chunk))
-        return chunk, _results(Outcome(*(np.concatenate(part)[order] for part in parts)), shape)
+        outcome = Outcome(*(np.concatenate(part)[order] for part in parts))
+        return chunk, _results(outcome._replace(w=outcome.w[:, : job.players.dimension]), shape)  # less multipliers
 
     pool = concurrent.futures.ThreadPoolExecutor(len(seats))
     pending: collections.deque[Any] = collections.deque()

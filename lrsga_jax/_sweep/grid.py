@@ -5,12 +5,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-
-from lrsga_jax._game.game import Game
-from lrsga_jax._game.players import Players, PyTree
 
 MOST_RUNS = 10**9
 _RESERVED = ("start", "coordinate", "status", "steps", "residual", "rate", "w", "w0")
@@ -63,28 +58,3 @@ def checked_axes(grid: Any) -> list[Axis]:
 def check_run_count(runs: int) -> None:
     if runs > MOST_RUNS:
         raise ValueError(f"This sweep has {runs:,} runs, and the limit is {MOST_RUNS:,}. Use a coarser grid.")
-
-
-def flat_starts(game: Game, starts: PyTree) -> tuple[Players, np.ndarray]:
-    """The starts as rows of flat coordinates, in the precision of the game's w0."""
-    players = Players.of(game.w0)
-    if starts is None:
-        starts = jax.tree.map(lambda leaf: leaf[None], game.w0)
-    try:
-        leaves = [np.asarray(leaf) for leaf in players.treedef.flatten_up_to(starts)]
-    except (ValueError, TypeError):
-        leaves = []
-    count = len(leaves[0]) if leaves and leaves[0].ndim else 0
-    if not count or [leaf.shape for leaf in leaves] != [(count, *shape) for shape in players.shapes]:
-        wanted = players.treedef.unflatten(("n", *shape) for shape in players.shapes)
-        raise ValueError(
-            f"starts must be shaped as w0 with a leading axis of n ≥ 1 starts, {wanted}, "
-            f"but its shapes are {jax.tree.map(np.shape, starts)}. For rows of flat coordinates, pass "
-            "jax.vmap(jax.flatten_util.ravel_pytree(game.w0)[1])(rows)."
-        )
-    if not all(leaf.dtype.kind in "iu" or jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves):
-        raise TypeError("starts must hold real numbers.")
-    flat = np.concatenate([leaf.reshape(count, -1) for leaf in leaves], 1, dtype=players.dtype, casting="unsafe")
-    if not np.isfinite(flat).all():
-        raise ValueError(f"Start {np.argmin(np.isfinite(flat).all(1))} holds NaN or infinity. Give finite starts.")
-    return players, flat

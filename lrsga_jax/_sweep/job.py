@@ -8,12 +8,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from lrsga_jax._common.checks import suggestion
 from lrsga_jax._common.program import Program
+from lrsga_jax._game.constraints import extended, field_of
 from lrsga_jax._game.field import Field
-from lrsga_jax._game.game import Game, with_args
+from lrsga_jax._game.game import Game, flat_starts, with_args
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._solve.rule import Limits
 from lrsga_jax._solve.step import (
@@ -24,7 +26,7 @@ from lrsga_jax._solve.step import (
     first_iterate,
     next_iterate,
 )
-from lrsga_jax._sweep.grid import Axis, check_run_count, flat_starts
+from lrsga_jax._sweep.grid import Axis, check_run_count
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,14 +62,19 @@ def traced_values(axes: list[Axis], static: list[int], players: Players, indices
 def build_job(game: Game, method: Any, axes: list[Axis], starts: PyTree, limits: Limits, args: Any = None) -> Job:
     players, flat = flat_starts(game, starts)
     check_run_count(math.prod(len(axis.labels) for axis in axes) * len(flat))
+    played = Players.of(jax.eval_shape(lambda: extended(game, game.w0)[1]))
     build = _builder(game, method, args, [axis.name for axis in axes])
 
     def trace(static: list[int], place: tuple[int, ...]) -> tuple[Programs, Iterate]:
         fixed = {axes[i].name: axes[i].value(index) for i, index in zip(static, place, strict=True)}
         point = traced_values(axes, static, players, [0] * len(axes))
-        start, iterate = Program.trace(
-            lambda point, x: first_iterate(*build(point | fixed), players.unflatten(x)), point, flat[0]
-        )
+
+        def begin(point: dict[str, Any], x: jax.Array) -> Iterate:
+            field, optimizer = build(point | fixed)
+            # Multipliers come last, and start at zero.
+            return first_iterate(field, optimizer, played.unflatten(jnp.pad(x, (0, played.dimension - len(x)))))
+
+        start, iterate = Program.trace(begin, point, flat[0])
         step, _ = Program.trace(lambda point, iterate: next_iterate(*build(point | fixed), iterate), point, iterate)
         defined, _ = Program.trace(lambda point, w: ends_defined(build(point | fixed)[0], w), point, iterate.w)
         return Programs(start, step, defined), iterate
@@ -134,13 +141,19 @@ def _builder(game: Game, method: Any, args: Any, names: list[str]) -> Callable[[
         lack = "lacks" if names else "is empty, and lacks"
         raise ValueError(f"The grid {lack} {missing[0]!r}, which has no default. Add it, with one value or several.")
 
-    field = Field.of(game).traced(game.w0) if args is None else None
+    def field_for(game: Game) -> tuple[Field, PyTree]:
+        played, start, extension = extended(game, game.w0)
+        return field_of(played, extension), start
+
+    field = Field.traced(*field_for(game)) if args is None else None
 
     def build(point: dict[str, Any]) -> tuple[Field, Any]:
         optimizer = method(**{name: value for name, value in point.items() if name in known or name not in for_game})
         check_optimizer(optimizer)
         if field is not None:
             return field, optimizer
-        return Field.of(with_args(game, args(**{name: point[name] for name in for_game if name in point}))), optimizer
+        return field_for(with_args(game, args(**{name: point[name] for name in for_game if name in point})))[
+            0
+        ], optimizer
 
     return build

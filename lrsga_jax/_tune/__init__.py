@@ -9,6 +9,7 @@ import optax
 
 from lrsga_jax._common.checks import is_traced
 from lrsga_jax._common.program import Program
+from lrsga_jax._game.constraints import extended
 from lrsga_jax._game.game import Game, check_game
 from lrsga_jax._game.players import Players
 from lrsga_jax._solve import solve
@@ -67,14 +68,15 @@ def tune_and_solve(game: Game, limits: Limits) -> tuple[Tuning, Solution]:
             "Rates cannot be tuned under jit, vmap or grad. Call tune(game) first, on concrete values, "
             "and pass its .optimizer to solve. solve(game) needs no rates."
         )
+    played, w0, _ = extended(game, w0)
     memory = None if Players.of(w0).dimension <= _LARGEST_DENSE else _MEMORY
-    trials = Trials(game, limits, memory)
+    trials = Trials(played, limits, memory)
     ranked = best_trials(trials)
 
     # A lucky run may not survive the other rounding of an unbatched one, so the winner has to repeat it.
     attempts = []
     for trial in [trial for trial in ranked if trial.succeeded][:4] or ranked[:1]:
-        optimizer = optimizer_for(game, trial.rates.tolist(), memory)
+        optimizer = optimizer_for(played, trial.rates.tolist(), memory)
         solution = solve(game, optimizer, tol=limits.tol, max_steps=limits.max_steps)
         attempts.append(((solution.status != Status.CONVERGED, int(solution.steps)), trial, optimizer, solution))
         if solution.status == Status.CONVERGED and solution.steps <= 1.25 * trial.steps:

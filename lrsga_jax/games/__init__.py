@@ -1,11 +1,12 @@
 """A catalogue of games. Each function gives a `Game` in JAX's default precision; `lrsga games` lists them."""
 
-from lrsga_jax.games._constrained import cournot, matrix_game, rock_paper_scissors, unused_action
+from lrsga_jax.games._constrained import braess, cournot, matrix_game, river_basin, rock_paper_scissors, unused_action
 from lrsga_jax.games._generated import random_monotone, ring
 from lrsga_jax.games._small import bilinear, dirac_gan, false_attractor, four_player, paper, several_equilibria
 
 __all__ = [
     "bilinear",
+    "braess",
     "cournot",
     "dirac_gan",
     "false_attractor",
@@ -14,6 +15,7 @@ __all__ = [
     "paper",
     "random_monotone",
     "ring",
+    "river_basin",
     "rock_paper_scissors",
     "several_equilibria",
     "unused_action",

@@ -93,3 +93,57 @@ def cournot(tax: jax.typing.ArrayLike = 0.0) -> Game:
 
     projection = optax.projections.projection_non_negative
     return Game(w0=jnp.full(5, 10.0), gradient=gradient, projections=projection, args=(jnp.asarray(tax, float),))
+
+
+def river_basin(limit: jax.typing.ArrayLike = 100.0) -> Game:
+    """Three firms on a river, who choose outputs x ≥ 0 and share a limit on pollution at each of two stations.
+
+    Firm i minimises (c_i + b_i x_i − p) x_i at the price p = 3 − Σx/100. The game's one arg is the `limit`.
+
+    Source: Krawczyk and Uryasev 2000, who published the solution to these digits.
+
+    Solution: x = 21.14, 16.03, 2.73, with the multipliers 0.574 and 0.
+
+    Example:
+        >>> solution = lrsga.solve(lrsga.games.river_basin())
+        >>> [round(price, 3) for price in solution.multipliers.inequalities.tolist()]
+        [0.574, 0.0]
+    """
+
+    def losses(x: jax.Array, _: jax.Array) -> jax.Array:
+        base, rise = jnp.array([[0.10, 0.12, 0.15], [0.01, 0.05, 0.01]], x.dtype)
+        return (base + rise * x - (3 - x.sum() / 100)) * x
+
+    def excess(x: jax.Array, limit: jax.Array) -> jax.Array:
+        emissions = jnp.array([0.5, 0.25, 0.75], x.dtype) * x
+        return jnp.array([[6.5, 5.0, 5.5], [4.583, 6.25, 3.75]], x.dtype) @ emissions - limit
+
+    return Game(losses, jnp.zeros(3), bounds=(0, jnp.inf), inequalities=excess, args=(jnp.asarray(limit, float),))
+
+
+def braess(toll: jax.typing.ArrayLike = 0.0) -> Game:
+    """Braess's network: six units of traffic, as one player, split over three routes. The third takes a bridge.
+
+    Links that carry a flow v take 10v, 50 + v, 50 + v and 10v, and the bridge takes 10 + v. F holds each route's time,
+    with the game's one arg, a `toll`, added for the bridge. The loss is Beckmann's potential, whose gradient that is.
+
+    Source: Braess 1968, who published the two times. The toll is ours.
+
+    Solution: 2 on each route, and a trip of 92. A toll of 13 or more empties the bridge, and the trip takes 83.
+
+    Example:
+        >>> game = lrsga.games.braess()
+        >>> [round(time) for time in game.gradient(lrsga.solve(game).w)[0].tolist()]
+        [92, 92, 92]
+    """
+
+    def potential(w: PyTree, toll: jax.Array) -> jax.Array:
+        (routes,) = w
+        flows = routes @ jnp.array([[1, 1, 0, 0, 0], [0, 0, 1, 1, 0], [1, 0, 0, 1, 1]], routes.dtype)
+        empty, delay = jnp.array([[0, 50, 50, 0, 10], [10, 1, 1, 10, 1]], routes.dtype)
+        return (empty * flows + delay * flows**2 / 2).sum() + toll * routes[2]
+
+    def onto_routes(routes: jax.Array) -> jax.Array:
+        return optax.projections.projection_simplex(routes, 6)
+
+    return Game((potential,), (jnp.array([6.0, 0, 0]),), projections=(onto_routes,), args=(jnp.asarray(toll, float),))

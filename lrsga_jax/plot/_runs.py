@@ -53,7 +53,7 @@ def trajectories(
     """Draw the paths of runs, with a circle at the start and a star at the end.
 
     With two or three players each gets an axis: their value, or their norm if they have several variables.
-    With more, the axes are the first two flat coordinates.
+    With more or with one, the axes are the first two flat coordinates.
 
     Args:
         solutions: A `Solution` from `solve(..., record_every=n)`, or a dict from labels to such.
@@ -90,7 +90,9 @@ def trajectories(
 
 def _views(players: Players, coordinates: Sequence[int] | None) -> list[tuple[str, slice]]:
     """The label and the flat coordinates of each axis."""
-    if coordinates is None and np.count_nonzero(players.sizes) <= 3:
+    if players.dimension == 1 and coordinates is None:
+        coordinates = (0, 0)
+    if coordinates is None and 2 <= np.count_nonzero(players.sizes) <= 3:
         each = zip(players.names, players.sizes, players.slices, strict=True)
         return [(name if size == 1 else f"‖{name}‖", rows) for name, size, rows in each if size]
     chosen = (0, 1) if coordinates is None else tuple(coordinates)

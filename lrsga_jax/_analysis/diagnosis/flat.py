@@ -9,18 +9,13 @@ import numpy as np
 from lrsga_jax._analysis.diagnosis import spectra
 from lrsga_jax._analysis.diagnosis.spectra import Operator
 from lrsga_jax._common.linear import map_indices
-from lrsga_jax._common.program import Program
+from lrsga_jax._common.program import Program, call
 from lrsga_jax._game.field import Field
 from lrsga_jax._game.game import Game, has_sets, project
 from lrsga_jax._game.players import Players
 
 LARGEST_DENSE = 2000
 _POWERS = 32  # of N = I − DP; local.py says what they are for
-
-
-@jax.jit
-def _call(program: Program, *args: Any) -> Any:
-    return program(*args)
 
 
 @jax.jit
@@ -80,21 +75,21 @@ class FlatGame:
         return np.asarray(runner(self._programs[name], *arrays), float)
 
     def gradient(self, x: np.ndarray) -> np.ndarray:
-        return self._run(_call, "gradient", (x,))
+        return self._run(call, "gradient", (x,))
 
     def project(self, x: np.ndarray) -> np.ndarray:
-        return self._run(_call, "project", (x,)) if has_sets(self.game) else x
+        return self._run(call, "project", (x,)) if has_sets(self.game) else x
 
     def residual(self, x: np.ndarray, step: float = 1.0) -> np.ndarray:
-        return self._run(_call, "residual", (x, step))
+        return self._run(call, "residual", (x, step))
 
     def operator(self, name: str, x: np.ndarray, transposed: str | None = None) -> Operator:
         if len(x) <= LARGEST_DENSE:
             return self._run(_form, name, (x,), extra=1)
         return spectra.matrix_free(
             len(x),
-            lambda vector: self._run(_call, name, (x, vector)),
-            lambda vector: self._run(_call, transposed or name, (x, vector)),
+            lambda vector: self._run(call, name, (x, vector)),
+            lambda vector: self._run(call, transposed or name, (x, vector)),
         )
 
     def jacobian(self, x: np.ndarray) -> Operator:

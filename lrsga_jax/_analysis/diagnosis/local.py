@@ -8,7 +8,7 @@ and their sum gives κ.
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from lrsga_jax._analysis.diagnosis import spectra
 from lrsga_jax._analysis.diagnosis.flat import FlatGame
 from lrsga_jax._analysis.diagnosis.spectra import Operator
 from lrsga_jax._game.game import has_sets
-from lrsga_jax._game.players import PyTree
+from lrsga_jax._game.players import Players, PyTree
 
 
 class Newton(NamedTuple):
@@ -24,19 +24,23 @@ class Newton(NamedTuple):
     offset: np.ndarray  # from the nearest stationary point
     free_offset: np.ndarray  # its part along the free directions
     unexplained: np.ndarray  # the part of the residual that no offset accounts for
+    is_truncated: bool  # weak directions were left out
 
 
 class LocalGame:
     """Everything that the verdicts need to know about one point."""
 
-    def __init__(self, flat: FlatGame, w: PyTree) -> None:
+    def __init__(self, flat: FlatGame, w: PyTree, choosers: Players | None = None, binding: Any = ()) -> None:
+        """In an extended game, `choosers` are the user's players, and `binding` the multipliers that hold w."""
         self.flat, self.players = flat, flat.players
+        self.choosers, self.binding = choosers or flat.players, np.array(binding, int)
         self.given = np.asarray(self.players.flatten(w), float)
         self.point = flat.project(self.given)
         self.gradient = flat.gradient(self.point)
         self.reach = max(1.0, np.abs(self.point).max())
         # How far, relative to max(1, |w|), a point may lie from a stationary one and still count as one.
         self.closeness = max(1e-4, math.sqrt(self.players.epsilon))
+        self.allowed = self.closeness * np.maximum(1, np.abs(self.point))
         self._linearised_at = self.point
         self.full = flat.jacobian(self.point)
         if has_sets(flat.game) and not self.is_finite:
@@ -112,16 +116,27 @@ class LocalGame:
     @functools.cached_property
     def newton(self) -> Newton:
         residual = self.flat.residual(self.point, self.step)
-        along = self.free @ residual
-        cutoff = 4 * self.players.epsilon / self.closeness
-        offset = spectra.least_squares(self.filled, along, cutoff)
-        whole = offset + self.step * (residual - along) + (self.given - self.point)
-        return Newton(residual, whole, offset, along - self.filled @ offset)
+        # A point just short of the constraints that it leans on moves there first, and that changes F.
+        across = self.step * (residual - self.free @ residual)
+        along = self.free @ (residual - self.full @ across if self.is_blocked else residual)
+
+        def step(cutoff: float, is_truncated: bool) -> Newton:
+            offset = spectra.least_squares(self.filled, along, cutoff)
+            whole = offset + across + (self.given - self.point)
+            return Newton(residual, whole, offset, along - self.filled @ offset, is_truncated)
+
+        full = step(4 * self.players.epsilon / self.closeness, False)
+        if (np.abs(full.offset) <= self.allowed).all():
+            return full
+        # Beside a curve of equilibria, H is as far from singular as the point is from the curve.
+        truncated = step(self.closeness, True)
+        return truncated if (np.abs(truncated.offset) <= self.allowed).all() else full
 
     @functools.cached_property
     def slack(self) -> float:
         """How wrong an eigenvalue may be, from rounding and from the point being only near a stationary one."""
-        moved = self.flat.project(self._linearised_at - self.free @ self.newton.offset)
+        offset = np.clip(self.newton.offset, -self.allowed, self.allowed)
+        moved = self.flat.project(self._linearised_at - self.free @ offset)
         drift = spectra.norm(self.free @ (self.flat.jacobian(moved) - self.full) @ self.free, 0.1)
         precision = 16 * self.players.epsilon + (0 if spectra.is_dense(self.full) else spectra.KRYLOV_TOLERANCE)
         return precision * self.size + (4 * drift if math.isfinite(drift) else 0)

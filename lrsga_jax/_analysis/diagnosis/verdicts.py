@@ -23,38 +23,79 @@ def _skew(operator: Operator) -> Operator:
     return (operator - operator.T) / 2
 
 
-def _can_descend(local: LocalGame, direction: np.ndarray) -> bool:
+def _can_descend(local: LocalGame, direction: np.ndarray, value: float) -> bool:
     """Whether negative curvature survives the constraints that the point touches without leaning on them."""
-    length = 10 * local.closeness * local.reach
+    # A point just short of a constraint keeps a sliver of the curvature `value`, which is only its error.
+    length, least = 10 * local.closeness * local.reach, max(local.slack, -value / 20)
     for sign in (1, -1):
         move = local.free @ (local.flat.project(local.point + sign * length * direction) - local.point)
-        if np.linalg.norm(move) > length / 100 and move @ (local.jacobian @ move) < -local.slack * (move @ move):
+        if np.linalg.norm(move) > length / 100 and move @ (local.jacobian @ move) < -least * (move @ move):
             return True
     return False
 
 
+def _lowest_own(local: LocalGame, symmetric: Operator, rows: slice) -> tuple[float, np.ndarray]:
+    """A player's lowest curvature and its direction, along the shared constraints that bind."""
+    block = spectra.diagonal_block(symmetric, rows)
+    if not len(local.binding):
+        value, vector = spectra.lowest(block, local.size)
+    elif spectra.is_dense(symmetric):
+        _, singular, directions = np.linalg.svd(local.jacobian[local.binding, rows])
+        along = directions[np.count_nonzero(singular > local.closeness) :].T
+        if not along.size:
+            return np.inf, np.zeros_like(local.point)
+        value, vector = spectra.lowest(along.T @ block @ along, local.size)
+        vector = along @ vector
+    else:  # a way down may be one that the constraints block, so no direction is given
+        value, vector = spectra.lowest(block, local.size)[0], np.zeros(rows.stop - rows.start)
+    return value, np.pad(vector, (rows.start, len(local.point) - rows.stop))
+
+
+def _is_convex(local: LocalGame, rows: slice, lowest: float) -> bool:
+    """Whether a player's loss is linear in their own strategy, or quadratic with no way down, as far as moves show."""
+    draws, reach = np.random.RandomState(0), local.reach
+    steepness = np.abs([local.full @ draws.standard_normal(len(local.point)) for _ in range(3)])[:, rows].max()
+    rounding = 64 * local.players.epsilon * (np.abs(local.gradient[rows]).max() + steepness * reach)
+    is_linear = is_quadratic = True
+    for length in reach * np.array([0.03, 0.3, 1, 1, 2]):
+        for sign in (1, -1):
+            move = np.zeros_like(local.point)
+            move[rows] = sign * length * draws.standard_normal(rows.stop - rows.start)
+            moved = local.flat.project(local.point + move)
+            change = (local.flat.gradient(moved) - local.gradient)[rows]
+            is_linear &= np.abs(change).max() <= rounding
+            is_quadratic &= np.abs(change - (local.full @ (moved - local.point))[rows]).max() <= 4 * rounding
+        if not (is_linear or is_quadratic):
+            return False
+    return bool(is_linear or lowest >= -rounding / reach)
+
+
 def own_curvature(local: LocalGame) -> Verdict:
     """Whether each player sits at a minimum of their own loss, if the point is stationary."""
-    symmetric, undecided = _symmetric(local.filled), []
+    symmetric, undecided, is_strict = _symmetric(local.filled), [], True
     minimum = Verdict(True, "each player is at a strict local minimum of their own loss")
     if spectra.lowest(symmetric, local.size)[0] > local.slack:
         return minimum
-    for name, rows in zip(local.players.names, local.players.slices, strict=True):
+    for name, rows in zip(local.choosers.names, local.choosers.slices, strict=True):
         if rows.start == rows.stop:
             continue
-        value, vector = spectra.lowest(spectra.diagonal_block(symmetric, rows), local.size)
-        if value < -local.slack and _can_descend(local, np.pad(vector, (rows.start, len(local.point) - rows.stop))):
-            return Verdict(False, f"player {name} can improve: their loss curves down by {-value:.3g}", name)
-        if not value > local.slack:
-            undecided.append(name)
+        value, direction = _lowest_own(local, symmetric, rows)
+        if value > local.slack:
+            continue
+        is_strict = False
+        if _is_convex(local, rows, value):
+            continue
+        if value < -local.slack and _can_descend(local, direction, value):
+            return Verdict(False, f"player {name} can improve: their loss curves down", name)
+        undecided.append(name)
     if not undecided:
-        return minimum
+        return (
+            minimum
+            if is_strict
+            else Verdict(True, "each loss is convex in the player's own strategy here, if not strictly")
+        )
     names = ", ".join(undecided[:4]) + (", …" if len(undecided) > 4 else "")
-    return Verdict(
-        None,
-        f"second order cannot decide for {names}. The point is Nash if each of these losses is convex in "
-        "the player's own strategy, as a linear one is",
-    )
+    return Verdict(None, f"second order cannot decide for {names}. best_responses looks for a gain")
 
 
 def stability(local: LocalGame) -> Verdict:
@@ -62,7 +103,7 @@ def stability(local: LocalGame) -> Verdict:
     if value > local.slack:
         return Verdict(True, "S is positive definite")
     if not value >= -local.slack:
-        if value < 0 and _can_descend(local, vector):
+        if value < 0 and _can_descend(local, vector, value):
             return Verdict(False, f"S has the eigenvalue {value:.3g}")
         return Verdict(None, "the lowest eigenvalue of S on the feasible directions was not found")
     invertible = spectra.is_invertible(local.filled, local.slack)

@@ -15,6 +15,7 @@ _SHRINK, _GROW = 0.3, 10.0
 
 SETTLED = 1e-7  # the distance from the equilibrium, relative to w, that counts as there
 _WEAKEST = 1e-3  # the weakest slope, beside M's typical one, that a damped step is trusted to reveal
+FAINT = 1e-14  # a residual this far below its peak has vanished, even if w has not settled
 _ESCAPE = 1e15  # the growth of w, or of F beside a pole, at which play has run away
 
 

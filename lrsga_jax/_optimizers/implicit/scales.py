@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from lrsga_jax._common.linear import extent, matmul
 from lrsga_jax._game.players import Players
 
 _BALANCING_ROUNDS = 3
+_EVEN = 4.0  # G is left out while it stays within this factor of its mean, and applies in full past its square
 _CHANCE = 2.0  # the factor by which a few random probes may misjudge a row of H
 
 
@@ -87,3 +89,12 @@ def cautious(scales: Scales, gradient: jax.Array, sizes: jax.Array) -> Scales:
     top = _largest_or_one(row)
     # A row far below the others may hold nothing but rounding.
     return scales._replace(row=jnp.where(row > 0, jnp.maximum(row, jnp.finfo(row.dtype).eps ** 0.75 * top), top))
+
+
+def only_if_uneven(scales: Scales) -> Scales:
+    """Equal scales for a game that is about even, so that the run follows the players' own gradient play."""
+    logarithms = jnp.log(jnp.stack([scales.variable, scales.metric]))
+    middle = logarithms.mean(1, keepdims=True)
+    strength = jnp.clip(jnp.abs(logarithms[1] - middle[1]).max() / np.log(_EVEN) - 1, 0, 1)
+    variable, metric = jnp.exp(middle + strength * (logarithms - middle))
+    return Scales(variable, variable * metric)

@@ -145,7 +145,7 @@ def _rescale(search: Search, solver: Solver, ended: jax.Array, count: jax.Array)
             response = jnp.where(measured, jnp.abs(estimate.matrix * sizes[None]).max(1), response)
         else:
             new = scales.sampled(even_sizes(sizes), response)
-        new = scales.cautious(new, search.gradient, sizes)
+        new = scales.only_if_uneven(scales.cautious(new, search.gradient, sizes))
         if not isinstance(estimate, FullEstimate) and solver.project is not None:
             new = new._replace(row=new.variable * scales.by_player(solver.players, new.metric))  # as γ must be
         return new, response
@@ -194,7 +194,9 @@ def _plan(
     residual, size = extent(left), jnp.abs(w).max()
     # The relative change of w that would explain what is left of each row of F.
     imbalance = jnp.where(left > 0, left / (search.survey.response + jnp.abs(gradient)), 0).max()
-    matters = residual > max(epsilon, 1e-8) * jnp.maximum(search.history.peak_residual, extent(search.survey.response))
+    matters = residual > max(epsilon, control.FAINT) * jnp.maximum(
+        search.history.peak_residual, extent(search.survey.response)
+    )
     if isinstance(estimate, FullEstimate):
         # A variable whose own loss curves down is coming off a plateau, however small its slope.
         concave = diagonal(estimate.matrix) < -model.scales.metric / 10

@@ -1,0 +1,59 @@
+"""A point of a game with shared constraints, as a point of the extended game. For that it needs multipliers."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lrsga_jax._analysis.diagnosis import spectra
+from lrsga_jax._analysis.diagnosis.flat import FlatGame
+from lrsga_jax._analysis.diagnosis.local import LocalGame
+from lrsga_jax._game.constraints import Extension
+from lrsga_jax._game.game import Game, constraint_values, variant
+from lrsga_jax._game.players import Players, PyTree
+from lrsga_jax._solve import solve
+
+
+class SharedPoint:
+    def __init__(self, plain: LocalGame, game: Game) -> None:
+        """`plain` is the point in the game without its shared constraints."""
+        self.plain, self.game, self.extension = plain, game, Extension.of(game)
+        self.w = jax.tree.map(jnp.asarray, plain.players.unflatten(plain.point))
+        values, allowed = np.asarray(self.extension.values(self.w)), plain.closeness * plain.reach
+        self.is_feasible = bool((np.where(self.extension.is_signed, values, np.abs(values)) <= allowed).all())
+        self.touches = bool((values >= -allowed).any())
+        # Losses over this have multipliers of about the size of w.
+        self.force = max(spectra.norm(plain.full, 0.1), np.abs(plain.gradient).max() / plain.reach) or 1.0
+        self.multipliers = self._fitted() if self.touches and self.is_feasible else np.zeros(len(values))
+
+    def _fitted(self) -> np.ndarray:
+        """Those of the projection of a gradient step onto the constraints, which at an equilibrium leads back to w."""
+        players = self.plain.players
+        goal = players.unflatten(self.plain.point - self.plain.gradient / self.force)
+        nearest = variant(self.game, self.w, gradient=lambda w, *_: jax.tree.map(jnp.subtract, w, goal))
+        found = jax.tree.leaves(solve(nearest, max_steps=5000).multipliers)
+        return np.concatenate([np.ravel(leaf) for leaf in found]) * np.asarray(self.extension.scales)
+
+    def local(self, in_users_units: bool) -> LocalGame:
+        factor, game = jnp.asarray(1 if in_users_units else 1 / self.force, self.plain.players.dtype), self.game
+        scaled = variant(game, game.w0, gradient=lambda w, *_: jax.tree.map(factor.__mul__, game.gradient(w)))
+        extension = Extension.of(scaled)
+        x = extension.join(self.w, self.multipliers * self.force * float(factor))
+        players = Players.of(x)
+        binds = ~extension.is_signed | (self.multipliers > self.plain.closeness * self.plain.reach)
+        binding = self.plain.players.dimension + np.flatnonzero(binds)
+        return LocalGame(FlatGame(extension.as_game(game.w0), players), x, self.plain.players, binding)
+
+    def separated(self) -> "SharedPoint":
+        """In the game where each player has their own copy of the constraints, and so their own multipliers."""
+        players, game = self.plain.players, self.game
+        masks, point = np.arange(players.count)[:, None] == players.owners, players.flatten(self.w)
+
+        def copies(w: PyTree) -> tuple[PyTree, ...]:
+            alone = jnp.where(masks, players.flatten(w)[None], point[None])
+            return jax.vmap(lambda x: constraint_values(game, players.unflatten(x)))(alone)
+
+        functions = tuple(
+            None if values is None else lambda w, *_, kind=kind: copies(w)[kind]
+            for kind, values in enumerate(jax.eval_shape(copies, self.w))
+        )
+        return SharedPoint(self.plain, variant(game, game.w0, constraints=functions))

@@ -1,0 +1,180 @@
+"""`equilibria`: find the stationary points, and keep those that are Nash."""
+
+import dataclasses
+import numbers
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lrsga_jax._analysis.diagnosis import diagnose
+from lrsga_jax._analysis.equilibria.newton import NormalMap, Roots
+from lrsga_jax._analysis.replies import replies_to
+from lrsga_jax._analysis.replies.problem import OwnProblem
+from lrsga_jax._common.checks import is_traced, whole_number
+from lrsga_jax._game.constraints import Extension, Multipliers, extended
+from lrsga_jax._game.field import Field
+from lrsga_jax._game.game import Game, check_game, flat_starts, has_losses
+from lrsga_jax._game.players import Players, PyTree
+from lrsga_jax._solve import solve
+from lrsga_jax._solve.result import Solution, Status
+
+_LARGEST = 500  # variables, since each Newton step forms a Jacobian
+_ROUND, _ROUNDS = 512, (2, 12)  # starts at a time, and the least and the most rounds
+_ROUND_NUMBERS = 2**19  # starts × d²
+_REPRESENTATIVES, _MOST_TRIED = 6, 30  # of the points that are not isolated
+
+_NASH = "A search found this equilibrium, and best_responses found no gain there."
+_LOCAL = "A search found this stationary point. The game has no losses, so best_responses could not check it."
+_CONTINUUM = "It is not isolated: it stands for a continuum of equilibria, of which only a few are listed."
+
+
+def equilibria(game: Game, *, starts: PyTree | int = None, seed: int = 0) -> list[Solution]:
+    """List the distinct Nash equilibria that a search finds, those that gradient play leaves included.
+
+    Newton's method runs from a thousand starts or more, until new ones stop turning up, and `best_responses` checks
+    each root. The list is not a proof that there are no more. Where equilibria form a continuum it holds a few,
+    whose `message` says so. With shared constraints it holds the variational equilibria. A game with no losses
+    gets its stationary points, less those that `diagnose` finds not to be local Nash points.
+
+    Args:
+        game: The game, of at most 500 variables.
+        starts: How many random starts to use, or your own: shaped as `w0`, with a leading batch axis.
+        seed: Draws the random starts.
+
+    Returns:
+        A list of `Solution`s, sorted by their flat coordinates. `evaluations` is that of the whole search.
+
+    Example:
+        >>> coordination = lrsga.games.matrix_game(-np.diag([3, 2]), -np.diag([2, 3]))
+        >>> [round(float(solution.w[0][0]), 3) for solution in lrsga.equilibria(coordination)]
+        [0.0, 0.6, 1.0]
+    """
+    check_game(game)
+    if is_traced((game, starts)):
+        raise TypeError("equilibria needs concrete values, so call it outside jit, vmap and grad.")
+    played, start, extension = extended(game, game.w0)
+    players, own = Players.of(start), Players.of(game.w0)
+    if players.dimension > _LARGEST:
+        raise ValueError(
+            f"equilibria takes at most {_LARGEST} variables and multipliers, and this game has {players.dimension:,}. "
+            "Run solve from several starts, and check each end with best_responses."
+        )
+    random = np.random.RandomState(whole_number(seed, "seed", 0, 2**32 - 1))
+    if isinstance(starts, numbers.Number):
+        starts = whole_number(starts, "starts", 1)
+    elif starts is not None:
+        starts = np.pad(flat_starts(game, starts)[1].astype(float), [(0, 0), (0, players.dimension - own.dimension)])
+
+    with np.errstate(all="ignore"):
+        search = _Search(game, played, extension)
+        found = search.nash_points(search.roots(starts, random))
+    if not found and starts is None:  # play gets to what Newton's method may not, such as a point at infinity
+        solution = solve(game)
+        point = np.asarray(own.flatten(solution.w), float)
+        if solution.status == Status.CONVERGED and search.is_nash(
+            point, search.newton.stiffness[: len(point)] * search.sizes(point)
+        ):
+            found = [solution]
+            search.newton.batched.evaluations += int(solution.evaluations)
+    evaluations = jnp.asarray(min(search.newton.batched.evaluations, 2**31 - 1))
+    return [dataclasses.replace(solution, evaluations=evaluations) for solution in found]
+
+
+class _Search:
+    def __init__(self, game: Game, played: Game, extension: Extension | None) -> None:
+        self.game, self.field, self.extension = game, Field.of(played), extension
+        self.players, self.own = Players.of(played.w0), Players.of(game.w0)
+        self.newton = NormalMap(self.field, self.players, np.asarray(self.players.flatten(played.w0), float))
+        self.problem = OwnProblem(game, self.own) if has_losses(game) else None
+        self.closeness = max(1e-5, 4 * self.players.epsilon**0.5)
+
+    def sizes(self, points: np.ndarray) -> np.ndarray:
+        return np.maximum(np.abs(points[..., : self.own.dimension]), self.newton.region.sizes[: self.own.dimension])
+
+    def distances(self, points: np.ndarray, point: np.ndarray) -> np.ndarray:
+        """Between strategies, since redundant constraints leave the multipliers free."""
+        return (np.abs(points - point)[..., : self.own.dimension] / self.sizes(point)).max(-1)
+
+    def distinct(self, roots: Roots) -> tuple[Roots, np.ndarray]:
+        """The most exact copy of each root, and how often it was met."""
+        left, kept, counts = np.argsort(roots.errors, kind="stable"), [], []
+        while len(left):
+            same = self.distances(roots.points[left], roots.points[left[0]]) <= self.closeness
+            kept.append(left[0])
+            counts.append(same.sum())
+            left = left[~same]
+        return roots.take(np.array(kept, int)), np.array(counts, int)
+
+    def roots(self, starts: np.ndarray | int | None, random: np.random.RandomState) -> Roots:
+        newton = self.newton
+        batch = int(np.clip(_ROUND_NUMBERS // self.players.dimension**2, 4, _ROUND))
+        if starts is not None:
+            rows = newton.region.draw(starts, random) if isinstance(starts, int) else newton.lift(starts)
+            found = [newton.roots(rows[first : first + batch]) for first in range(0, len(rows), batch)]
+            return newton.with_weakest(self.distinct(sum(found[1:], found[0]))[0])
+        met = newton.roots(np.concatenate([newton.lift(newton.region.centre[None]), newton.region.edges[:batch]]))
+        for done in range(1, _ROUNDS[1] + 1):
+            met += newton.roots(newton.region.draw(batch, random))
+            roots, counts = self.distinct(met)
+            roots = newton.with_weakest(roots)
+            # A root that was met only a few times hints at others that were not met at all.
+            if done >= _ROUNDS[0] and len(counts) and (counts[~roots.weakest.any(1)] >= 8).all():
+                break
+        return roots
+
+    def is_isolated(self, roots: Roots, index: int) -> bool:
+        """Whether Newton's method, set down a little way along the flat directions, finds no other root there."""
+        moves = np.outer([1e-2, -1e-2, 1e-1, -1e-1], roots.weakest[index])
+        distances = self.distances(self.newton.roots(roots.lifted[index] + moves).points, roots.points[index])
+        return not ((distances > max(1e-3, 2 * self.closeness)) & (distances < 0.3)).any()
+
+    def is_nash(self, point: np.ndarray, forces: np.ndarray) -> bool:
+        """`forces` are typical entries of F near the point, by which a gain counts as none."""
+        point = point[: self.own.dimension]
+        if self.problem is None:
+            return self.own.count == 1 or diagnose(self.game, self.own.unflatten(point)).is_local_nash is not False
+        stakes = forces[: len(point)] * self.sizes(point)
+        return all(
+            reply.gain <= self.newton.tolerance * stakes[rows].sum() + 64 * self.own.epsilon * abs(reply.loss)
+            for reply, rows in zip(replies_to(self.problem, point), self.own.slices, strict=True)
+        )
+
+    def nash_points(self, roots: Roots) -> list[Solution]:
+        def is_nash(index: int) -> bool:
+            return self.is_nash(roots.points[index], roots.slopes[index] + np.abs(roots.gradients[index]))
+
+        is_flat = roots.weakest.any(1)
+        kept = {int(index): True for index in np.flatnonzero(~is_flat) if is_nash(index)}
+        # Of the others, which may be thousands, the one furthest from those tried comes next.
+        gaps = np.where(is_flat, np.inf, 0)
+        for _ in range(_MOST_TRIED):
+            if not (gaps > 1e-3).any() or list(kept.values()).count(False) >= _REPRESENTATIVES:
+                break
+            index = int(gaps.argmax())
+            gaps = np.minimum(gaps, self.distances(roots.points, roots.points[index]))
+            if is_nash(index):
+                kept[index] = self.is_isolated(roots, index)
+        scale = 10 * self.closeness * self.newton.region.sizes
+        order = sorted(kept, key=lambda index: tuple(np.round(roots.points[index] / scale)))
+        return [self.solution(roots.take(index), kept[index]) for index in order]
+
+    def solution(self, root: Roots, is_isolated: bool) -> Solution:
+        x = jax.tree.map(jnp.asarray, self.players.unflatten(root.points))
+        projected = self.newton.project((root.points - root.gradients)[None])[0]
+        residual = np.linalg.norm(
+            np.where(
+                np.isclose(projected, root.points - root.gradients, 4 * self.players.epsilon, 0),
+                root.gradients,
+                root.points - projected,
+            )
+        )
+        extension = self.extension
+        return Solution(
+            x if extension is None else extension.part(x)[0],
+            Status.CONVERGED,
+            jnp.asarray(root.steps, jnp.int32),
+            jnp.asarray(residual, self.players.dtype),
+            multipliers=Multipliers() if extension is None else extension.multipliers(x),
+            _origin=" ".join([_LOCAL if self.problem is None else _NASH] + [_CONTINUUM] * (not is_isolated)),
+        )

@@ -1,0 +1,131 @@
+"""Damped Newton from many starts at once, on the normal map N(u) = F(P(u)) + (u − P(u))/γ.
+
+Unlike gradient play it is drawn to every root. Its Jacobian comes from differences, so F and P need no derivative.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lrsga_jax._analysis.batches import Batched
+from lrsga_jax._analysis.region import Region
+from lrsga_jax._game.field import Field
+from lrsga_jax._game.players import Players
+
+_STEPS = 50
+_HALVINGS = 5
+_PATIENCE = 4  # steps that may fail to halve the residual, in a row
+
+
+class Roots(NamedTuple):
+    lifted: np.ndarray  # u
+    points: np.ndarray  # P(u)
+    gradients: np.ndarray
+    steps: np.ndarray
+    errors: np.ndarray  # the relative change of u that would explain what is left of N
+    slopes: np.ndarray  # of each row of N, per relative change of u
+    weakest: np.ndarray  # the move that changes N least; zero where even that changes it clearly
+
+    def take(self, index: object) -> "Roots":
+        return Roots(*(field[index] for field in self))  # type: ignore[call-overload]
+
+    def __add__(self, other: tuple) -> "Roots":
+        return Roots(*map(np.concatenate, zip(self, other, strict=True)))
+
+
+class NormalMap:
+    def __init__(self, field: Field, players: Players, start: np.ndarray) -> None:
+        def at(_: None, lifted: jax.Array) -> tuple[jax.Array, jax.Array]:
+            w = field.project(players.unflatten(lifted))
+            return players.flatten(w), jnp.where(field.is_defined(w), players.flatten(field.gradient(w)), jnp.nan)
+
+        self.players, self.epsilon = players, players.epsilon
+        self.batched = Batched(at, None, start, players.dtype)
+        self.region = Region.of(self.project, self.project(start[None])[0], self.epsilon)
+        self.tolerance = max(1e-7, self.epsilon**0.6)
+        # γ of each player is the inverse of their typical slope.
+        points, gradients = self.batched(None, self.region.draw(33, np.random.RandomState(0)))
+        moves = np.abs(np.diff(points, axis=0)).max(1)
+        self.stiffness = np.ones(len(start))
+        for rows in players.slices:
+            slopes = np.abs(np.diff(gradients[:, rows], axis=0)).max(1, initial=0) / moves
+            for guess in slopes, np.abs(gradients[:, rows]).max(1, initial=0) / self.region.sizes.max():
+                if (usable := (guess > 0) & (guess < np.inf)).any():
+                    self.stiffness[rows] = np.median(guess[usable])
+                    break
+
+    def project(self, lifted: np.ndarray) -> np.ndarray:
+        return self.batched(None, lifted)[0]
+
+    def lift(self, starts: np.ndarray) -> np.ndarray:
+        """The u of points that are already close to a root."""
+        points, gradients = self.batched(None, starts)
+        pushed = points - np.nan_to_num(gradients) / self.stiffness
+        return points + pushed - self.project(pushed)
+
+    def _at(self, lifted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        points, gradients = self.batched(None, lifted)
+        return gradients + (self._rounded(lifted) - points) * self.stiffness, points, gradients
+
+    def _rounded(self, lifted: np.ndarray) -> np.ndarray:
+        return lifted.astype(self.players.dtype).astype(float)
+
+    def _linearised(self, lifted: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The Jacobians with rows of length one, those rows' lengths, and the sizes that scale the columns."""
+        count, size = lifted.shape
+        sizes = np.maximum(np.abs(lifted), self.region.sizes)
+        near = np.maximum(np.abs(lifted), sizes * (1 if self.epsilon > 1e-10 else 1e-2))
+        moves = self._rounded(lifted + self.epsilon**0.4 * near) - lifted
+        beside = self._at((lifted[:, None] + moves[:, None] * np.eye(size)).reshape(-1, size))[0]
+        changes = np.nan_to_num(beside.reshape(count, size, size) - values[:, None], posinf=0, neginf=0)
+        jacobians = changes.transpose(0, 2, 1) * (sizes / moves)[:, None]
+        tops = np.abs(jacobians).max(2)
+        # A row that is only rounding beside its player's others must not be blown up.
+        rows = np.maximum(tops, self.epsilon**0.5 * np.minimum(self.stiffness * sizes, tops.max(1, keepdims=True)))
+        rows = np.where(rows > 0, rows, 1e-300)
+        return jacobians / rows[..., None], rows, sizes
+
+    def roots(self, starts: np.ndarray) -> Roots:
+        """Those that the starts lead to, with repeats."""
+        lifted = self._rounded(starts)
+        values, points, gradients = self._at(lifted)
+        count, size = lifted.shape
+        steps, slow, errors = np.zeros(count, int), np.zeros(count, int), np.full(count, np.inf)
+        slopes, live = np.ones_like(lifted), np.flatnonzero(np.isfinite(values).all(1))
+        for _ in range(_STEPS):
+            if not len(live):
+                break
+            jacobians, slopes[live], sizes = self._linearised(lifted[live], values[live])
+            scaled = np.clip(values[live] / slopes[live], -1e100, 1e100)
+            before, transposed = np.linalg.norm(scaled, axis=1), jacobians.transpose(0, 2, 1)
+            # The damping of Levenberg and Marquardt, since a wrong set of active constraints is often singular.
+            damping = 1e-4 * np.minimum(before, 1) ** 2 + max(self.epsilon**0.9, 1e-13)
+            change = np.linalg.solve(
+                transposed @ jacobians + damping[:, None, None] * np.eye(size), transposed @ scaled[..., None]
+            )[..., 0]
+            change *= sizes * np.minimum(1, 10 / np.maximum(np.abs(change).max(1, keepdims=True), 1e-300))
+            after, waiting = before.copy(), np.flatnonzero(before > self.epsilon / 4)
+            for halving in range(_HALVINGS):
+                if not len(waiting):
+                    break
+                trial = self._rounded(lifted[live[waiting]] - change[waiting] / 3**halving)
+                found = self._at(trial)
+                left = np.linalg.norm(found[0] / slopes[live[waiting]], axis=1)
+                better = left < before[waiting]
+                for field, new in zip((lifted, values, points, gradients), (trial, *found), strict=True):
+                    field[live[waiting[better]]] = new[better]
+                after[waiting[better]], waiting = left[better], waiting[~better]
+            steps[live] += after < before
+            errors[live], slow[live] = after, np.where(after < 0.6 * before, 0, slow[live] + 1)
+            live = live[(after < before) & (slow[live] < _PATIENCE)]
+        found_roots = Roots(lifted, points, gradients, steps, errors, slopes, np.zeros_like(lifted))
+        return found_roots.take(errors <= self.tolerance)
+
+    def with_weakest(self, roots: Roots) -> Roots:
+        jacobians, _, sizes = self._linearised(roots.lifted, self._at(roots.lifted)[0])
+        _, singular, directions = np.linalg.svd(jacobians)
+        # A mix of all weak directions, since one alone may move only redundant multipliers.
+        weak = (singular < self.epsilon**0.25)[..., None] * directions
+        return roots._replace(weakest=weak.sum(1) * sizes)

@@ -1,0 +1,81 @@
+"""`best_responses`: what each player could gain by changing their own strategy alone."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lrsga_jax._analysis.replies.problem import OwnProblem, Seat
+from lrsga_jax._analysis.replies.search import Reply, best_reply
+from lrsga_jax._common.checks import is_traced
+from lrsga_jax._game.game import Game, check_game, checked_point, has_losses
+from lrsga_jax._game.players import Players, PyTree
+
+
+class BestResponses(NamedTuple):
+    """The result of `best_responses`, whose docstring lists the fields."""
+
+    w: PyTree
+    gains: jax.Array
+    nash_conv: jax.Array
+
+
+def best_responses(game: Game, w: PyTree) -> BestResponses:
+    """Find each player's best reply to w, within their own set and the shared constraints.
+
+    A gain disproves that w is a Nash equilibrium, since the reply is feasible and attains it. Where a player's
+    problem is convex, as in finite games, the gain is exact. Elsewhere it is the best of about fifty descents,
+    so finding none is evidence and not proof.
+
+    Args:
+        game: A game with losses.
+        w: A feasible point, such as `solve(game).w`.
+
+    Returns:
+        An object with `w` (each player's reply to the given point), `gains` (one a player, in the order of
+        `jax.tree.leaves`, so a dict is sorted by key) and `nash_conv`, their sum. A loss that is unbounded below
+        has the gain `inf`, and the reply is then some point on the way down.
+
+    Example:
+        >>> pennies, heads = lrsga.games.matrix_game(), jnp.array([1.0, 0.0])
+        >>> best = lrsga.best_responses(pennies, (heads, heads))
+        >>> best.gains.tolist(), best.w[0].tolist()
+        ([2.0, 0.0], [0.0, 1.0])
+    """
+    check_game(game)
+    if is_traced((w, game)):
+        raise TypeError("best_responses needs concrete values, so call it outside jit, vmap and grad.")
+    if not has_losses(game):
+        raise ValueError(
+            "This game was given by its gradient alone, so it has no losses and no gains. "
+            "Build it from losses, or use diagnose, which needs only the gradient."
+        )
+    w = checked_point(game, w, "w")
+    players = Players.of(w)
+    replies = replies_to(OwnProblem(game, players), np.asarray(players.flatten(w)))
+    gains = np.array([reply.gain for reply in replies], players.dtype)
+    point = players.unflatten(np.concatenate([reply.x for reply in replies]))
+    return BestResponses(jax.tree.map(jnp.asarray, point), jnp.asarray(gains), jnp.asarray(gains.sum()))
+
+
+def replies_to(problem: OwnProblem, w: np.ndarray) -> list[Reply]:
+    players = problem.players
+    w, levels = w.astype(players.dtype), np.zeros(len(problem.is_signed), players.dtype)
+    if not np.isfinite(w).all():
+        raise ValueError(f"{players.coordinate_name(int(np.argmin(np.isfinite(w))))} is not finite. Give a finite w.")
+    allowed = max(1e-4, players.epsilon**0.5) * max(1, np.abs(w).max())
+    for player, rows in enumerate(players.slices):
+        own = np.pad(w[rows], (0, problem.widest - len(w[rows])))
+        here = problem.at(Seat(np.int32(player), w, levels), own[None])
+        if np.abs(here.x - own).max() > allowed:
+            raise ValueError(f"{players.names[player]} lies outside its strategy set. Gains need a feasible w.")
+    if not problem.violations(here.values[0]) <= allowed:
+        raise ValueError("w breaks a shared constraint. Gains need a feasible w.")
+    levels = np.where(problem.is_signed, np.maximum(here.values[0], 0), here.values[0]).astype(players.dtype)
+    start = np.asarray(Players.of(problem.game.w0).flatten(problem.game.w0))
+    with np.errstate(all="ignore"):
+        return [
+            best_reply(problem, Seat(np.int32(player), w, levels), start) if size else Reply(np.zeros(0), 0.0, 0.0)
+            for player, size in enumerate(players.sizes)
+        ]

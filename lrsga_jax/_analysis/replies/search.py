@@ -1,0 +1,102 @@
+"""The search for one player's best reply."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lrsga_jax._analysis.region import Region
+from lrsga_jax._analysis.replies.descent import descend_within
+from lrsga_jax._analysis.replies.problem import Found, OwnProblem, Seat
+
+_SAMPLES = 1024  # looked at, of which the best and some others start a descent
+_DESCENTS = 16  # of each kind
+_SAMPLE_NUMBERS = 2**21
+
+
+class Reply(NamedTuple):
+    x: np.ndarray
+    gain: float
+    loss: float  # before the reply
+
+
+def best_reply(problem: OwnProblem, seat: Seat, start: np.ndarray) -> Reply:
+    """`start` is the game's own, in flat coordinates."""
+    players, epsilon = problem.players, problem.players.epsilon
+    rows = players.slices[seat.player]
+    own, start = (np.pad(np.asarray(x[rows], float), (0, problem.widest - len(x[rows]))) for x in (seat.w, start))
+    here = problem.at(seat, own[None])
+    if not np.isfinite(here.loss[0]):
+        raise ValueError(
+            f"The loss of {players.names[seat.player]} is not finite at w, so there is no gain to measure."
+        )
+
+    def project(x: np.ndarray) -> np.ndarray:
+        return problem.at(seat, x).x
+
+    def feasible(found: Found) -> Found:
+        allowed = 64 * epsilon * np.maximum(np.abs(seat.w).max(), np.abs(found.x).max(1))
+        return found.take(problem.violations(found.values) <= allowed)
+
+    region, random = Region.of(project, own, epsilon), np.random.RandomState(0)
+    size, count = float(region.sizes.max()), int(np.clip(_SAMPLE_NUMBERS // players.dimension, 4 * _DESCENTS, _SAMPLES))
+    # Zero is where a player drops out, and where softmax logits are not saturated.
+    special, edges = problem.at(seat, np.array([own, start, 0 * own, own / 10])), problem.at(seat, region.edges)
+    samples = problem.at(seat, project(region.draw(count, random)))
+    slopes = np.abs(samples.slope).max(1)
+    force = float(np.median(slopes[np.isfinite(slopes)])) if np.isfinite(slopes).any() else 0.0
+
+    def most_promising(found: Found, count: int) -> Found:
+        merit = found.loss + 10 * force * problem.violations(found.values)
+        return found.take(np.argsort(merit, kind="stable")[:count])
+
+    starts = (
+        special + most_promising(edges, _DESCENTS) + most_promising(samples, _DESCENTS) + samples.take(slice(_DESCENTS))
+    )
+    ends, rested = descend_within(problem, seat, np.unique(starts.x, axis=0), size, force or 1.0)
+    if not (rested.all() and np.ptp(ends.loss) <= 64 * epsilon * np.abs(ends.loss).max()):
+        # Again from around the best: nearer zero frees logits that saturated wrongly, and further out ends them.
+        leader = most_promising(ends, 1).x
+        again, again_rested = descend_within(
+            problem, seat, leader * [[1], [2], [8], [0.3], [0.1], [0.01]], size, force or 1.0
+        )
+        ends, rested = ends + again, np.concatenate([rested, again_rested])
+    candidates = here + feasible(special + edges + samples + ends)
+
+    if (
+        problem.extension is not None
+        or not rested[ends.loss <= ends.loss.min() + 64 * epsilon * abs(ends.loss.min())].any()
+    ):
+        leaders = [most_promising(ends, 1).x[0]] + [own] * (problem.extension is not None)
+        polished = problem.at(seat, np.array([problem.polished(seat, x) for x in leaders]))
+        # A reply that just misses an inequality meets it a little way back towards w.
+        back = own + (polished.x - own)[:, None] * (1 - np.geomspace(epsilon, 0.1, 40))[:, None]
+        candidates += feasible(polished + problem.at(seat, back.reshape(-1, len(own))))
+
+    best = candidates.take([np.argmin(candidates.loss)])
+    gain = float(here.loss[0] - best.loss[0])
+    if gain <= 4 * epsilon * abs(here.loss[0]):
+        return Reply(own[: rows.stop - rows.start], 0.0, float(here.loss[0]))
+
+    move = best.x[0] - own
+    for direction in move, np.where(np.abs(move) > np.abs(move).max() / 1000, move, 0):
+        ray = feasible(
+            problem.at(seat, own + np.outer(_distances(size, move, epsilon), direction / np.abs(move).max()))
+        )
+        if _falls_for_ever(ray, own):
+            gain = np.inf
+    # Along a slanted valley a ray soon climbs the side, but descent and the implicit step follow it.
+    if np.abs(move).max() > size / epsilon**0.75 and gain > force * size / epsilon**0.5:
+        gain = np.inf
+    return Reply(best.x[0, : rows.stop - rows.start], gain, float(here.loss[0]))
+
+
+def _distances(size: float, move: np.ndarray, epsilon: float) -> np.ndarray:
+    return max(size, min(np.abs(move).max(), size / epsilon)) * 10.0 ** np.arange(1, 8)
+
+
+def _falls_for_ever(ray: Found, own: np.ndarray) -> bool:
+    """Whether each tenfold distance lowers the loss by no less than the last, as even a logarithm does."""
+    if len(ray.loss) < 7 or not (np.diff(np.log10(np.abs(ray.x - own).max(1) + 1e-300)) > 0.5).all():
+        return False
+    drops = -np.diff(ray.loss)
+    return bool((ray.loss == -np.inf).any() or ((drops > 0).all() and drops[-1] > 0.9 * drops[-3]))

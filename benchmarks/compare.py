@@ -1,5 +1,6 @@
 """Every method on the catalogue, each tuned by a sweep of 256 settings, beside two methods with no rates."""
 
+import math
 import sys
 from typing import Any, NamedTuple
 
@@ -87,12 +88,14 @@ def main() -> None:
         solution = lrsga.solve(game, lrsga.extragradient(0.05), tol=1e-9)
         assert lrsga.diagnose(game, solution.w).is_stable
         goal, scale = np.asarray(ravel_pytree(solution.w)[0]), np.linalg.norm(game.jacobian(solution.w), 2)
-        found = {name: tuned(game, rival, goal, scale) for name, rival in RIVALS.items()}
+        found = {name: tuned(game, rival, goal, scale) for name, rival in RIVALS.items() if name != "CGD"}
+        # With tens of players, one sweep of CGD takes longer than all the rest.
+        found["CGD"] = tuned(game, RIVALS["CGD"], goal, scale) if len(goal) < 40 else (math.nan, None)
         entries = {"implicit": implicit(game, goal)} | {name: entry for name, (_, entry) in found.items()}
         entries["Newton"] = newton(game, goal)
         runs[title] = {name: entry.run for name, entry in entries.items() if entry}
         evaluations.append([title, *map(cell, entries.values())])
-        shares.append([title, *(f"{100 * share:.0f}" for share, _ in found.values())])
+        shares.append([title, *(f"{100 * share:.0f}".replace("nan", "not run") for share, _ in found.values())])
         print(*evaluations[-1], file=sys.stderr, flush=True)
     times = []
     for title, contenders in runs.items():

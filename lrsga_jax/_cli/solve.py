@@ -94,8 +94,8 @@ def solve(
         fields = {f.name: getattr(diagnosis, f.name) for f in dataclasses.fields(diagnosis) if f.name[0] != "_"}
         run = {"game": game, "method": method, **rates, "tol": limits.tol}
         run["precision"] = str(Players.of(solution.w).dtype)
-        gains = {} if is_tuned else {"gains": _gains(found, solution)}
-        say(as_json(run | ending | _point(solution) | gains | {"diagnosis": fields}))
+        checked = {} if is_tuned else {"gains": _gains(found, solution)}
+        say(as_json(run | ending | _point(solution) | checked | {"diagnosis": fields}))
     else:
         gains = _gains(found, solution)
         _show(solution, gains)

@@ -4,7 +4,8 @@ import contextlib
 import difflib
 import math
 import operator
-from collections.abc import Iterable
+import re
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -57,11 +58,40 @@ def suggestion(name: str, known: Iterable[str]) -> str:
 
 
 def host_memory() -> int:
-    """Bytes of memory, within the limit of a container if there is one."""
-    total = psutil.virtual_memory().total
-    with contextlib.suppress(OSError, ValueError):
-        total = min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return total
+    """Bytes that this process can use, within a container's or a job's cap and what `ulimit` leaves."""
+    limits = [psutil.virtual_memory().total, *_cgroup_limits()]
+    process = psutil.Process()
+    if hasattr(process, "rlimit"):
+        used = process.memory_info()
+        for kind, taken in (psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data):
+            if (limit := process.rlimit(kind)[0]) != psutil.RLIM_INFINITY:
+                limits.append(max(0, limit - taken))
+    return min(limits)
+
+
+def _cgroup_limits(root: Path = Path("/")) -> Iterator[int]:
+    """Of this process's control group and of those above it, in both versions of the interface."""
+    groups = ["/"]
+    with contextlib.suppress(OSError):
+        groups += [line.split(":", 2)[-1] for line in (root / "proc/self/cgroup").read_text().splitlines()]
+    for folder in {folder for group in map(Path, groups) for folder in (group, *group.parents)}:
+        for mount, name in ("sys/fs/cgroup", "memory.max"), ("sys/fs/cgroup/memory", "memory.limit_in_bytes"):
+            with contextlib.suppress(OSError, ValueError):
+                yield int((root / mount / folder.relative_to("/") / name).read_text())
+
+
+@contextlib.contextmanager
+def explaining_exhaustion(advice: str) -> Iterator[None]:
+    """For an allocation that fails in spite of the checks, which cannot know what a game's own code needs."""
+    try:
+        yield
+    except (MemoryError, jax.errors.JaxRuntimeError, ValueError) as error:
+        is_raw = isinstance(error, MemoryError) and (type(error) is not MemoryError or not str(error))
+        if not is_raw and not re.search("RESOURCE_EXHAUSTED|Out of memory allocating|bad_alloc", str(error)):
+            raise
+        raise MemoryError(
+            f"The work is too large for the {gigabytes(device_memory())} of memory here. {advice}"
+        ) from error
 
 
 def device_memory() -> int:

@@ -51,7 +51,7 @@ _MESSAGES = {
     ),
 }
 
-_CHECK = "diagnose says whether the point is a Nash equilibrium."
+_CHECK = "best_responses and diagnose check whether the point is a Nash equilibrium."
 _FLOAT64 = "float64 (jax.config.update('jax_enable_x64', True))"
 _NO_EQUILIBRIUM = "The game may have no equilibrium, or none that gradient play reaches from this start."
 _INFEASIBLE = (

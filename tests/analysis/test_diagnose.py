@@ -6,6 +6,7 @@ import pytest
 
 import lrsga_jax as lrsga
 from lrsga_jax._analysis.diagnosis import flat
+from tests.analysis import kuhn
 from tests.reference import RandomGame, box
 
 BALL = optax.projections.projection_l2_ball
@@ -37,7 +38,7 @@ def test_check_values_of_the_papers_game():
         ([[1e6, 0], [0, 1]], [0, 1e-2], (False, False, False), "w[1]", 0),
         ([[1, 3], [3, 1]], [0, 0], (True, True, False), None, 0),
         ([[2, 3], [-3, -1]], [0, 0], (True, False, False), "w[1]", 0.6),
-        ([[0, 1], [-1, 0]], [0, 0], (True, None, True), None, 1),
+        ([[0, 1], [-1, 0]], [0, 0], (True, True, True), None, 1),
         ([[1, 1], [1, 1]], [1, -1], (True, True, False), None, 0),
     ],
 )
@@ -45,7 +46,6 @@ def test_linear_games_at_any_scale(matrix, point, expected, player, rotation, sc
     diagnosis = lrsga.diagnose(linear(matrix, scale), jnp.array(point, float))
     assert (answers(diagnosis), diagnosis.improving_player) == (expected, player)
     assert diagnosis.rotation == pytest.approx(rotation)
-    assert ("cannot decide" in str(diagnosis)) == (expected[1] is None)
 
 
 def test_the_tolerance_follows_the_precision():
@@ -125,10 +125,46 @@ def test_matrix_free_answers_equal_the_dense_ones(case, monkeypatch):
     dense = lrsga.diagnose(game, w, learning_rate=0.1, tau=0.5)
     monkeypatch.setattr(flat, "LARGEST_DENSE", 10)
     free = lrsga.diagnose(game, w, learning_rate=0.1, tau=0.5)
-    expected = {"saddle": (True, False, False), "rotation": (True, None, True)}.get(case, (True, True, True))
+    expected = {"saddle": (True, False, False), "rotation": (True, True, True)}.get(case, (True, True, True))
     assert answers(free) == answers(dense) == expected
     for name in ("rotation", "contraction", "spectral_radius", "step_condition"):
         assert getattr(free, name) == pytest.approx(getattr(dense, name), rel=1e-3)
+
+
+def test_kuhn_poker_is_solved_and_its_equilibria_are_never_denied():
+    game, random = kuhn.game(lambda w: w, jnp.full((2, 2, 3), 0.5), bounds=(0, 1)), np.random.default_rng(0)
+    solution = lrsga.solve(game)
+    assert kuhn.gains(*solution.w).sum() < 1e-6 and kuhn.winnings(*solution.w) == pytest.approx(-1 / 18)
+    for w in [solution.w, *map(kuhn.equilibrium, (0, 1 / 6, 1 / 3))]:
+        for error in (0, 1e-9, 1e-6, 1e-6, 1e-6):
+            diagnosis = lrsga.diagnose(game, np.clip(w + error * random.uniform(-1, 1, w.shape), 0, 1))
+            assert diagnosis.is_stationary and (diagnosis.is_local_nash or "best_responses" in str(diagnosis))
+
+
+def test_it_agrees_with_solve_where_logits_saturate():
+    game = kuhn.game(lambda w: jax.nn.softmax(w)[..., 0], jnp.zeros((2, 2, 3, 2)))
+    solution = lrsga.solve(game)
+    assert solution.status == 0 and kuhn.gains(*jax.nn.softmax(solution.w)[..., 0]).sum() < 1e-6
+    assert lrsga.diagnose(game, solution.w).is_stationary
+
+
+@pytest.mark.parametrize(
+    ("bend", "point", "expected", "words"),
+    [
+        (1, [0.5, 0.5], (True, True), "Newton step"),
+        (1, [0.7, 0.3], (True, True), "not the variational"),
+        (1, [0.3, 0.3], (False, False), "can improve"),
+        (1, [1.5, -0.5], (False, False), "can improve"),
+        (1, [0.6, 0.6], (False, False), "breaks a shared constraint"),
+        (-1, [0.5, 0.5], (True, True), "strict"),  # the constraint bars the only way down
+    ],
+)
+def test_with_a_shared_constraint(bend, point, expected, words):
+    game = lrsga.Game(
+        lambda w, k: k * w**2 / 2 - w, jnp.zeros(2), inequalities=lambda w, _: w.sum() - 1, args=jnp.array(1.0 * bend)
+    )
+    diagnosis = lrsga.diagnose(game, point)
+    assert answers(diagnosis)[:2] == expected and words in " ".join(str(diagnosis).split())
 
 
 def test_a_game_too_large_for_its_jacobian():

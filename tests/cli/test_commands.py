@@ -129,3 +129,14 @@ def test_a_sweep_file_of_the_implicit_step_needs_no_grid(lrsga_command, tmp_path
     np.testing.assert_allclose(
         [np.hypot(float(row["w_0"]), float(row["w_1"])) for row in rows("out/results.csv")], 1.3615, atol=1e-4
     )
+
+
+def test_solve_shows_multipliers_gains_and_every_equilibrium(lrsga_command, tmp_path):
+    printed = lrsga_command("solve river_basin --plot run.png")
+    assert "0.57436" in printed and "could gain" in printed and "NashConv" in printed
+    (tmp_path / "mine.py").write_text(
+        "import lrsga_jax\ngame = lrsga_jax.games.matrix_game([[-3, 0], [0, -2]], [[-2, 0], [0, -3]])"
+    )
+    assert "The search found 3" in lrsga_command("solve mine.py:game --all")
+    listed = json.loads(lrsga_command("solve mine.py:game --all --json"))["equilibria"]
+    assert [one["w"]["w[0]"][0] for one in listed] == pytest.approx([0, 0.6, 1])

@@ -83,7 +83,7 @@ def test_python_numbers_take_the_precision_of_their_neighbours():
     ("arguments", "message"),
     [
         ({"w0": (1.0, 1.0, 1.0)}, "2 losses for 3 players"),
-        ({"losses": PAIR[:1], "w0": (jnp.ones(3),)}, "at least two players"),
+        ({"losses": (), "w0": ()}, "no players"),
         ({"w0": jnp.array(1.0)}, "at least two players"),
         ({"w0": (jnp.ones(2), 1.0)}, r"w\[0\] must be a scalar.*\(2,\)"),
         ({"losses": lambda w: w[0] * w[1]}, "one scalar for each player"),

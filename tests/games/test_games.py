@@ -8,18 +8,20 @@ from tests.reference import flat
 THIRDS = [1 / 3] * 3
 # The documented solution, and the answers to "local Nash?" and "stable?".
 KNOWN = {
-    "bilinear": (0, None, True),
+    "bilinear": (0, True, True),
+    "braess": (2, True, True),
+    "river_basin": ([21.1448, 16.0279, 2.7260], True, True),
     "cournot": ([36.9325, 41.8181, 43.7066, 42.6592, 39.1790], True, True),
-    "dirac_gan": (0, None, True),
+    "dirac_gan": (0, True, True),
     "false_attractor": (0, False, False),
     "four_player": (0, True, True),
-    "matrix_game": (0.5, None, True),
+    "matrix_game": (0.5, True, True),
     "paper": (0, True, True),
     "random_monotone": (0, True, True),
     "ring": (0, True, True),
-    "rock_paper_scissors": (THIRDS * 2, None, True),
+    "rock_paper_scissors": (THIRDS * 2, True, True),
     "several_equilibria": ([0.8163, 1.0896], True, True),
-    "unused_action": ([0, *THIRDS] * 2, None, True),
+    "unused_action": ([0, *THIRDS] * 2, True, True),
 }
 
 

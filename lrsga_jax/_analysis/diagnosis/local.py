@@ -95,6 +95,15 @@ class LocalGame:
         probe = spectra.probe(len(self.point))
         return bool(np.linalg.norm(self.free @ probe - probe) > 1e3 * self.players.epsilon)
 
+    @property
+    def is_degenerate(self) -> bool:
+        """Whether the point touches a constraint that hardly pushes back, and that so counts as absent."""
+        if not has_sets(self.flat.game):
+            return False
+        outwards = self.point - self.step * self.gradient - self._inwards(self.closeness * self.reach)
+        probe = spectra.probe(len(self.point))
+        return bool(np.linalg.norm((self.flat.operator("free", outwards) - self.free) @ probe) > self.closeness**0.5)
+
     @functools.cached_property
     def scale(self) -> float:
         """‖H‖₂ on the free directions."""

@@ -23,6 +23,8 @@ def _by_newton(local: LocalGame) -> Verdict:
     floor = (local.closeness**2 + 8 * epsilon) * local.scale * np.maximum(1, np.linalg.norm(local.point))
     if local.is_blocked:  # the blocked part of F leaves its rounding in the free part
         floor += 8 * epsilon * np.linalg.norm(local.gradient)
+    if np.linalg.norm(newton.unexplained) > floor and local.is_degenerate:  # the root may lean on that constraint
+        floor += local.closeness / 10 * local.scale * local.reach
     leeway = _leeway(local, allowed)
     close, distance = (np.abs(newton.offset) <= allowed).all(), np.linalg.norm(newton.offset)
     blame = np.log(np.abs(newton.residual) + 1e-300) - np.log(leeway + 1e-290)

@@ -145,7 +145,7 @@ class _Search:
             return self.is_nash(roots.points[index], roots.slopes[index] + np.abs(roots.gradients[index]))
 
         is_flat = roots.weakest.any(1)
-        kept = {int(index): True for index in np.flatnonzero(~is_flat) if is_nash(index)}
+        kept = {index: True for index in np.flatnonzero(~is_flat).tolist() if is_nash(index)}
         # Of the others, which may be thousands, the one furthest from those tried comes next.
         gaps = np.where(is_flat, np.inf, 0)
         for _ in range(_MOST_TRIED):

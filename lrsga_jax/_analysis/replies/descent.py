@@ -42,6 +42,8 @@ def descend(
         rested[live] = (length <= 4 * epsilon * np.abs(now.x[live]).max(1) + epsilon**2 * size) | (
             trial.merit == -np.inf
         )
+        # A long push that the set all but cancels leaves nothing to gain.
+        rested[live] |= accepted & (pushed >= size) & (length <= epsilon**0.5 * size)
         better = trial.merit < best.merit[live]
         for kept, chosen in (now, accepted), (best, better):
             for field, new in zip(kept, trial, strict=True):

@@ -93,6 +93,10 @@ class OwnProblem:
     def violations(self, values: np.ndarray) -> np.ndarray:
         return np.where(self.is_signed, np.maximum(values, 0), np.abs(values)).max(-1, initial=0)
 
+    def feasible(self, seat: Seat, found: Found) -> Found:
+        sizes = np.maximum(np.abs(seat.w).max() or 1, np.abs(found.x).max(1))
+        return found.take(self.violations(found.values) <= max(32 * self.players.epsilon, 1e-12) * sizes)
+
     def polished(self, seat: Seat, x: np.ndarray) -> np.ndarray:
         """Where the implicit step leads from x. It is exact where descent is slow, and costs a compilation."""
         seat = jax.device_put(seat)
@@ -107,4 +111,4 @@ class OwnProblem:
             inequalities=values(self.is_signed),
             equalities=values(~self.is_signed),
         )
-        return np.asarray(solve(game, max_steps=2000 + 10 * min(self.widest, 1000)).w[0], float)
+        return np.asarray(solve(game, tol=0, max_steps=2000 + 10 * min(self.widest, 1000)).w[0], float)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lrsga_jax._analysis.region import Region
+from lrsga_jax._analysis.replies import extremes
 from lrsga_jax._analysis.replies.descent import descend_within
 from lrsga_jax._analysis.replies.problem import Found, OwnProblem, Seat
 
@@ -33,10 +34,6 @@ def best_reply(problem: OwnProblem, seat: Seat, start: np.ndarray) -> Reply:
     def project(x: np.ndarray) -> np.ndarray:
         return problem.at(seat, x).x
 
-    def feasible(found: Found) -> Found:
-        allowed = 64 * epsilon * np.maximum(np.abs(seat.w).max(), np.abs(found.x).max(1))
-        return found.take(problem.violations(found.values) <= allowed)
-
     region, random = Region.of(project, own, epsilon), np.random.RandomState(0)
     size, count = float(region.sizes.max()), int(np.clip(_SAMPLE_NUMBERS // players.dimension, 4 * _DESCENTS, _SAMPLES))
     # Zero is where a player drops out, and where softmax logits are not saturated.
@@ -60,43 +57,28 @@ def best_reply(problem: OwnProblem, seat: Seat, start: np.ndarray) -> Reply:
             problem, seat, leader * [[1], [2], [8], [0.3], [0.1], [0.01]], size, force or 1.0
         )
         ends, rested = ends + again, np.concatenate([rested, again_rested])
-    candidates = here + feasible(special + edges + samples + ends)
+    candidates = here + problem.feasible(seat, special + edges + samples + ends)
 
     if (
         problem.extension is not None
         or not rested[ends.loss <= ends.loss.min() + 64 * epsilon * abs(ends.loss.min())].any()
     ):
         leaders = [most_promising(ends, 1).x[0]] + [own] * (problem.extension is not None)
-        polished = problem.at(seat, np.array([problem.polished(seat, x) for x in leaders]))
+        polished = problem.at(seat, np.array([problem.polished(seat, x) for x in leaders] + leaders))
         # A reply that just misses an inequality meets it a little way back towards w.
         back = own + (polished.x - own)[:, None] * (1 - np.geomspace(epsilon, 0.1, 40))[:, None]
-        candidates += feasible(polished + problem.at(seat, back.reshape(-1, len(own))))
+        candidates += problem.feasible(seat, polished + problem.at(seat, back.reshape(-1, len(own))))
 
-    best = candidates.take([np.argmin(candidates.loss)])
-    gain = float(here.loss[0] - best.loss[0])
+    stake = abs(here.loss[0]) + size * (force or 1.0)
+    best = extremes.believable_best(problem, seat, here, candidates, stake)
+    is_open = not np.isfinite(region.upper - region.lower).all()
+    if is_capped := is_open and extremes.is_only_error(problem, seat, here, best):
+        near = candidates + problem.feasible(seat, problem.at(seat, np.clip(best.x, own - size, own + size)))
+        near = near.take(np.abs(near.x - own).max(1) <= 2 * size)
+        best = extremes.believable_best(problem, seat, here, near, stake)
+    gain, length = float(here.loss[0] - best.loss[0]), rows.stop - rows.start
     if gain <= 4 * epsilon * abs(here.loss[0]):
-        return Reply(own[: rows.stop - rows.start], 0.0, float(here.loss[0]))
-
-    move = best.x[0] - own
-    for direction in move, np.where(np.abs(move) > np.abs(move).max() / 1000, move, 0):
-        ray = feasible(
-            problem.at(seat, own + np.outer(_distances(size, move, epsilon), direction / np.abs(move).max()))
-        )
-        if _falls_for_ever(ray, own):
-            gain = np.inf
-    # Along a slanted valley a ray soon climbs the side, but descent and the implicit step follow it.
-    if np.abs(move).max() > size / epsilon**0.75 and gain > force * size / epsilon**0.5:
+        return Reply(own[:length], 0.0, float(here.loss[0]))
+    if not is_capped and extremes.is_unbounded(problem, seat, here, best, size, stake):
         gain = np.inf
-    return Reply(best.x[0, : rows.stop - rows.start], gain, float(here.loss[0]))
-
-
-def _distances(size: float, move: np.ndarray, epsilon: float) -> np.ndarray:
-    return max(size, min(np.abs(move).max(), size / epsilon)) * 10.0 ** np.arange(1, 8)
-
-
-def _falls_for_ever(ray: Found, own: np.ndarray) -> bool:
-    """Whether each tenfold distance lowers the loss by no less than the last, as even a logarithm does."""
-    if len(ray.loss) < 7 or not (np.diff(np.log10(np.abs(ray.x - own).max(1) + 1e-300)) > 0.5).all():
-        return False
-    drops = -np.diff(ray.loss)
-    return bool((ray.loss == -np.inf).any() or ((drops > 0).all() and drops[-1] > 0.9 * drops[-3]))
+    return Reply(best.x[0, :length], gain, float(here.loss[0]))

@@ -1,0 +1,80 @@
+import itertools
+
+import jax.numpy as jnp
+import nashpy
+import numpy as np
+import optax
+import pytest
+
+import lrsga_jax as lrsga
+from tests.reference import flat
+
+
+def points(game, **options):
+    found = [flat(solution.w) for solution in lrsga.equilibria(game, **options)]
+    assert not any(np.allclose(a, b, atol=1e-4) for a, b in itertools.combinations(found, 2))
+    return np.array(found)
+
+
+def nash_conv(rows, columns, x, y):
+    return x @ (rows + columns) @ y - (rows @ y).min() - (x @ columns).min()
+
+
+@pytest.mark.filterwarnings("ignore:(?s).*even number")
+@pytest.mark.parametrize(("seed", "scales"), enumerate([(1, 1), (1, 1), (1e-9, 1e-9), (1e12, 1e12), (1e3, 1e-3)]))
+def test_random_tables_against_support_enumeration(seed, scales):
+    rows, noise = np.random.default_rng(seed).standard_normal((2, 5, 6))
+    columns = rows + noise / 3  # common interests make for many equilibria
+    game = lrsga.games.matrix_game(scales[0] * rows, scales[1] * columns)
+    found, known = points(game), list(nashpy.Game(-rows, -columns).support_enumeration())
+    assert len(known) >= 2 and all(np.abs(found - np.concatenate(w)).max(1).min() < 1e-7 for w in known)
+    for x, y in (np.split(w, [5]) for w in found):
+        assert nash_conv(rows, columns, x, y) < 1e-8 and lrsga.diagnose(game, (x, y)).is_local_nash is True
+        assert lrsga.diagnose(game, (0.99 * x + 0.002, y)).is_local_nash is False
+
+
+def test_three_players_of_a_stag_hunt():
+    """The stag pays 4 if all hunt it, and a hare pays 1. So all hunt it with chance 0, 1/2 or 1."""
+
+    def losses(w):
+        return -(4 * w[:, 0].prod() + w[:, 1])
+
+    game = lrsga.Game(losses, jnp.full((3, 2), 0.5), projections=optax.projections.projection_simplex)
+    np.testing.assert_allclose(points(game)[:, ::2], [[0] * 3, [0.5] * 3, [1] * 3], atol=1e-8)
+
+
+def test_a_continuum_gives_a_few_and_says_so(x64_off):
+    rows, columns = np.array([[3.0, -3], [3, -5]]), np.array([[-2.0, -7], [-4, -2]])
+    game = lrsga.games.matrix_game(rows, columns)
+    found = lrsga.equilibria(game)
+    assert 2 <= len(found) <= 10 and sum("continuum" in solution.message for solution in found) >= 2
+    for solution in found:
+        assert nash_conv(rows, columns, *solution.w) < 1e-5 and lrsga.diagnose(game, solution.w).is_local_nash
+
+
+def test_a_continuous_game_with_an_equilibrium_that_play_leaves():
+    game = lrsga.Game(lambda w: w**2 / 2 - 2 * w * jnp.tanh(w[::-1]), jnp.ones(2))
+    np.testing.assert_allclose(points(game), np.outer([-1.915008, 0, 1.915008], [1, 1]), atol=1e-6)
+    np.testing.assert_allclose(points(game, starts=jnp.array([[0.1, -0.1], [0.0, 0.2]])), [[0, 0]], atol=1e-9)
+    np.testing.assert_array_equal(points(game, starts=50, seed=3), points(game, starts=50, seed=3))
+
+
+def test_a_local_nash_point_of_a_contest_is_not_listed():
+    game = lrsga.Game(lambda x: x - x**3 / (x**3).sum(), jnp.array([0.7, 0.8]), bounds=(1e-6, 2))
+    assert lrsga.diagnose(game, [0.75, 0.75]).is_local_nash and lrsga.equilibria(game) == []
+
+
+def test_with_shared_constraints_and_with_no_losses():
+    (river,), (market,) = lrsga.equilibria(lrsga.games.river_basin()), lrsga.equilibria(lrsga.games.cournot())
+    np.testing.assert_allclose(
+        [*river.w, *river.multipliers.inequalities], [21.1448, 16.0279, 2.726, 0.5744, 0], atol=1e-4
+    )
+    assert river.status == 0 and river.residual < 1e-9 and "no gain" in river.message
+    assert market.w[0] == pytest.approx(36.9325, abs=1e-4) and "no losses" in market.message
+
+
+def test_bad_arguments():
+    with pytest.raises(ValueError, match="at most 500 variables"):
+        lrsga.equilibria(lrsga.games.ring(501))
+    with pytest.raises(ValueError, match="starts must be at least 1"):
+        lrsga.equilibria(lrsga.games.paper(), starts=0)

@@ -25,13 +25,16 @@ def sweep(
     coordinator: Annotated[str | None, typer.Option(help="HOST:PORT of process 0, to join processes by hand.")] = None,
     processes: Annotated[int | None, typer.Option(min=1, help="With --coordinator: how many there are.")] = None,
     process_id: Annotated[int | None, typer.Option(min=0, help="With --coordinator: this one, from 0.")] = None,
+    extend: Annotated[
+        bool, typer.Option("--extend", help="Let the stored sweep grow to more grid values or starts.")
+    ] = False,
 ) -> None:
     """Run a sweep file. The same command resumes an interrupted sweep."""
     _join(distributed, coordinator, processes, process_id)
     use_precision(precision)
     arguments, output, leads = load_sweep_file(file), output_for(out, csv), jax.process_index() == 0
     try:
-        runs = run.sweep(**arguments, store=out / STORE, progress=None if leads else False)
+        runs = run.sweep(**arguments, store=out / STORE, extend=extend, progress=None if leads else False)
     except KeyboardInterrupt:
         say("Interrupted. Finished chunks are kept: run the same command to resume.", error=True)
         raise typer.Exit(130) from None

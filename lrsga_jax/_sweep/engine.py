@@ -19,6 +19,7 @@ import numpy as np
 
 from lrsga_jax._common.checks import device_memory
 from lrsga_jax._store.layout import Chunks, Results
+from lrsga_jax._sweep.dataset import variables
 from lrsga_jax._sweep.job import Job, traced_values
 from lrsga_jax._sweep.kernel import Kernel, Outcome, Queue, Tiling, compiled_advance, empty_tile
 
@@ -70,8 +71,12 @@ def run_chunks(
     wanted: Iterable[int],
     report: Callable[[int], None] = lambda runs: None,
     tiling: Tiling | None = None,
+    known: Callable[[int], tuple[np.ndarray, Results]] | None = None,
 ) -> Generator[tuple[int, Results], None, None]:
-    """Yield each wanted chunk with its results, and `report` the runs as they finish."""
+    """Yield each wanted chunk with its results, and `report` the runs as they finish.
+
+    `known(chunk)` gives a mask of the chunk's runs that need no computing, and results that hold them.
+    """
     tiling = tiling or plan_tiling(job, chunks, local_devices()[0].platform)
     tile_bytes = tiling.lanes * job.run_bytes
     bursts = max(1, _CALL_BYTES // max(tile_bytes, 2**16))
@@ -102,33 +107,34 @@ def run_chunks(
         finally:
             free.put(device)
 
-    def submit(chunk: int) -> list[tuple[np.ndarray, concurrent.futures.Future[Outcome]]]:
+    def submit(chunk: int, is_known: np.ndarray) -> list[tuple[np.ndarray, concurrent.futures.Future[Outcome]]]:
         indices = np.mgrid[chunks.region(chunk)].reshape(len(chunks.shape), -1)
         variants = np.zeros(indices.shape[1], int)
         for axis in job.static:
             variants = variants * chunks.shape[axis] + indices[axis]
         tasks = []
-        for variant in np.unique(variants):
-            members = np.flatnonzero(variants == variant)
+        report(int(is_known.sum()))
+        for variant in np.unique(variants[~is_known.ravel()]):
+            members = np.flatnonzero((variants == variant) & ~is_known.ravel())
             for places in np.array_split(members, -(-len(members) // tiling.queue)):
                 tasks.append((places, pool.submit(work, int(variant), indices[:, places])))
         return tasks
 
     def collect() -> tuple[int, Results]:
-        chunk, tasks = pending.popleft()
-        order = np.argsort(np.concatenate([places for places, _ in tasks]))
-        parts = zip(*(future.result() for _, future in tasks), strict=True)
-        shape = tuple(part.stop - part.start for part in chunks.region(chunk))
-        outcome = Outcome(*(np.concatenate(part)[order] for part in parts))
-        return chunk, _results(outcome._replace(w=outcome.w[:, : job.players.dimension]), shape)  # less multipliers
+        chunk, tasks, results = pending.popleft()
+        for places, future in tasks:
+            for name, values in _results(future.result(), job.players.dimension).items():
+                results[name].reshape(-1, *values.shape[1:])[places] = values
+        return chunk, results
 
     pool = concurrent.futures.ThreadPoolExecutor(len(seats))
     pending: collections.deque[Any] = collections.deque()
     try:
         # The slow runs of a grid tend to lie at its two ends. Starting there leaves short ones for the finish.
         for chunk in sorted(wanted, key=lambda chunk: min(chunk, len(chunks) - 1 - chunk)):
-            pending.append((chunk, submit(chunk)))
-            while sum(len(tasks) for _, tasks in pending) - len(pending[0][1]) >= 4 * len(seats):
+            is_known, results = blank_chunk(job, chunks, chunk) if known is None else known(chunk)
+            pending.append((chunk, submit(chunk, is_known), results))
+            while sum(len(tasks) or 1 for _, tasks, _ in list(pending)[1:]) >= 4 * len(seats):
                 yield collect()
         while pending:
             yield collect()
@@ -137,9 +143,16 @@ def run_chunks(
         pool.shutdown(cancel_futures=True)
 
 
-def _results(outcome: Outcome, shape: tuple[int, ...]) -> Results:
+def blank_chunk(job: Job, chunks: Chunks, chunk: int) -> tuple[np.ndarray, Results]:
+    """A mask in which none of a chunk's runs is known, and room for their results."""
+    shape = tuple(part.stop - part.start for part in chunks.region(chunk))
+    layout = variables(job).items()
+    return np.zeros(shape, bool), {name: np.empty(shape + one.shape[len(shape) :], one.dtype) for name, one in layout}
+
+
+def _results(outcome: Outcome, dimension: int) -> Results:
     with np.errstate(all="ignore"):
         shrinkage = np.log(outcome.residual.astype(float)) - np.log(outcome.first_residual.astype(float))
         rate = np.where(outcome.steps > 0, np.exp(shrinkage / outcome.steps), np.nan).astype(outcome.residual.dtype)
     flat = {"status": outcome.status, "steps": outcome.steps, "residual": outcome.residual, "rate": rate}
-    return {name: values.reshape(shape) for name, values in flat.items()} | {"w": outcome.w.reshape(*shape, -1)}
+    return flat | {"w": outcome.w[:, :dimension]}  # less any multipliers

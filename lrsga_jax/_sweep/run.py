@@ -38,6 +38,7 @@ def sweep(
     store: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     args: Callable[..., Any] | None = None,
+    extend: bool = False,
 ) -> xr.Dataset:
     """Solve the game at every point of a grid and from every start, on all local devices.
 

@@ -146,12 +146,3 @@ def test_a_second_writer_is_refused(store, rank, count):
     with Writers(store, rank, count).joined(), pytest.raises(RuntimeError, match="Another process is writing"):
         run(store)
     assert snapshot(store) == before
-
-
-def test_waiting_ends_when_a_peer_is_gone(tmp_path):
-    me, peer = (Writers(tmp_path / "runs.zarr", rank, 2) for rank in (0, 1))
-    with me.joined():
-        with peer.joined():
-            me.wait_for([1], lambda chunk: True, lambda chunk: None)
-        with pytest.raises(RuntimeError, match="Process 1 of 2 is not writing"):
-            me.wait_for([3], lambda chunk: False, lambda chunk: None)

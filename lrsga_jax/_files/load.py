@@ -17,7 +17,8 @@ from lrsga_jax._sweep.grid import Axis, check_run_count
 from lrsga_jax._sweep.job import keywords
 
 
-def load_sweep_file(path: Path) -> dict[str, Any]:
+def load_sweep_file(path: Path, say: Callable[[str], object] | None = None) -> dict[str, Any]:
+    """`say` is told which column of a starts file went to which coordinate."""
     source = Source(path)
     says, folder = source.says, path.parent
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 import typer
 
+from lrsga_jax._cli.cluster import take_place
 from lrsga_jax._cli.common import PrecisionOption, say, use_precision
 from lrsga_jax._cli.plot import STORE, CsvOption, draw, output_for
 from lrsga_jax._files.load import load_sweep_file
@@ -30,9 +31,10 @@ def sweep(
     ] = False,
 ) -> None:
     """Run a sweep file. The same command resumes an interrupted sweep."""
-    _join(distributed, coordinator, processes, process_id)
+    take_place(distributed, coordinator, processes, process_id)
     use_precision(precision)
-    arguments, output, leads = load_sweep_file(file), output_for(out, csv), jax.process_index() == 0
+    leads = jax.process_index() == 0
+    arguments, output = load_sweep_file(file, say=say if leads else lambda text: None), output_for(out, csv)
     try:
         runs = run.sweep(**arguments, store=out / STORE, extend=extend, progress=None if leads else False)
     except KeyboardInterrupt:
@@ -43,33 +45,3 @@ def sweep(
         say(f"{runs.status.size:,} runs: " + ", ".join(f"{n:,} {status}" for status, n in counts.items() if n))
         say(f"Results are in {out / STORE}")
         draw(runs, output, csv)
-
-
-def _join(detect: bool, coordinator: str | None, processes: int | None, process_id: int | None) -> None:
-    by_hand = [value is not None for value in (coordinator, processes, process_id)]
-    if not detect and not any(by_hand):
-        return
-    if not detect and not all(by_hand):
-        raise ValueError(
-            "Give --coordinator, --processes and --process-id together, or use --distributed on a cluster."
-        )
-    if processes is not None and process_id is not None and process_id >= processes:
-        raise ValueError(f"--process-id counts from 0, so it must be below {processes}.")
-    host, _, port = (coordinator or "").rpartition(":")
-    if coordinator is not None and not (host and port.isdigit()):
-        raise ValueError(f"--coordinator must be HOST:PORT, such as node1:7000, but got {coordinator!r}.")
-    # The processes share only the store, so they need no sockets for collectives.
-    jax.config.update("jax_cpu_collectives_implementation", None)
-    try:
-        jax.distributed.initialize(
-            coordinator,
-            processes,
-            process_id,
-            cluster_detection_method=None if detect else "deactivate",
-            # JAX would listen on every interface.
-            coordinator_bind_address=coordinator if host in ("localhost", "127.0.0.1", "[::1]") else None,
-        )
-    except ValueError as error:
-        raise ValueError(
-            f"No cluster was found ({error}). Give --coordinator, --processes and --process-id."
-        ) from error

@@ -1,5 +1,6 @@
 """Killed, resumed and shared sweeps, with real processes on loopback."""
 
+import functools
 import signal
 import socket
 import time
@@ -33,8 +34,13 @@ def command(file, out, *flags, **options):
     return start("-m", "lrsga_jax", "sweep", file, "--out", out, *flags, **options)
 
 
+@functools.cache
+def unbroken_run(file):
+    return lrsga.sweep(**load_sweep_file(file))
+
+
 def check_equals_an_unbroken_run(file, out):
-    xr.testing.assert_equal(lrsga.load_sweep(out / "results.zarr"), lrsga.sweep(**load_sweep_file(file)))
+    xr.testing.assert_equal(lrsga.load_sweep(out / "results.zarr"), unbroken_run(file))
 
 
 def test_resumes_after_ctrl_c_and_kill(file, tmp_path):
@@ -62,17 +68,56 @@ def test_resumes_after_ctrl_c_and_kill(file, tmp_path):
     check_equals_an_unbroken_run(file, tmp_path)
 
 
-def test_two_processes_share_one_store(file, tmp_path):
+# A program that joins by itself, so JAX takes over its SIGTERM. It stalls inside the sweep, before its share.
+OWN_PROGRAM = """
+import pathlib, signal, sys, time, jax
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_cpu_collectives_implementation", None)
+jax.distributed.initialize(sys.argv[3], 2, 1, cluster_detection_method="deactivate")
+jax.devices()
+jax.distributed.shutdown()  # returns only once the command has left too
+import lrsga_jax as lrsga
+from lrsga_jax._files.load import load_sweep_file
+from lrsga_jax._store.writers import Writers, ending_on_sigterm
+
+with ending_on_sigterm():
+    pass
+signal.raise_signal(signal.SIGTERM)  # outside a sweep it is JAX's again
+def stall(self, chunk):
+    print("stalled", flush=True)
+    time.sleep(100)
+Writers.owner = stall
+lrsga.sweep(**load_sweep_file(pathlib.Path(sys.argv[1])), store=sys.argv[2])
+"""
+
+
+def free_address():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    both = [
-        command(file, tmp_path, "--coordinator", address, "--processes", 2, "--process-id", rank) for rank in (0, 1)
-    ]
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+def test_two_processes_end_on_sigterm_and_resume_one_store(file, tmp_path):
+    def member(address, rank):
+        return command(file, tmp_path, "--coordinator", address, "--processes", 2, "--process-id", rank)
+
+    address, status = free_address(), tmp_path / "results.zarr/status/c"
+    processes = [member(address, 0), start("-c", OWN_PROGRAM, file, tmp_path / "results.zarr", address)]
     try:
-        outputs = [finish(process) for process in both]
+        assert "stalled\n" in processes[1].stdout
+        deadline = time.monotonic() + 150
+        while not any(status.glob("*/*/[0-9]")) and processes[0].poll() is None and time.monotonic() < deadline:
+            time.sleep(0.002)
+        for process in processes:  # the second outlives the coordinator
+            process.terminate()
+            finish(process, -signal.SIGTERM)
+        with pytest.raises(ValueError, match="unfinished"):
+            lrsga.load_sweep(tmp_path / "results.zarr")
+        address = free_address()
+        processes = [member(address, rank) for rank in (0, 1)]
+        outputs = [finish(process) for process in processes]
     finally:
-        for process in both:
+        for process in processes:
             process.kill()
     assert ["512 runs" in output for output in outputs] == [True, False]
     check_equals_an_unbroken_run(file, tmp_path)

@@ -2,7 +2,7 @@
 
 `jax.jit` knows a function by its identity. It would compile again for each new optimizer object, and it
 would miss that a global which a loss reads has changed. Tracing afresh and comparing the traces avoids
-both. It also turns closed-over tracers into arguments, and gives stores their fingerprints.
+both. It also turns closed-over tracers into arguments.
 """
 
 import dataclasses
@@ -10,13 +10,21 @@ import enum
 import hashlib
 import re
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.extend import core
 
 PyTree = Any
+
+
+_LIBRARY_CALLS = r"@(lapack_|cu|hip|mhlo\.|Sharding|Lu|Qr|Eigh|ApproxTopK|Householder|ProductOf)"
+
+
+class Fingerprint(NamedTuple):
+    digest: str
+    has_callbacks: bool  # code on the host or in another library, which the digest cannot see
 
 
 @dataclasses.dataclass(frozen=True)
@@ -56,9 +64,17 @@ class Program:
         results = jax.core.eval_jaxpr(self.code.jaxpr, [], *self.constants, *jax.tree.leaves(args))
         return self.code.out_tree.unflatten(results)
 
-    def fingerprint(self) -> str:
-        """A digest of the code and the constants, equal across processes that run one version of JAX."""
-        return _digest(iter([self.code.digest, *map(array_digest, self.constants)]))
+    def fingerprint(self) -> Fingerprint:
+        """Of the lowered code, which leaves nothing out, and the constants. It is equal in equal installations."""
+        jaxpr = self.code.jaxpr
+        shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype, weak_type=v.aval.weak_type) for v in jaxpr.invars]
+        text = jax.jit(lambda *args: jax.core.eval_jaxpr(jaxpr, [], *args), keep_unused=True).lower(*shapes).as_text()
+        # Functions are numbered, so that renaming one is no change.
+        numbers = {name: f"@{n}" for n, name in enumerate(re.findall(r"func\.func \w+ (@[^\s(]+)", text))}
+        text = re.sub(r"@[^\s(]+", lambda found: numbers.get(found[0], found[0]), text)
+        calls = re.findall(r"custom_call (@[^\s(]+)", text)
+        has_callbacks = any(not re.search(_LIBRARY_CALLS, call) for call in calls) or "stablehlo.send" in text
+        return Fingerprint(_digest(iter([text, *map(array_digest, self.constants)])), has_callbacks)
 
 
 def array_digest(value: Any) -> str:
@@ -118,9 +134,14 @@ def _describe(value: Any, opaque: list[Any]) -> Iterator[str]:
         except TypeError:
             value = object()
         opaque.append(value)
-        yield "function" if callable(value) else re.sub(r" at 0x[0-9a-fA-F]+", "", repr(value))
+        yield "opaque"
 
 
 @jax.jit
 def call(program: Program, *args: PyTree) -> PyTree:
     return program(*args)
+
+
+def full_precision() -> Any:
+    """A context with full precision for the losses' own products too, unless the user chose one."""
+    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")  # type: ignore[attr-defined]

@@ -1,6 +1,9 @@
 """The versions and the device behind a result."""
 
+import functools
+import hashlib
 import platform
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -22,3 +25,10 @@ def provenance(device: Any) -> dict[str, str]:
         "device": device.device_kind,
         "machine": platform.machine(),
     }
+
+
+@functools.cache
+def source_digest() -> str:
+    """Of this library's code, which may change without its version."""
+    files = sorted(Path(__file__).parent.parent.rglob("*.py"))
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:16]

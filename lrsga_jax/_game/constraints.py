@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from lrsga_jax._common.linear import matmul, norm
-from lrsga_jax._common.program import Program, call
-from lrsga_jax._game.field import Field, full_precision
+from lrsga_jax._common.program import Program, call, full_precision
+from lrsga_jax._game.field import Field
 from lrsga_jax._game.game import Game, constraint_values, has_constraints, is_defined, joint_game, project
 from lrsga_jax._game.players import Players, PyTree
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from lrsga_jax._common.linear import norm
-from lrsga_jax._common.program import Program
+from lrsga_jax._common.program import Program, full_precision
 from lrsga_jax._game.game import Game, has_sets, is_defined, project
 from lrsga_jax._game.players import PyTree
 
@@ -48,8 +48,3 @@ class Field(NamedTuple):
 
     def residual_norm(self, w: PyTree, gradient: PyTree) -> jax.Array:
         return norm(self.residual(w, gradient))
-
-
-def full_precision() -> Any:
-    """A context with full precision for the losses' own products too, unless the user chose one."""
-    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")  # type: ignore[attr-defined]

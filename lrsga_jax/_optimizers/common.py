@@ -7,12 +7,14 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from lrsga_jax._common.checks import check_scalar
+from lrsga_jax._common.checks import check_scalar, device_memory, gigabytes, whole_number
 from lrsga_jax._game.players import Players, PyTree, as_strategies
 
 Rate: TypeAlias = jax.typing.ArrayLike | Callable[[jax.Array], jax.typing.ArrayLike]
 InitialMatrix: TypeAlias = jax.typing.ArrayLike | Callable[[PyTree], jax.typing.ArrayLike] | None
 GradientFn: TypeAlias = Callable[[PyTree], PyTree]
+
+MOST_PAIRS = 1000
 
 
 class CountState(NamedTuple):
@@ -95,3 +97,19 @@ def from_direction(
         return updates, CountState(optax.safe_increment(state.count))
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
+
+
+def check_memory(memory: Any, players: Players | None = None) -> int:
+    """`memory` as an int. Given the players, its pairs must fit too, and a copy of them during a step."""
+    count = whole_number(memory, "memory", 1)
+    if count > MOST_PAIRS:
+        raise ValueError(
+            f"memory={count:,} is too large: the limit is {MOST_PAIRS:,} pairs. From 5 to 20 is usual, "
+            "and memory=None keeps all of M."
+        )
+    if players is not None and (size := 4 * count * players.dimension * players.dtype.itemsize) > device_memory():
+        raise MemoryError(
+            f"With memory={count} and {players.dimension:,} variables, a step may need {gigabytes(size)}, but the "
+            f"device has {gigabytes(device_memory())}. Use a smaller memory."
+        )
+    return count

@@ -14,6 +14,7 @@ from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._optimizers.secant import Pair, Parts
 
 _HIGHEST = jax.lax.Precision.HIGHEST
+_MOST_UNROLLED = 32  # slots, past which compiling would take long
 
 
 def _slot_axis(players: Players) -> int:
@@ -79,6 +80,8 @@ class LimitedEstimate(NamedTuple):
         def weighted(weights: jax.Array, history: jax.Array, leaf: int) -> jax.Array:
             weights = weights if players.are_rows else weights[players.leaf_owners[leaf]]
             terms = jnp.expand_dims(weights, range(weights.ndim, history.ndim))
+            if history.shape[axis] > _MOST_UNROLLED:
+                return (terms * history).sum(axis)
             # A sum written out over the slots fuses into one pass over memory.
             return functools.reduce(
                 jnp.add, map(jnp.multiply, jnp.unstack(terms, axis=axis), jnp.unstack(history, axis=axis))

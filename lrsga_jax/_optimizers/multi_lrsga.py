@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from lrsga_jax._common.checks import check_scalar, is_traced, whole_number
+from lrsga_jax._common.checks import check_scalar, is_traced
 from lrsga_jax._common.linear import norm
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._optimizers.common import (
     GradientFn,
     InitialMatrix,
     Rate,
+    check_memory,
     check_rates,
     descend,
     rate_at,
@@ -83,7 +84,7 @@ def scale_by_multi_lrsga(
     if memory is not None and initial_matrix is not None:
         raise ValueError("The limited-memory form starts from M = 0. Drop either memory or initial_matrix.")
     if memory is not None and not is_traced(memory):  # inject_hyperparams traces it after init
-        whole_number(memory, "memory", 1)
+        check_memory(memory)
 
     def init_fn(params: PyTree) -> MultiLRSGAState:
         w, players = required_params(params, "MultiLRSGA")
@@ -91,7 +92,7 @@ def scale_by_multi_lrsga(
         if memory is None:
             estimate = DenseEstimate.start(w, initial_matrix)
         else:
-            estimate = LimitedEstimate.start(w, whole_number(memory, "memory", 1))
+            estimate = LimitedEstimate.start(w, check_memory(memory, players))
         zeros = [jnp.zeros_like(part) for part in estimate.split(players, w)]
         return MultiLRSGAState(jnp.zeros((), jnp.int32), _copy(w), zeros, estimate)
 

@@ -8,10 +8,10 @@ from typing import Any
 import jax
 from jax.tree_util import Partial
 
-from lrsga_jax._common.checks import MOST_STEPS, is_traced, whole_number
-from lrsga_jax._common.program import Program, call
+from lrsga_jax._common.checks import MOST_STEPS, explaining_exhaustion, is_traced, whole_number
+from lrsga_jax._common.program import Program, call, full_precision
 from lrsga_jax._game.constraints import Extension, extended, field_of
-from lrsga_jax._game.field import Field, full_precision
+from lrsga_jax._game.field import Field
 from lrsga_jax._game.game import Game, check_game, checked_point
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._optimizers.implicit import implicit_lrsga
@@ -66,9 +66,10 @@ def solve(
 
     def run(inputs: tuple[Programs, PyTree, Limits]) -> Solution:
         programs, w0, traced_limits = inputs
-        if every is None:
-            return run_to_end(programs, w0, traced_limits)
-        return run_with_trace(programs, w0, traced_limits._replace(max_steps=limits.max_steps), every)
+        with explaining_exhaustion("Use a smaller game, a larger record_every, or limited memory, such as memory=5."):
+            if every is None:
+                return run_to_end(programs, w0, traced_limits)
+            return run_with_trace(programs, w0, traced_limits._replace(max_steps=limits.max_steps), every)
 
     inputs = (programs, start, limits)
     solution = (

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
+from lrsga_jax._common.program import full_precision
 from lrsga_jax._common.tally import count, tally
-from lrsga_jax._game.field import Field, full_precision
+from lrsga_jax._game.field import Field
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._optimizers.implicit import ImplicitLRSGAState
 

@@ -4,9 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from lrsga_jax._common.program import Program, array_digest
 from lrsga_jax._common.provenance import provenance
-from lrsga_jax._game.game import project
 from lrsga_jax._solve.result import Status
 from lrsga_jax._store.layout import Variable
 from lrsga_jax._sweep.job import Job
@@ -44,15 +42,4 @@ def settings(job: Job, device: Any) -> dict[str, Any]:
         "max_steps": job.limits.max_steps,
         "precision": ", ".join(sorted({str(dtype) for dtype in job.players.dtypes})),
         **provenance(device),
-    }
-
-
-def fingerprints(job: Job) -> dict[str, str]:
-    game = job.game
-    traced, _ = Program.trace(lambda w: game.gradient(project(game, w)), game.w0)
-    programs = [program.fingerprint() for variant in job.programs for program in variant]
-    return {
-        "game_fingerprint": traced.fingerprint(),
-        "method_fingerprint": array_digest(np.array(programs)),
-        "starts_fingerprint": array_digest(job.starts),
     }

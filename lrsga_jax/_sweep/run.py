@@ -12,15 +12,15 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from lrsga_jax._common.checks import gigabytes, host_memory, is_traced
+from lrsga_jax._common.checks import explaining_exhaustion, gigabytes, host_memory, is_traced
 from lrsga_jax._common.progress import progress_bar
 from lrsga_jax._game.game import Game, check_game
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._solve.rule import Limits
-from lrsga_jax._store.layout import Layout, Results
-from lrsga_jax._sweep.dataset import coordinates, fingerprints, settings, variables
+from lrsga_jax._store.layout import Results
+from lrsga_jax._sweep.dataset import coordinates, settings, variables
 from lrsga_jax._sweep.engine import local_devices, plan_chunks, run_chunks
-from lrsga_jax._sweep.grid import checked_axes
+from lrsga_jax._sweep.grid import Axis, checked_axes
 from lrsga_jax._sweep.job import Job, build_job
 
 if TYPE_CHECKING:
@@ -50,10 +50,11 @@ def sweep(
             `None` and whole numbers that set a size reach it as they are, at one compilation each.
         starts: Shaped as `w0`, with a leading batch axis.
         tol, max_steps: As in `solve`.
-        store: A folder for the results, as Zarr. The same call resumes an interrupted sweep. Under
-            `jax.distributed`, the processes share the work.
+        store: A folder for the results, as Zarr. The same call resumes an interrupted sweep, and mends a damaged
+            one. Under `jax.distributed`, the processes share the work.
         progress: Whether to show a progress bar. By default, only on a terminal.
         args: Builds the game's `args` from the grid names in its signature, as in `lambda tax: (tax,)`.
+        extend: Let the store grow to more values on any axis, or to more starts. Only the new runs are computed.
 
     Returns:
         A dataset over the grid's names and `start`. `status`, `steps`, `residual` and `w` (flat, along
@@ -68,11 +69,20 @@ def sweep(
     check_game(game)
     if is_traced((jax.tree.leaves(game), starts, tol, max_steps)):
         raise TypeError("sweep cannot run under jit, vmap or grad. Use jax.vmap over solve there.")
-    job = build_job(game, method, checked_axes(grid), starts, Limits.checked(tol, max_steps), args)
-    with progress_bar("runs", math.prod(job.shape), progress) as report:
-        if store is not None:
-            return _run_into_store(job, Path(store).expanduser().resolve(), report)
-        results = run_in_memory(job, report)
+    if extend and store is None:
+        raise ValueError("extend=True lets a stored sweep grow, so it needs store=.")
+    limits = Limits.checked(tol, max_steps)
+    with explaining_exhaustion("Use fewer starts, a smaller game, or the limited-memory form, such as memory=5."):
+        job = build_job(game, method, checked_axes(grid), starts, limits, args)
+        with progress_bar("runs", math.prod(job.shape), progress) as report:
+            if store is not None:
+                from lrsga_jax._sweep.stored import StoredSweep
+
+                def job_with(axes: list[Axis], rows: np.ndarray) -> Job:
+                    return build_job(game, method, axes, job.players.unflatten(rows), limits, args)
+
+                return StoredSweep(job, job_with, Path(store).expanduser().resolve(), extend, report).run()
+            results = run_in_memory(job, report)
 
     import xarray as xr
 
@@ -81,20 +91,20 @@ def sweep(
 
 
 def load_sweep(store: str | os.PathLike[str], *, partial: bool = False) -> xr.Dataset:
-    """Open a stored sweep lazily.
+    """Check a stored sweep for damage, and open it lazily.
 
     Args:
-        store: The folder given to `sweep`, or `DIR/results.zarr` after `lrsga sweep`.
-        partial: Open an unfinished sweep too. Its missing cells are NaN in every variable.
+        store: The folder given to `sweep`, `DIR/results.zarr` after `lrsga sweep`, or a result's `to_zarr`.
+        partial: Open an unfinished or damaged sweep too. Its missing cells are NaN in every variable.
 
     Example:
         >>> _ = lrsga.sweep(lrsga.games.paper(), optax.sgd, {"learning_rate": [0.1, 0.2]}, store="runs.zarr")
         >>> lrsga.load_sweep("runs.zarr").steps.dims
         ('learning_rate', 'start')
     """
-    from lrsga_jax._store.store import Store
+    from lrsga_jax._store.reading import open_dataset
 
-    return Store(Path(store).expanduser()).load(partial)
+    return open_dataset(Path(store).expanduser(), partial)
 
 
 def run_in_memory(job: Job, report: Callable[[int], None] = lambda runs: None) -> Results:
@@ -112,38 +122,3 @@ def run_in_memory(job: Job, report: Callable[[int], None] = lambda runs: None) -
             for name, values in part.items():
                 results[name][chunks.region(chunk)] = values
     return results
-
-
-def _run_into_store(job: Job, path: Path, report: Callable[[int], None]) -> xr.Dataset:
-    from lrsga_jax._store.store import Store, explaining_disk_errors, is_vacant
-    from lrsga_jax._store.writers import Writers
-
-    device = local_devices()[0]
-    layout = Layout(variables(job), coordinates(job), settings(job, device) | fingerprints(job))
-    writers = Writers(path, jax.process_index(), jax.process_count())
-
-    def existing() -> Store:
-        store = Store(path)
-        store.check_same(layout)
-        return store
-
-    # Before any lock, so that a refusal writes nothing and a finished store needs no write access.
-    if not is_vacant(path) and not (store := existing()).unfinished():
-        report(math.prod(job.shape))
-        return store.load()
-
-    with contextlib.ExitStack() as stack:
-        with explaining_disk_errors(path):
-            stack.enter_context(writers.joined())
-            with writers.gate():
-                if is_vacant(path):
-                    Store.create(path, layout, plan_chunks(job, device.platform))
-        store = existing()
-        chunks, unfinished = store.chunks, store.unfinished()
-        report(math.prod(job.shape) - sum(map(chunks.size, unfinished)))
-        mine = [chunk for chunk in unfinished if writers.owner(chunk) == writers.rank]
-        for chunk, results in stack.enter_context(contextlib.closing(run_chunks(job, chunks, mine, report))):
-            store.write(chunk, results)
-        theirs = [chunk for chunk in unfinished if writers.owner(chunk) != writers.rank]
-        writers.wait_for(theirs, store.is_finished, lambda chunk: report(chunks.size(chunk)))
-    return store.load()

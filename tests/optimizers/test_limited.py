@@ -21,6 +21,12 @@ def test_equals_the_dense_form_until_full_and_then_a_replay(sizes, memory):
     assert np.abs(path - dense).max() > 1e-6
 
 
+def test_a_long_memory_equals_the_dense_form():
+    game = RandomGame(0, [2, 3]).game()
+    dense, limited = (iterate(game.gradient, lrsga.multi_lrsga(0.1, memory=m), game.w0, 20)[2] for m in (None, 40))
+    np.testing.assert_allclose(limited, dense, atol=1e-10)
+
+
 def test_nearly_parallel_zero_and_skipped_steps_in_float32(x64_off):
     random, optimizer = np.random.default_rng(0), lrsga.scale_by_multi_lrsga(memory=8)
     jacobian, line = np.float32(RandomGame(0, [3, 3]).jacobian), random.standard_normal((2, 3))

@@ -101,7 +101,7 @@ def test_foreign_folders_and_newer_formats_are_refused(store, tmp_path):
     (tmp_path / "notes/a.txt").write_text("mine")
     zarr.create_group(tmp_path / "other.zarr")
     header = json.loads((store / "zarr.json").read_text())
-    header["attributes"]["format_version"] = 2
+    header["attributes"]["format_version"] = 3
     (store / "zarr.json").write_text(json.dumps(header))
     before = snapshot(tmp_path)
     cases = {
@@ -129,13 +129,14 @@ def test_a_failing_disk_keeps_what_was_finished(tmp_path, monkeypatch, code, mes
     with monkeypatch.context() as patch, pytest.raises(OSError, match=f"Finished chunks are kept.*{message}"):
         patch.setattr(Path, "replace", failing)
         run(path)
-    with pytest.raises(ValueError, match="unfinished: 1 of 4 chunks"):
+    with pytest.raises(ValueError, match=r"unfinished: \d+ of \d+ chunks"):
         lrsga.load_sweep(path)
+    whole, size = run(None), zarr.open_array(path / "steps").chunks[0]
     for opened in (lrsga.load_sweep(path, partial=True), xr.open_zarr(path, chunks=None)):
-        assert opened.status.notnull().values[:, 0].tolist() == [True] * 32 + [False] * 16 + [True] * 16
-        assert opened.steps[32:48].isnull().all()
+        assert opened.steps[2 * size : 3 * size].isnull().all() and opened.status[2 * size].isnull().all()
+        xr.testing.assert_equal(opened.steps[: 2 * size], whole.steps[: 2 * size])
     finished = snapshot(path / "status")
-    xr.testing.assert_equal(run(path), run(None))
+    xr.testing.assert_equal(run(path), whole)
     assert finished.items() <= snapshot(path / "status").items()
 
 
@@ -146,3 +147,61 @@ def test_a_second_writer_is_refused(store, rank, count):
     with Writers(store, rank, count).joined(), pytest.raises(RuntimeError, match="Another process is writing"):
         run(store)
     assert snapshot(store) == before
+
+
+def flip(file):
+    content = bytearray(file.read_bytes())
+    content[len(content) // 2] ^= 1
+    file.write_bytes(content)
+
+
+DAMAGES = {
+    "lost": Path.unlink,
+    "cut short": lambda file: file.write_bytes(file.read_bytes()[:-5]),
+    "zeroed": lambda file: file.write_bytes(bytes(file.stat().st_size)),
+    "one bit": flip,
+    "another chunk": lambda file: shutil.copy(file.parent.parent / "2" / file.name, file),
+}
+
+
+@pytest.mark.parametrize(
+    ("file", "damage"),
+    [
+        *(("residual/c/1/0", damage) for damage in DAMAGES),
+        ("w/c/1/0/0", "zeroed"),
+        ("status/c/1/0", "lost"),
+        ("status/seals/1/0", "cut short"),
+        ("learning_rate/c/0", "lost"),
+        ("w0/c/0/0", "one bit"),
+        ("start/c/0", "zeroed"),
+        ("steps/zarr.json", "lost"),
+        ("zarr.json", "cut short"),
+    ],
+)
+def test_damage_is_named_and_only_that_is_restored(store, file, damage):
+    whole, others = lrsga.load_sweep(store).load(), snapshot(store / "w/c/0")
+    DAMAGES[damage](store / file)
+    with pytest.raises(ValueError, match=f"damaged.*{file.partition('/c/0')[0]}"):
+        lrsga.load_sweep(store)
+    if "/1/" in file:
+        assert 0 < lrsga.load_sweep(store, partial=True).w.isnull().mean() <= 1 / 4
+    run(store)
+    xr.testing.assert_identical(lrsga.load_sweep(store), whole)
+    xr.testing.assert_equal(xr.open_zarr(store, chunks=None), whole)
+    assert snapshot(store / "w/c/0") == others
+
+
+@pytest.mark.parametrize("file", ["w/c/0/0/0/0", "tau/c/0", "w0/c/0/0"])
+@pytest.mark.parametrize("damage", ["lost", "cut short"])
+def test_damage_to_format_1_is_named(tmp_path, file, damage):
+    store = shutil.copytree(ROOT / "tests/data/format_1_region.zarr", tmp_path / "runs.zarr")
+    DAMAGES[damage](store / file)
+    with pytest.raises(ValueError, match=f"damaged.* {file.partition('/')[0]}"):
+        lrsga.load_sweep(store)
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_results_saved_by_xarray_open(store, tmp_path):
+    for number, runs in enumerate([run(None), lrsga.load_sweep(store).isel(start=[1])]):
+        runs.to_zarr(tmp_path / f"{number}.zarr")
+        xr.testing.assert_equal(lrsga.load_sweep(tmp_path / f"{number}.zarr"), runs)

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lrsga_jax._analysis.batches import Batched
 from lrsga_jax._analysis.region import Region
+from lrsga_jax._common.batches import Batched
 from lrsga_jax._game.field import Field
 from lrsga_jax._game.players import Players
 

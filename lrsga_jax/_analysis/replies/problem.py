@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lrsga_jax._analysis.batches import Batched
+from lrsga_jax._common.batches import Batched
 from lrsga_jax._game.constraints import Extension
 from lrsga_jax._game.game import Game, has_constraints, loss_of, project
 from lrsga_jax._game.players import Players

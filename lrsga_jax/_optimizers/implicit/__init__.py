@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from lrsga_jax._common.checks import is_traced, whole_number
+from lrsga_jax._common.checks import is_traced
 from lrsga_jax._game.players import Players, PyTree
-from lrsga_jax._optimizers.common import InitialMatrix, required_params
+from lrsga_jax._optimizers.common import InitialMatrix, check_memory, required_params
 from lrsga_jax._optimizers.dense import check_fits, initial_estimate
 from lrsga_jax._optimizers.implicit.estimates import Estimate, FullEstimate, RecentEstimate
 from lrsga_jax._optimizers.implicit.model import Solver
@@ -73,7 +73,7 @@ def implicit_lrsga(
     if memory is not None and initial_matrix is not None:
         raise ValueError("The limited-memory form starts from M = 0. Drop either memory or initial_matrix.")
     if memory is not None and not is_traced(memory):  # inject_hyperparams traces it after init
-        whole_number(memory, "memory", 1)
+        check_memory(memory)
 
     def init_fn(params: PyTree) -> ImplicitLRSGAState:
         w, players = required_params(params, "implicit_lrsga")
@@ -83,7 +83,7 @@ def implicit_lrsga(
             check_fits(players, _MATRICES_HELD)
             estimate = FullEstimate.start(initial_estimate(w, initial_matrix))
         else:
-            estimate = RecentEstimate.start(point, whole_number(memory, "memory", 1))
+            estimate = RecentEstimate.start(point, check_memory(memory, players))
         # The caller may donate the parameters and the state together, so no two leaves may share a buffer.
         return jax.tree.map(jnp.copy, ImplicitLRSGAState(jnp.zeros((), jnp.int32), w, Search.blank(point, estimate)))
 

@@ -6,8 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from lrsga_jax._common.program import Program
-from lrsga_jax._game.field import full_precision
+from lrsga_jax._common.program import Program, full_precision
 
 _BLOCK_NUMBERS = 2**12
 
@@ -32,10 +31,13 @@ class Batched:
 
     def __init__(self, function: Callable[[Any, Any], Any], shared: Any, row: Any, dtype: Any) -> None:
         self.dtype, self.evaluations = dtype, 0
-        row = jax.tree.map(lambda array: np.asarray(array, dtype), row)
+        row = jax.tree.map(lambda array: np.asarray(array, self._dtype_for(array)), row)
         with full_precision():
             self.program = jax.device_put(Program.trace(function, shared, row)[0])
         self.block = int(np.clip(_BLOCK_NUMBERS // sum(array.size for array in jax.tree.leaves(row)), 1, 256))
+
+    def _dtype_for(self, array: Any) -> Any:
+        return array.dtype if array.dtype.kind in "iu" else self.dtype
 
     def __call__(self, shared: Any, rows: Any) -> Any:
         total, parts = len(jax.tree.leaves(rows)[0]), []
@@ -44,7 +46,7 @@ class Batched:
             count = min(self.block, total - first)
 
             def padded(array: np.ndarray, first: int = first, count: int = count) -> np.ndarray:
-                block = np.zeros((self.block, *array.shape[1:]), self.dtype)
+                block = np.zeros((self.block, *array.shape[1:]), self._dtype_for(array))
                 with np.errstate(over="ignore"):
                     block[:count] = array[first : first + count]
                 return block

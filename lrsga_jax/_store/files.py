@@ -1,0 +1,71 @@
+"""Single files of a store: their digests, and writing them so that a kill leaves the old or the new one."""
+
+import contextlib
+import errno
+import hashlib
+import json
+import os
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lrsga_jax._common.program import array_digest
+
+
+def file_digest(path: Path, salt: str) -> str | None:
+    """`None` if the file is lost. The salt ties the bytes to their place."""
+    try:
+        return hashlib.sha256(salt.encode() + path.read_bytes()).hexdigest()[:32]
+    except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
+        return None
+
+
+def values_digest(values: np.ndarray) -> str:
+    """Of a coordinate, whatever type holds its numbers or its text."""
+    if values.dtype.kind in "fiub":
+        return array_digest(values.astype(float) + 0.0)
+    return hashlib.sha256(json.dumps(values.tolist()).encode()).hexdigest()
+
+
+def read_json(path: Path) -> dict[str, Any] | None:
+    try:
+        content = json.loads(path.read_text("utf-8"))
+    except (FileNotFoundError, IsADirectoryError, NotADirectoryError, ValueError):
+        return None
+    return content if isinstance(content, dict) else None
+
+
+def write_json(path: Path, content: dict[str, Any], *, durable: bool = False) -> None:
+    """`durable` is for what could not be computed again after a power cut."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    try:
+        with draft.open("w", encoding="utf-8") as file:
+            json.dump(content, file)
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def is_vacant(path: Path) -> bool:
+    return not path.exists() or (path.is_dir() and not any(path.iterdir()))
+
+
+@contextlib.contextmanager
+def explaining_disk_errors(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        remedy = "Free some space" if full else "Make the folder writable or copy the store elsewhere"
+        raise OSError(
+            error.errno,
+            f"Cannot write to {path}: {error.strerror or error}. Finished chunks are kept. "
+            f"{remedy}, then run the same sweep again to resume.",
+        ) from error

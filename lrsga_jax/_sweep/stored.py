@@ -1,0 +1,185 @@
+"""A sweep into a store: a new one, one to resume or mend, or one to extend."""
+
+import contextlib
+import dataclasses
+import json
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from lrsga_jax._store import growth, header
+from lrsga_jax._store.files import explaining_disk_errors, is_vacant
+from lrsga_jax._store.growth import Source
+from lrsga_jax._store.layout import Layout, Results
+from lrsga_jax._store.reading import dataset_of
+from lrsga_jax._store.store import Store
+from lrsga_jax._store.writers import Writers
+from lrsga_jax._sweep.dataset import coordinates, settings, variables
+from lrsga_jax._sweep.engine import blank_chunk, local_devices, plan_chunks, run_chunks
+from lrsga_jax._sweep.grid import Axis
+from lrsga_jax._sweep.identity import Identity, records
+from lrsga_jax._sweep.job import Job
+
+_OF_ONE_GRID = ("probes", "continued", "starts_fingerprint")  # attributes that an extension does not inherit
+
+
+def _refusal(path: Path, differences: list[str], could_extend: bool = False) -> ValueError:
+    remedy = "pass extend=True (--extend) to add the new runs to it, " * could_extend
+    return ValueError(
+        f"{path} holds another sweep, and was left as it is. What differs: {'; '.join(differences)}. "
+        f"Restore the settings to resume it, {remedy}or write this sweep to a new folder."
+    )
+
+
+@dataclasses.dataclass
+class StoredSweep:
+    job: Job
+    job_with: Callable[[list[Axis], np.ndarray], Job]  # the same call, on other axes and flat starts
+    path: Path
+    extend: bool
+    report: Callable[[int], None]
+
+    def __post_init__(self) -> None:
+        self.device = local_devices()[0]
+        self.layout = Layout(variables(self.job), coordinates(self.job), settings(self.job, self.device))
+        self.identity = Identity(self.job, self.device)
+        self.writers = Writers(self.path, jax.process_index(), jax.process_count())
+
+    def run(self) -> xr.Dataset:
+        # Before any lock, so that a refusal writes nothing and a finished store needs no write access.
+        path, old = growth.standing(self.path), None
+        if not is_vacant(path):
+            old = self._matched(Store(path), self.extend)
+            if self._is_the_job(old) and path == self.path and not old.store.unfinished() + old.store.damaged_frame:
+                self.report(math.prod(self.job.shape))
+                return dataset_of(old.store)
+
+        with contextlib.ExitStack() as stack:
+            with explaining_disk_errors(self.path):
+                stack.enter_context(self.writers.joined())
+                with self.writers.gate():
+                    old = self._opened(old)
+                    target, sources = (old.store, []) if self._is_the_job(old) else self._draft(old)
+                    target.mend_frame(self.layout)
+                    self.identity.note_in(target)
+            self._complete(target, sources)
+            if target is old.store:
+                return dataset_of(target)
+            with explaining_disk_errors(self.path), self.writers.gate():
+                if target.path.exists():  # or another process was first
+                    growth.replace(old.store, target.path, [source.store.path for source in sources[1:]])
+        return dataset_of(Store(self.path))
+
+    def _is_the_job(self, source: Source) -> bool:
+        return source.store.chunks.shape == self.job.shape
+
+    def _create(self, path: Path, attrs: dict[str, Any]) -> Store:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        header.create(path, self.layout._replace(attrs=attrs), plan_chunks(self.job, self.device.platform))
+        return Store(path)
+
+    def _opened(self, checked: Source | None) -> Source:
+        """The store as it is now that no other process can change it."""
+        if (standing := growth.standing(self.path)) != self.path:
+            standing.rename(self.path)
+        if is_vacant(self.path):
+            return Source(self._create(self.path, self.layout.attrs | self.identity.attrs()), [])
+        store = Store(self.path)
+        is_same = checked is not None and checked.store.path == store.path and checked.store.attrs == store.attrs
+        return checked if checked is not None and is_same else self._matched(store, self.extend)
+
+    def _draft(self, old: Source) -> tuple[Store, list[Source]]:
+        """The larger store, and all that holds runs for it."""
+        path, sources, target = growth.draft_for(self.path, self.layout), [old], None
+        for other in growth.drafts(self.path):
+            with contextlib.suppress(ValueError):  # it belongs to another call
+                source = self._matched(Store(other), extend=True)
+                if other == path:
+                    target = source.store
+                else:
+                    sources.append(source)
+        if target is None:
+            growth.discard(path)
+            # The user's own attributes and the old runs' versions stay. Their digests were of a smaller sweep.
+            earlier = [{key: one.get(key) for key in self.identity.setting} for one in records(old.store.attrs)]
+            earlier = [one for one in earlier if one != self.identity.setting]
+            kept = {key: value for key, value in old.store.attrs.items() if key not in _OF_ONE_GRID}
+            history = {"extended_from": json.dumps(json.loads(kept.get("extended_from", "[]")) + earlier)}
+            target = self._create(path, kept | self.layout.attrs | self.identity.attrs() | history)
+        return target, sources
+
+    def _complete(self, store: Store, sources: list[Source]) -> None:
+        job, writers, chunks, unfinished = self.job, self.writers, store.chunks, store.unfinished()
+
+        def known(chunk: int) -> tuple[np.ndarray, Results]:
+            is_known, results = blank_chunk(job, chunks, chunk)
+            for source in reversed(sources):  # the store itself has the last word
+                source.fill(chunks.region(chunk), is_known, results)
+            return is_known, results
+
+        def is_finished(chunk: int) -> bool:
+            return store.is_finished(chunk) or (bool(sources) and not store.path.exists())
+
+        self.report(math.prod(job.shape) - sum(map(chunks.size, unfinished)))
+        mine = [chunk for chunk in unfinished if writers.owner(chunk) == writers.rank]
+        with contextlib.closing(run_chunks(job, chunks, mine, self.report, known=known)) as finished:
+            for chunk, results in finished:
+                store.write(chunk, results)
+        theirs = [chunk for chunk in unfinished if writers.owner(chunk) != writers.rank]
+        writers.wait_for(theirs, is_finished, lambda chunk: self.report(chunks.size(chunk)))
+
+    def _matched(self, store: Store, extend: bool) -> Source:
+        """The places of a store's runs in this job. Refuses a store of any other sweep, and names what differs."""
+        job, attrs = self.job, self.layout.attrs
+        differences = [
+            f"{key} (stored {store.attrs[key]}, now {attrs[key]})"
+            for key in ("tol", "max_steps", "precision")
+            if store.attrs[key] != attrs[key]
+        ]
+        if store.dims != job.dims:
+            names = f"stored {', '.join(store.dims[:-1]) or 'none'}, now {', '.join(job.dims[:-1]) or 'none'}"
+            raise _refusal(store.path, [f"the grid's names ({names})", *differences])
+        if store.attrs["precision"] != attrs["precision"]:  # the starts then differ too, which says nothing
+            raise _refusal(store.path, differences)
+
+        found = {name: self._places(store, name) for name in (*job.dims[:-1], "w0")}
+        sizes = dict(zip(found, job.shape, strict=True))
+        changed = [name for name, places in found.items() if places is None or len(places) < sizes[name]]
+        places = [one for one in found.values() if one is not None]
+        is_larger = len(places) == len(found) and not differences
+        if differences or (changed and not (is_larger and extend)):
+            named = ["the starts" if name == "w0" else f"the grid's values of {name}" for name in changed]
+            if extend and len(places) < len(found):
+                named[-1] += " (an extension must keep all the stored ones, in their order)"
+            raise _refusal(store.path, named + differences, is_larger)
+
+        identity = Identity(self._stored_job(store, places), self.device) if changed else self.identity
+        if (difference := identity.difference(store)) is not None:
+            raise _refusal(store.path, [difference])
+        return Source(store, places)
+
+    def _places(self, store: Store, name: str) -> np.ndarray | None:
+        old, new = store.coordinates[name], self.layout.coordinates[name][1]
+        if old is None:
+            if not store.can_tell(name) or store.denies(name, new):
+                remedy = "Run the call that made it to restore that" if store.can_tell(name) else "Use a new folder"
+                raise ValueError(f"{store.path} is damaged: {name} cannot be read, and this call may differ. {remedy}.")
+            old = new
+        if len(old) == len(new):  # with nothing added, nothing may change even by rounding
+            return np.arange(len(new)) if old.tolist() == new.tolist() else None
+        return growth.places_in(old, new)
+
+    def _stored_job(self, store: Store, places: list[np.ndarray]) -> Job:
+        """The call that made the store, with today's game and method."""
+        axes = []
+        for axis, chosen in zip(self.job.axes, places, strict=False):
+            labels = store.coordinates[axis.name]
+            is_numeric = labels is not None and labels.dtype.kind in "fiub"
+            axes.append(Axis.checked(axis.name, labels if is_numeric else [axis.value(place) for place in chosen]))
+        starts = store.coordinates["w0"]
+        return self.job_with(axes, self.job.starts if starts is None else starts)

@@ -1,0 +1,20 @@
+"""The calls behind the stores in tests/data. `python fixtures.py STORE`, with each release installed, wrote one."""
+
+import sys
+
+import jax
+import numpy as np
+
+import lrsga_jax as lrsga
+
+GRID = {"learning_rate": np.geomspace(0.02, 2.5, 24), "tau": [0.0, 1.0, 3.0]}
+
+
+def region(store, **changes):
+    arguments = {"game": lrsga.games.paper(), "method": lrsga.multi_lrsga, "grid": GRID, "max_steps": 300}
+    return lrsga.sweep(**arguments | changes, store=store)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    region(sys.argv[1])

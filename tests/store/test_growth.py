@@ -1,0 +1,105 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import optax
+import pytest
+import xarray as xr
+
+import lrsga_jax as lrsga
+from lrsga_jax._store.growth import places_in
+from lrsga_jax._sweep import engine
+from tests import processes
+from tests.store.fixtures import GRID, region
+
+STARTS = np.arange(10.0).reshape(5, 2)
+OLD = {"grid": {"learning_rate": np.linspace(0.1, 0.7, 7), "nesterov": [True], "momentum": [0]}, "starts": STARTS[1::2]}
+NEW = {
+    "grid": {"learning_rate": np.linspace(0.05, 0.8, 16), "nesterov": [False, True], "momentum": [0, 0.5]},
+    "starts": STARTS,
+}
+
+
+def run(store, call, centre=1.0, **options):
+    return lrsga.sweep(
+        lrsga.Game(w0=np.zeros(2), gradient=lambda w: w - centre), optax.sgd, **call | options, store=store
+    )
+
+
+@pytest.fixture
+def computed(monkeypatch):
+    """The number of runs in each batch that the engine has computed."""
+    counts, results = [], engine._results
+    monkeypatch.setattr(
+        engine, "_results", lambda outcome, *rest: counts.append(len(outcome.steps)) or results(outcome, *rest)
+    )
+    return counts
+
+
+def test_every_axis_and_the_starts_grow_and_only_new_runs_are_computed(tmp_path, computed):
+    store = tmp_path / "runs.zarr"
+    lazy, old = run(store, OLD), run(store, OLD).load()
+    (store / "notes.txt").write_text("mine")
+    with pytest.raises(ValueError, match="extend=True"):
+        run(store, NEW)
+    for change, message in [
+        ({"tol": 1e-3}, "tol"),
+        ({"centre": 2.0}, "the game's code"),
+        ({"starts": STARTS[::-1]}, "in their order"),
+        ({"grid": NEW["grid"] | {"momentum": [0.5]}}, "values of momentum"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            run(store, NEW, extend=True, **change)
+
+    computed.clear()
+    new = run(store, NEW, extend=True).load()
+    assert sum(computed) == new.steps.size - old.steps.size
+    kept = new.isel(learning_rate=slice(1, 14, 2), nesterov=[1], momentum=[0], start=[1, 3])
+    assert all(kept[name].values.tobytes() == old[name].values.tobytes() for name in old.data_vars)
+    xr.testing.assert_allclose(new, run(None, NEW), atol=1e-12)
+    xr.testing.assert_identical(run(store, NEW), new)
+    assert (store / "notes.txt").read_text() == "mine"
+    assert sorted(path.name for path in tmp_path.iterdir()) == [".runs.zarr.locks", "runs.zarr"]
+    with pytest.raises(RuntimeError, match="Open it again"):
+        lazy.load()
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "places"),
+    [
+        (np.geomspace(1e-20, 1, 6), np.geomspace(1e-20, 1, 16), [0, 3, 6, 9, 12, 15]),
+        (np.linspace(-0.3, 0.3, 3), np.linspace(-0.4, 0.3, 8), [1, 4, 7]),
+        ([1e-20, 1.0], [2e-20, 0.5, 1.0], None),
+        ([1, 1], [1, 2, 1], [0, 2]),
+        ([3, 5], np.array(["None", "3", "5"], object), [1, 2]),
+    ],
+)
+def test_old_values_are_found_to_rounding(old, new, places):
+    found = places_in(np.array(old), np.array(new))
+    assert (found if found is None else found.tolist()) == places
+
+
+def test_the_migration_of_format_1_survives_a_kill_at_every_rename(tmp_path, monkeypatch):
+    """A copy of the folder taken before a rename is what `kill -9` at that moment would leave."""
+    work, moments = tmp_path / "work", []
+    store = shutil.copytree(processes.ROOT / "tests/data/format_1_region.zarr", work / "runs.zarr")
+    old, grid = lrsga.load_sweep(store).load(), GRID | {"tau": [0.0, 0.5, 1.0, 3.0]}
+
+    def copying(rename):
+        def renamed(self, target):
+            # Of the many chunk files, the second one stands for all.
+            if rename is folder_rename or Path(target).as_posix().endswith(("steps/c/1/0/0", "seals/1/0/0")):
+                moments.append(shutil.copytree(work, tmp_path / str(len(moments))))
+            return rename(self, target)
+
+        return renamed
+
+    folder_rename = Path.rename
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "rename", copying(Path.rename))
+        patch.setattr(Path, "replace", copying(Path.replace))
+        whole = region(store, grid=grid, extend=True).load()
+    assert len(moments) == 6
+    for moment in moments:
+        xr.testing.assert_equal(lrsga.load_sweep(moment / "runs.zarr").sel(tau=GRID["tau"]), old)
+        xr.testing.assert_equal(region(moment / "runs.zarr", grid=grid, extend=True), whole)

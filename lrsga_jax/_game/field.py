@@ -33,18 +33,19 @@ class Field(NamedTuple):
         return w if self.projection is None else self.projection(w)
 
     def residual(self, w: PyTree, gradient: PyTree, step: Any = 1.0) -> PyTree:
-        """R = (w − P(w − γF))/γ with γ = `step`. It is zero where w meets the first-order Nash condition."""
+        """R = (w − P(w − γF))/γ with γ = `step`, a number or a tree like w. It is zero at stationary points."""
         if self.projection is None:
             return gradient
-        trial = jax.tree.map(lambda x, g: (x - step * g).astype(x.dtype), w, gradient)
+        steps = step if jax.tree.structure(step) == jax.tree.structure(w) else jax.tree.map(lambda _: step, w)
+        trial = jax.tree.map(lambda x, g, step: (x - step * g).astype(x.dtype), w, gradient, steps)
 
-        def part(x: jax.Array, g: jax.Array, moved: jax.Array, projected: jax.Array) -> jax.Array:
+        def part(x: jax.Array, g: jax.Array, step: Any, moved: jax.Array, projected: jax.Array) -> jax.Array:
             residual = ((x - projected) / step).astype(x.dtype)
             # Where no bound acts, R is F. The formula would round a small F to zero and fake convergence,
             # and so would a projection that turns NaN into its bound.
             return residual + jax.lax.stop_gradient(jnp.where((projected == moved) | jnp.isnan(g), g - residual, 0))
 
-        return jax.tree.map(part, w, gradient, trial, self.projection(trial))
+        return jax.tree.map(part, w, gradient, steps, trial, self.projection(trial))
 
     def residual_norm(self, w: PyTree, gradient: PyTree) -> jax.Array:
         return norm(self.residual(w, gradient))

@@ -32,9 +32,11 @@ def differentiable(field: Field, w0: PyTree, run: Callable[[Any], Solution], inp
 
     def flat_residual(x: jax.Array, step: jax.Array) -> jax.Array:
         w = players.unflatten(x)
-        residual = players.flatten(field.residual(w, field.gradient(w), step))
         if not is_multiplier.any():
-            return residual
+            return players.flatten(field.residual(w, field.gradient(w), step))
+        # A multiplier moves its constraint by about γ, so its own γ is the inverse.
+        steps = players.unflatten(jnp.where(is_multiplier, 1 / step, step))
+        residual = players.flatten(field.residual(w, field.gradient(w), steps))
         return residual + jnp.where(is_multiplier, pull * step * (x - jax.lax.stop_gradient(x)), 0)
 
     # Tracing turns the game's args, and whatever its functions close over, into inputs of the rule below.
@@ -54,7 +56,7 @@ def differentiable(field: Field, w0: PyTree, run: Callable[[Any], Solution], inp
         residual, gradient, onto_sets, _ = primals
         x = players.flatten(solution.w)
         step = jax.lax.stop_gradient(_balanced_step(gradient, x, is_multiplier))
-        is_regular, weakest = _is_regular(*jax.lax.stop_gradient((residual, onto_sets, x, step)))
+        is_regular, weakest = _is_regular(*jax.lax.stop_gradient((residual, onto_sets, x, step)), is_multiplier)
         trusted = (solution.status == Status.CONVERGED) & is_regular
         # In reverse mode this keeps a failed run's NaNs from the inputs that it shares with others under vmap.
         inputs = jax.tree.map(lambda t: jnp.where(trusted, t, 0) if _is_float(t) else t, tangents[0])
@@ -63,7 +65,7 @@ def differentiable(field: Field, w0: PyTree, run: Callable[[Any], Solution], inp
         # This ties every input to the NaNs below in reverse mode too.
         leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(tangents) if _is_float(leaf)]
         tie = 0 * sum((leaf.sum().astype(players.dtype) for leaf in leaves), jnp.zeros((), players.dtype))
-        is_free = is_multiplier & (jnp.abs(weakest) * pull * step > 1e-3)
+        is_free = is_multiplier & (jnp.abs(weakest) * pull * step > 1e-2)
         change = jnp.where(
             trusted & ~is_free, -_solve_linear(jacobian, forcing), _unknown(jnp.broadcast_to(tie, x.shape))
         )
@@ -93,16 +95,19 @@ def _probe(x: jax.Array) -> jax.Array:
     return jnp.cos(jnp.arange(len(x), dtype=x.dtype) ** 2)
 
 
-def _is_regular(residual: Program, onto_sets: Program, x: jax.Array, step: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _is_regular(
+    residual: Program, onto_sets: Program, x: jax.Array, step: jax.Array, is_multiplier: np.ndarray
+) -> tuple[jax.Array, jax.Array]:
     """Whether a Newton step keeps the Jacobian's inverse. Beside a curve of equilibria it exists only by x's error.
 
-    Also gives that inverse times a vector of about ones.
+    Also gives that inverse times a vector of about ones on the multipliers.
     """
     value, jacobian = jax.linearize(lambda x: residual(x, step), x)
-    offset, weakest = jax.vmap(lambda target: _solve_linear(jacobian, target))(jnp.stack([value, _probe(x)]))
+    targets = [value, _probe(x) * ~is_multiplier] + [_probe(x) * is_multiplier] * bool(is_multiplier.any())
+    offset, weakest, *_ = solved = jax.vmap(lambda target: _solve_linear(jacobian, target))(jnp.stack(targets))
     moved = onto_sets(x - jnp.where(jnp.isfinite(offset), offset, 0))
     _, there = jax.jvp(lambda x: residual(x, step), (moved,), (weakest,))
-    return norm(_solve_linear(jacobian, there - jacobian(weakest))) <= norm(weakest) / 4, weakest
+    return norm(_solve_linear(jacobian, there - jacobian(weakest))) <= norm(weakest) / 4, solved[-1]
 
 
 def _balanced_step(gradient: Program, x: jax.Array, is_multiplier: np.ndarray) -> jax.Array:

@@ -46,6 +46,18 @@ def test_redundant_constraints_of_any_scale_from_an_infeasible_start(weight, sca
     assert lrsga.diagnose(game, solution.w).is_local_nash
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_derivatives_at_any_scale_of_the_losses(dtype):
+    def end(cap, weight):
+        target, caps = jnp.array([1, 2], dtype), lambda w: jnp.array([w.sum() - cap, w[0] - 9])
+        game = lrsga.Game(w0=jnp.zeros(2, dtype), gradient=lambda w: weight * (w - target), inequalities=caps)
+        solution = lrsga.solve(game)
+        return jnp.concatenate([solution.w, solution.multipliers.inequalities / weight])
+
+    slopes = jax.jit(jax.vmap(jax.jacfwd(end), (None, 0)))(jnp.ones((), dtype), jnp.array([1, 1e-9, 1e12], dtype))
+    np.testing.assert_allclose(slopes, [[0.5, 0.5, -0.5, 0]] * 3, atol=1e-4)
+
+
 def test_redundant_constraints_leave_w_its_derivative_but_not_their_multipliers():
     def end(cap):
         solution = lrsga.solve(capped(cap=cap), lrsga.extragradient(0.3), tol=1e-10)

@@ -20,7 +20,7 @@ from lrsga_jax._solve import solve
 from lrsga_jax._solve.result import Solution, Status
 
 _LARGEST = 500  # variables, since each Newton step forms a Jacobian
-_ROUND, _ROUNDS = 512, (2, 12)  # starts at a time, and the least and the most rounds
+_ROUND, _ROUNDS = 512, (4, 12)  # starts at a time, and the least and the most rounds
 _ROUND_NUMBERS = 2**19  # starts × d²
 _REPRESENTATIVES, _MOST_TRIED = 6, 30  # of the points that are not isolated
 
@@ -32,7 +32,7 @@ _CONTINUUM = "It is not isolated: it stands for a continuum of equilibria, of wh
 def equilibria(game: Game, *, starts: PyTree | int = None, seed: int = 0) -> list[Solution]:
     """List the distinct Nash equilibria that a search finds, those that gradient play leaves included.
 
-    Newton's method runs from a thousand starts or more, until new ones stop turning up, and `best_responses` checks
+    Newton's method runs from two thousand starts or more, until new ones stop turning up, and `best_responses` checks
     each root. The list is not a proof that there are no more. Where equilibria form a continuum it holds a few,
     whose `message` says so. With shared constraints it holds the variational equilibria. A game with no losses
     gets its stationary points, less those that `diagnose` finds not to be local Nash points.
@@ -148,6 +148,8 @@ class _Search:
         kept = {index: True for index in np.flatnonzero(~is_flat).tolist() if is_nash(index)}
         # Of the others, which may be thousands, the one furthest from those tried comes next.
         gaps = np.where(is_flat, np.inf, 0)
+        for index in kept:  # such as the ends of a continuum
+            gaps[self.distances(roots.points, roots.points[index]) < 0.05] = 0
         for _ in range(_MOST_TRIED):
             if not (gaps > 1e-3).any() or list(kept.values()).count(False) >= _REPRESENTATIVES:
                 break

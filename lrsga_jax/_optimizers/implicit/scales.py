@@ -1,10 +1,10 @@
 """The units in which the implicit step measures w and F, so that the user's own do not matter."""
 
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from lrsga_jax._common.linear import extent, matmul
 from lrsga_jax._game.players import Players
@@ -95,6 +95,6 @@ def only_if_uneven(scales: Scales) -> Scales:
     """Equal scales for a game that is about even, so that the run follows the players' own gradient play."""
     logarithms = jnp.log(jnp.stack([scales.variable, scales.metric]))
     middle = logarithms.mean(1, keepdims=True)
-    strength = jnp.clip(jnp.abs(logarithms[1] - middle[1]).max() / np.log(_EVEN) - 1, 0, 1)
+    strength = jnp.clip(jnp.abs(logarithms[1] - middle[1]).max() / math.log(_EVEN) - 1, 0, 1)
     variable, metric = jnp.exp(middle + strength * (logarithms - middle))
     return Scales(variable, variable * metric)

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from lrsga_jax._common.checks import gigabytes, host_memory, suggestion
-from lrsga_jax._files.names import METHODS, find_function, find_game
-from lrsga_jax._files.schema import Plane, Random, Range, Source, Starts
-from lrsga_jax._files.tables import read_starts
+from lrsga_jax._common.checks import suggestion
+from lrsga_jax._files.names import METHODS, as_known, find_function, find_game
+from lrsga_jax._files.schema import Range, Source
+from lrsga_jax._files.starts import generated_count, make_starts
 from lrsga_jax._game.players import Players
 from lrsga_jax._sweep.grid import Axis, check_run_count
 from lrsga_jax._sweep.job import keywords
@@ -30,11 +30,13 @@ def load_sweep_file(path: Path, say: Callable[[str], object] | None = None) -> d
             raise ValueError(f"{source.place(*keys)}: {error}") from error
 
     lengths = (values.count if isinstance(values, Range) else len(values) for values in says.grid.values())
-    check_run_count(math.prod(lengths) * len(says.method) * _generated_count(says.starts))
+    points = math.prod(lengths) * len(says.method)
+    check_run_count(points)
     with at("game"):
         game = find_game(says.game, folder)
     with at("method"):
-        methods = {name: find_function(name, folder, "method", METHODS) for name in says.method}
+        spelled = (as_known(name, METHODS) for name in says.method)
+        methods = {name: find_function(name, folder, "method", METHODS) for name in spelled}
     with at("args"):
         args = None if says.args is None else find_function(says.args, folder, "args", {})
 
@@ -55,7 +57,9 @@ def load_sweep_file(path: Path, say: Callable[[str], object] | None = None) -> d
     starts, players = None, Players.of(game.w0)
     if says.starts is not None:
         with at("starts", *says.starts.model_fields_set):
-            starts = players.unflatten(_starts(says.starts, players, np.asarray(players.flatten(game.w0)), folder))
+            w0 = np.asarray(players.flatten(game.w0))
+            starts = players.unflatten(make_starts(says.starts, players, w0, folder, say))
+    check_run_count(points * generated_count(says.starts))
     method = next(iter(methods.values()))
     if len(methods) > 1:
         grid, method = {"method": list(methods)} | grid, _one_of(methods)
@@ -79,42 +83,3 @@ def _one_of(methods: dict[str, Callable[..., Any]]) -> Callable[..., Any]:
         return methods[method](**{name: value for name, value in point.items() if takes_any or name in known})
 
     return compared
-
-
-def _generated_count(starts: Starts | None) -> int:
-    if starts is not None and starts.plane is not None:
-        return starts.plane.count**2
-    return starts.random.count if starts is not None and starts.random is not None else 1
-
-
-def _bounds(interval: Random | Plane, size: int) -> tuple[np.ndarray, np.ndarray]:
-    if any(isinstance(bound, list) and len(bound) != size for bound in (interval.low, interval.high)):
-        raise ValueError(f"low and high must each be one number or a list of {size}.")
-    low, high = np.broadcast_to(interval.low, size), np.broadcast_to(interval.high, size)
-    if (low > high).any() or (isinstance(interval, Plane) and (low == high).any()):
-        raise ValueError("low must be below high.")
-    return low, high
-
-
-def _starts(starts: Starts, players: Players, w0: np.ndarray, folder: Path) -> np.ndarray:
-    size = len(w0)
-    if (needed := _generated_count(starts) * size * 8) > host_memory() / 4:
-        raise ValueError(f"these starts take {gigabytes(needed)}, and starts are held in memory. Use fewer.")
-    if starts.file is not None:
-        return read_starts(folder / Path(starts.file).expanduser(), size, [str(key) for key in players.keys or ()])
-    if starts.random is not None:
-        # NumPy keeps this generator's stream fixed across versions.
-        random = np.random.RandomState(starts.random.seed)
-        return random.uniform(*_bounds(starts.random, size), (starts.random.count, size))
-    if starts.plane is not None:
-        plane = starts.plane
-        if len(set(plane.coordinates)) != 2 or not all(0 <= index < size for index in plane.coordinates):
-            raise ValueError(f"coordinates must be two different indices from 0 to {size - 1}.")
-        points = np.tile(w0, (plane.count**2, 1))
-        lines = np.linspace(*_bounds(plane, 2), plane.count).T
-        points[:, plane.coordinates] = np.stack(np.meshgrid(*lines, indexing="ij"), -1).reshape(-1, 2)
-        return points
-    for number, point in enumerate(starts.points or [], 1):
-        if len(point) != size:
-            raise ValueError(f"point {number} has {len(point)} numbers, but the game has {size} variables.")
-    return np.array(starts.points)

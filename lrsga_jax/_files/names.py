@@ -1,6 +1,7 @@
 """From a name, or `file.py:name`, to the game or method."""
 
 import functools
+import re
 import sys
 import types
 from collections.abc import Callable, Mapping
@@ -46,7 +47,14 @@ def find_function(reference: str, folder: Path, kind: str, known: Mapping[str, A
     return function
 
 
+def as_known(reference: str, known: Mapping[str, Any]) -> str:
+    """A known name's own spelling, whatever the case and with spaces or hyphens for underscores."""
+    letters = re.sub(r"[\s_-]", "", reference).casefold()
+    return next((name for name in known if name.replace("_", "").casefold() == letters), reference.strip())
+
+
 def find(reference: str, folder: Path, kind: str, known: Mapping[str, Any]) -> Any:
+    reference = as_known(reference, known)
     if reference in known:
         return known[reference]
     file, _, name = reference.rpartition(":")

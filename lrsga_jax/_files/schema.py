@@ -11,8 +11,29 @@ from pydantic import Discriminator, Field, FiniteFloat, Tag
 from lrsga_jax._common.checks import suggestion
 from lrsga_jax._files.text import UNKNOWN, read_text
 
-# 1e4 is a float in TOML, and a natural way to write a count.
-Whole = Annotated[int, pydantic.BeforeValidator(lambda v: int(v) if isinstance(v, float) and v.is_integer() else v)]
+_QUOTED_NUMBER = re.compile(r"[+-]?(\d+(_\d+)*\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
+
+
+def _unquoted(value: Any) -> Any:
+    if not isinstance(value, str) or not _QUOTED_NUMBER.fullmatch(text := value.strip().replace("−", "-")):
+        return value
+    return int(text) if text.lstrip("+-").isdigit() else float(text)
+
+
+def _whole(value: Any) -> Any:
+    if isinstance(value, str) and re.fullmatch(r"\s*[1-9]\d{0,2}[.,]\d{3}\s*", value):
+        raise ValueError(f"the mark in {value!r} may be for decimals or thousands. Write the digits alone.")
+    value = _unquoted(value)
+    # 1e4 is a float in TOML, and a natural way to write a count.
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def _folded(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+Real = Annotated[FiniteFloat, pydantic.BeforeValidator(_unquoted)]
+Whole = Annotated[int, pydantic.BeforeValidator(_whole)]
 Count = Annotated[Whole, Field(ge=1)]
 
 
@@ -40,10 +61,10 @@ class _UnknownKey(ValueError):
 
 
 class Range(_Table):
-    first: FiniteFloat = Field(alias="from")
-    last: FiniteFloat = Field(alias="to")
+    first: Real = Field(alias="from")
+    last: Real = Field(alias="to")
     count: Count
-    scale: Literal["linear", "log"] = "linear"
+    scale: Annotated[Literal["linear", "log"], pydantic.BeforeValidator(_folded)] = "linear"
 
     @pydantic.model_validator(mode="after")
     def _positive_if_log(self) -> Self:
@@ -53,8 +74,8 @@ class Range(_Table):
 
 
 class _Interval(_Table):
-    low: FiniteFloat | list[FiniteFloat] = -1.0
-    high: FiniteFloat | list[FiniteFloat] = 1.0
+    low: Real | list[Real] = -1.0
+    high: Real | list[Real] = 1.0
 
 
 class Random(_Interval):
@@ -68,7 +89,7 @@ class Plane(_Interval):
 
 
 class Starts(_Table):
-    points: Annotated[list[list[FiniteFloat]], Field(min_length=1)] | None = None
+    points: Annotated[list[list[Real]], Field(min_length=1)] | None = None
     random: Random | None = None
     plane: Plane | None = None
     file: str | None = None
@@ -90,7 +111,7 @@ class SweepFile(_Table):
     game: str
     method: Annotated[list[str], pydantic.BeforeValidator(_listed), Field(min_length=1)] = ["multi_lrsga"]
     args: str | None = None
-    tol: Annotated[FiniteFloat, Field(ge=0)] = 1e-6
+    tol: Annotated[Real, Field(ge=0)] = 1e-6
     max_steps: Annotated[Whole, Field(ge=0)] = 10_000
     grid: dict[str, Values] = {}
     starts: Starts | None = None
@@ -127,7 +148,9 @@ class Source:
         return data
 
     def _explain(self, problem: Any) -> tuple[str, str]:
-        keys = [key for key in problem["loc"] if isinstance(key, str) and not re.match(r"<|float$|list\[", key)]
+        keys = [
+            key for key in problem["loc"] if isinstance(key, str) and not re.match(r"<|float$|list\[|function-", key)
+        ]
         cause = problem.get("ctx", {}).get("error")
         if cause is not None:
             return self.place(*keys, *([cause.key] if isinstance(cause, _UnknownKey) else [])), str(cause)

@@ -1,164 +1,112 @@
 """Starts from a `.npy` or CSV file. The number of columns is known, which settles most ambiguities."""
 
 import csv
-import math
+import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
+from lrsga_jax._files.coordinates import Name, label
+from lrsga_jax._files.headings import count_headings
+from lrsga_jax._files.layout import Layout, Table, columns_of
+from lrsga_jax._files.limits import check_starts
+from lrsga_jax._files.numbers import Numbers
+from lrsga_jax._files.rows import Row, delimiter_of, has_single_spaces, rows_of, sample_of
 from lrsga_jax._files.text import read_text
 
-_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", re.ASCII)
-_MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_MISSING = re.compile(r"[+-]?(nan|inf|infinity)|n/?a|null|none|#[A-Z/0]+[!?]?|[-?]", re.IGNORECASE)
-_SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
+_SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average|median|summe|gesamt|mittelwert):?", re.IGNORECASE)
+_FEWER = "Split the starts over several sweeps, or use fewer."
+_MOST_COMMENTS = 50  # next to the starts, that are searched for a header
 
 
-class _Row(NamedTuple):
-    line: int
-    cells: list[str]
+def read_starts(
+    path: Path, columns: int, names: Sequence[Name] = (), say: Callable[[str], object] | None = None
+) -> np.ndarray:
+    """Rows of flat coordinates. `names` has one for each, and `say` is told which column went to which."""
+    names = names or [(index,) for index in range(columns)]
+    try:
+        starts, reading = _read_npy(path, names) if path.suffix.lower() == ".npy" else _read_csv(path, names)
+    except csv.Error as error:
+        raise ValueError(f"Cannot read {path} as CSV: {error}.") from error
+    if say is not None:
+        say(f"Read {len(starts):,} start{'s' * (len(starts) != 1)} from {path}, {reading}.")
+    return starts
 
 
-def read_starts(path: Path, columns: int, names: Sequence[str] = ()) -> np.ndarray:
-    """Rows of flat coordinates. Columns go by position, unless a header has all of `names` or of w_0, w_1, …"""
-    if path.suffix.lower() != ".npy":
-        return _read_csv(path, columns, names)
+def _read_npy(path: Path, names: Sequence[Name]) -> tuple[np.ndarray, str]:
+    columns, formats = len(names), np.lib.format
+    unreadable = f"Cannot read {path} as an array of numbers ({{}}). Write it with numpy.save."
+    try:
+        with path.open("rb") as file:  # the header alone, so that the size is known before anything is loaded
+            is_first = formats.read_magic(file) == (1, 0)
+            shape, _, dtype = (formats.read_array_header_1_0 if is_first else formats.read_array_header_2_0)(file)
+    except Exception as error:  # a damaged header fails in Python's parser, in many ways
+        raise ValueError(unreadable.replace("{}", str(error))) from error
+    if dtype.kind not in "fiu" or len(shape) > 2 or (shape or (1,))[-1] != columns or 0 in shape:
+        raise ValueError(
+            f"{path} must hold real numbers of shape (starts, {columns}), but it holds {dtype} of shape {shape}."
+        )
+    check_starts(str(path), shape[0] if len(shape) == 2 else 1, columns, _FEWER)
     try:
         array = np.load(path, allow_pickle=False)
     except (OSError, ValueError, EOFError) as error:
-        raise ValueError(f"Cannot read {path} as an array of numbers ({error}). Write it with numpy.save.") from error
-    if (
-        not isinstance(array, np.ndarray)
-        or array.dtype.kind not in "fiu"
-        or np.atleast_2d(array).shape[1:] != (columns,)
-    ):
-        found = f"{array.dtype} of shape {array.shape}" if isinstance(array, np.ndarray) else "an archive"
-        raise ValueError(f"{path} must hold real numbers of shape (starts, {columns}), but it holds {found}.")
-    return np.atleast_2d(array)
+        raise ValueError(unreadable.replace("{}", str(error))) from error
+    listed = ", ".join(map(label, names[:12])) + ", …" * (columns > 12)
+    return np.atleast_2d(array), f"by position: the columns are {listed}"
 
 
-def _split(lines: list[tuple[int, str]], delimiter: str) -> list[_Row]:
-    rows = []
-    for number, line in lines:
-        text = " ".join(line.split()) if delimiter == " " else line
-        cells = [
-            cell.strip().replace("−", "-")
-            for cell in next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
-        ]
-        while cells and not cells[-1]:
-            cells.pop()
-        if cells:
-            rows.append(_Row(number, cells))
-    return rows
-
-
-def _count_numbers(row: _Row) -> int:
-    return sum(bool(_NUMBER.fullmatch(cell)) for cell in row.cells)
-
-
-def _is_heading(row: _Row, columns: int) -> bool:
-    """A title or a header. A damaged first row of numbers must not pass for one."""
-    cells = [cell for cell in row.cells if cell]
-    if _NUMBER.fullmatch(cells[0]) or all(_MISSING.fullmatch(cell) for cell in cells):
-        return False
-    if not any(character.isalpha() for character in cells[0]) and any(map(str.isdigit, cells[0])):
-        return False
-    numbers = _count_numbers(row)
-    return numbers == 0 or (numbers == 1 and len(cells) < columns)
-
-
-def _read_csv(path: Path, columns: int, names: Sequence[str]) -> np.ndarray:
-    lines = [
-        (number, line)
-        for number, line in enumerate(read_text(path).split("\n"), 1)
-        if not line.lstrip().startswith("#") or re.match(r"\s*#(N/A|[A-Z/0]+[!?])", line)
-    ]
-
-    def fit(delimiter: str) -> tuple[int, int]:
-        rows = _split(lines[:200], delimiter)
-        whole = sum(len(row.cells) > 1 and _count_numbers(row) == len(list(filter(None, row.cells))) for row in rows)
-        return whole, sum(map(_count_numbers, rows))
-
-    try:
-        delimiter = max(";\t,| ", key=fit)
-        rows = _split(lines, delimiter)
-    except csv.Error as error:
-        raise ValueError(f"Cannot read {path} as CSV: {error}.") from error
-    rows, places = _without_headings(path, rows, columns, names)
-    if not rows:
+def _read_csv(path: Path, names: Sequence[Name]) -> tuple[np.ndarray, str]:
+    text, columns = read_text(path, f"Save the starts with numpy.save. {_FEWER}"), len(names)
+    check_starts(str(path), min(text.count("\n") + 1, len(text) // (2 * columns) + 1), columns, _FEWER)
+    delimiter = delimiter_of(text, columns)
+    if delimiter == " " and has_single_spaces(sample_of(text, delimiter)):
+        text, delimiter = text.replace(" ", "\t"), "\t"
+    sample = sample_of(text, delimiter)
+    sample = sample[count_headings(path, sample, [label(name) for name in names]) :]
+    if not sample:
         raise ValueError(f"{path} holds no starts. Give one row of {columns} numbers for each.")
-    for line, cells in rows:
-        for place, cell in zip(places, cells, strict=False):
-            if not _NUMBER.fullmatch(cell) or not math.isfinite(float(cell.replace(",", "."))):
+    table, first = Table(path, sample, delimiter, names), sample[0].line
+    above = list(itertools.takewhile(lambda row: row.line < first, rows_of(text, delimiter)))
+    layout = table.layout(above[:_MOST_COMMENTS] + above[_MOST_COMMENTS:][-_MOST_COMMENTS:])
+
+    numbers, comments, last = Numbers(path, delimiter), set(), sample[0]
+    known = {*layout.places, *layout.ignored}
+    for row in itertools.islice(rows_of(text, delimiter), len(above), None):
+        if row.is_comment:
+            if row.text not in comments and not row.numbers:
+                comments.add(row.text)
+                table.check_comment(row, layout)
+            continue
+        if layout.by_name:
+            _check_width(path, row, layout, delimiter)
+        for column in layout.places:
+            if layout.by_name or column < len(row.cells):
+                numbers.add(row.line, column, row.cell(column))
+        if not layout.by_name:
+            found = sum(bool(cell) and column not in layout.ignored for column, cell in enumerate(row.cells))
+            if found != columns or any(cell and column not in known for column, cell in enumerate(row.cells)):
                 raise ValueError(
-                    f"{path}, line {line}, column {place + 1}: {cell!r} is not a finite number. "
-                    "Write plain numbers, without units or thousands separators. To keep other columns in the file, "
-                    "name the variables' columns w_0, w_1, …"
+                    f"{path}, line {row.line}: found {found} numbers, but the game has {columns} variables. "
+                    "Give one column for each, and use semicolons between numbers with decimal commas."
                 )
-        if len(cells) != columns:
-            raise ValueError(
-                f"{path}, line {line}: found {len(cells)} numbers, but the game has {columns} variables. "
-                "Give one column for each, and use semicolons between numbers with decimal commas."
-            )
-    _check_commas(path, rows, delimiter)
-    return np.array([[float(cell.replace(",", ".")) for cell in row.cells] for row in rows])
-
-
-def _without_headings(path: Path, rows: list[_Row], columns: int, names: Sequence[str]) -> tuple[list[_Row], list[int]]:
-    """The rows of starts, and the file's columns that their cells come from."""
-    counting = [str(column) for column in range(columns)]  # pandas' header for an unnamed table
-    for index, row in enumerate(rows[:10]):
-        header = [cell.casefold() for cell in row.cells]
-        for wanted in ([name.casefold() for name in names], [f"w_{column}" for column in counting]):
-            if (
-                wanted
-                and not _count_numbers(row)
-                and all(header.count(name) == 1 for name in set(wanted))
-                and len(set(wanted)) == columns
-            ):
-                places = [header.index(name) for name in wanted]
-                return _by_name(path, rows[index + 1 :], len(header), places), places
-    first = 0
-    while first < len(rows) and (_is_heading(rows[first], columns) or rows[first].cells == ["", *counting]):
-        first += 1
-    header, rows = rows[first - 1].cells if first else [], rows[first:]
-    if rows and not header and rows[0].cells == counting:
+        last = row
+    if last.line > first and (word := next(filter(_SUMMARY.fullmatch, last.cells), None)):
         raise ValueError(
-            f"{path}, line {rows[0].line}: {', '.join(counting)} may be a header or a start. "
-            "Delete the line if it is a header, or write 0.0 for 0 if it is a start."
+            f"{path}, line {last.line}: the row {word!r} may be a summary and not a start. Delete or rename it."
         )
-    used = {column for row in rows for column, cell in enumerate(row.cells) if cell}
-    if len(header) == columns + 1 and not header[0]:  # the unnamed index column of pandas and R
-        used.discard(0)
-    places = sorted(used)
-    return [_Row(line, [cells[place] for place in places if place < len(cells)]) for line, cells in rows], places
+    reading = f"by {'name' if layout.by_name else 'position'}: {table.describe(columns_of(layout), layout.header)}"
+    if layout.ignored:
+        reading += ". Left out: " + ", ".join(table.column(column, layout.header) for column in layout.ignored[:12])
+    return numbers.values().reshape(-1, columns), reading
 
 
-def _by_name(path: Path, rows: list[_Row], width: int, places: list[int]) -> list[_Row]:
-    for line, cells in rows:
-        if len(cells) > width:
-            raise ValueError(
-                f"{path}, line {line}: found {len(cells)} cells under a header of {width}. "
-                "Use semicolons between numbers with decimal commas."
-            )
-    if len(rows) > 1 and (label := next(filter(_SUMMARY.fullmatch, rows[-1].cells), None)):
+def _check_width(path: Path, row: Row, layout: Layout, delimiter: str) -> None:
+    # Between spaces, an empty cell leaves no trace and moves the cells after it.
+    is_short = delimiter == " " and len(row.cells) < len(layout.header) and row.numbers != len(layout.places)
+    if len(row.cells) > len(layout.header) or is_short:
         raise ValueError(
-            f"{path}, line {rows[-1].line}: the row {label!r} may be a summary and not a start. Delete or rename it."
-        )
-    return [_Row(line, [cells[place] if place < len(cells) else "" for place in places]) for line, cells in rows]
-
-
-def _check_commas(path: Path, rows: list[_Row], delimiter: str) -> None:
-    with_comma = [(row.line, cell) for row in rows for cell in row.cells if "," in cell]
-    if not with_comma:
-        return
-    mixed = any("." in cell for row in rows for cell in row.cells)
-    if mixed or (delimiter != ";" and all(_MAYBE_THOUSANDS.fullmatch(cell) for _, cell in with_comma)):
-        line, cell = with_comma[0]
-        raise ValueError(
-            f"{path}, line {line}: the comma in {cell!r} may mark decimals or thousands. "
-            "Use decimal points throughout, and no thousands separators."
+            f"{path}, line {row.line}: found {len(row.cells)} cells under a header of {len(layout.header)}. "
+            "Give every column a heading, an index too, and use semicolons between numbers with decimal commas."
         )

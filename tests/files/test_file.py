@@ -34,6 +34,16 @@ def test_ranges_in_any_encoding(load, encoding):
     assert found["max_steps"] == 1000
 
 
+def test_names_in_any_case_and_numbers_in_quotes(load):
+    found = load(
+        'game = "PAPER"\nmethod = ["Multi-LRSGA", " SGA"]\nmax_steps = "50"\ntol = "1e-3"\n[grid]\n'
+        'learning_rate = { from = "0.1", to = 10, count = "3", scale = "Log" }\n'
+        '[starts]\nrandom = { count = "2", low = "-1", high = ["1", 1, 1, 1] }'
+    )
+    assert (found["max_steps"], found["tol"], found["grid"]["method"]) == (50, 1e-3, ["multi_lrsga", "sga"])
+    np.testing.assert_allclose(found["grid"]["learning_rate"], [0.1, 1, 10])
+
+
 def test_every_kind_of_starts(load, tmp_path):
     def starts(line):
         return np.transpose(load(f"{HEAD}[starts]\n{line}")["starts"]).tolist()
@@ -99,6 +109,11 @@ def test_compared_methods_each_get_their_own_hyperparameters(load):
         ("tol = -1\n" + HEAD, "line 1, tol: .*greater than or equal to 0"),
         ('game = "bilinear"\n[grid]\ntau = 1', "'learning_rate' is missing"),
         (HEAD + "[starts]\nrandm = { count = 2 }", "line 5, starts.randm: .*Did you mean 'random'"),
+        ('max_steps = "5.000"\n' + HEAD, "line 1, max_steps: .*decimals or thousands"),
+        ('max_steps = "many"\n' + HEAD, "line 1, max_steps: .*integer"),
+        (HEAD + "[starts]\nrandom = { count = 3, low = 'x' }", "line 5, starts.random.low: .*number"),
+        (HEAD + "[starts]\nplane = { count = 10000 }", "plane is too large.*limit is 100,000,000. Lower its count"),
+        (HEAD + "[starts]\nrandom = { count = 1e12 }", "starts.random: .*too large.*limit"),
         (HEAD + "[starts]", "exactly one"),
         (HEAD + "[starts]\npoints = [[1, 2], [3]]", "line 5, starts.points: point 2 has 1 numbers"),
         (HEAD + "[starts]\nplane = { coordinates = [0, 2], count = 3 }", "indices from 0 to 1"),

@@ -1,15 +1,20 @@
 """Files in an output folder. A command replaces only what it made, and only if nobody has changed it."""
 
+import atexit
 import contextlib
 import csv
+import ctypes
 import hashlib
 import json
 import math
+import os
+import sys
 import uuid
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
+import jax
 import numpy as np
 
 from lrsga_jax._solve.result import Status
@@ -39,19 +44,22 @@ class Output:
         self.folder, self.written = folder, list[Path]()
         if folder.exists() and not folder.is_dir():
             raise ValueError(f"{folder} is a file. Name a folder for the output.")
-        try:
-            self._made = dict(json.loads((folder / _LEDGER).read_text("utf-8")))
-        except (OSError, ValueError, TypeError):
-            self._made = {}
         for name in names:
             self._check(name)
 
+    def _made(self) -> dict[str, list[str]]:
+        """Read afresh, since other commands may write into the folder while this one computes."""
+        try:
+            return dict(json.loads((self.folder / _LEDGER).read_text("utf-8")))
+        except (OSError, ValueError, TypeError):
+            return {}
+
     def _check(self, name: str) -> None:
         path = self.folder / name
-        if path.is_symlink() or (path.exists() and not (path.is_file() and _digest(path) in self._made.get(name, []))):
-            raise ValueError(
-                f"{path} was not made by lrsga, or has been changed since. Move it, or use another folder."
-            )
+        if path.is_symlink() or (
+            path.exists() and not (path.is_file() and _digest(path) in self._made().get(name, []))
+        ):
+            raise ValueError(f"{path} was not made by lrsga, or has been changed since. Move it, or write elsewhere.")
 
     @contextlib.contextmanager
     def file(self, name: str) -> Iterator[Path]:
@@ -60,9 +68,10 @@ class Output:
         with _draft_of(self.folder / name) as draft:
             yield draft
             # The ledger goes first and keeps the old digests, so a kill in between disowns no file.
-            self._made[name] = [*self._made.get(name, [])[-3:], _digest(draft)]
+            made = self._made()
+            made[name] = [*made.get(name, [])[-3:], _digest(draft)]
             with _draft_of(self.folder / _LEDGER) as ledger:
-                ledger.write_text(json.dumps(self._made), "utf-8")
+                ledger.write_text(json.dumps(made), "utf-8")
         self.written.append(self.folder / name)
 
     def figure(self, stem: str, figure: Any) -> None:
@@ -108,7 +117,39 @@ def save_figure(figure: Any, path: Path) -> None:
 
     # Journals refuse Type 3 fonts, and a date would make equal figures differ.
     with matplotlib.rc_context({"pdf.fonttype": 42}):
-        figure.savefig(path, dpi=200, metadata={"CreationDate": None} if path.suffix == ".pdf" else None)
+        figure.savefig(path, dpi=200, metadata={"CreationDate": None} if path.suffix.lower() == ".pdf" else None)
+
+
+def _flush() -> None:
+    for stream in filter(None, (sys.stdout, sys.__stdout__)):
+        with contextlib.suppress(OSError, ValueError):
+            stream.flush()
+    with contextlib.suppress(OSError, TypeError):  # Windows has no one C library
+        ctypes.CDLL(None).fflush(None)
+
+
+def _divert() -> None:
+    _flush()
+    with contextlib.suppress(OSError):
+        os.dup2(2, 1)
+
+
+@contextlib.contextmanager
+def printing_to_stderr() -> Iterator[None]:
+    """Keeps standard output free for JSON, whether a game prints from Python, from C or in a child process."""
+    kept = os.dup(1)
+    _divert()
+    try:
+        with contextlib.redirect_stdout(sys.stderr):
+            yield
+            jax.effects_barrier()  # jax.debug.print may lag behind the result
+    finally:
+        _flush()
+        os.dup2(kept, 1)
+        os.close(kept)
+        # Registered last, so it runs before any exit handler of the game's.
+        atexit.unregister(_divert)
+        atexit.register(_divert)
 
 
 def as_json(value: Any) -> str:

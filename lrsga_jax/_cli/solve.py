@@ -1,7 +1,9 @@
 """`lrsga solve`."""
 
+import contextlib
 import dataclasses
 import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,7 +15,7 @@ from lrsga_jax._analysis.diagnosis import diagnose
 from lrsga_jax._analysis.equilibria import equilibria
 from lrsga_jax._analysis.replies import best_responses
 from lrsga_jax._cli.common import PrecisionOption, say, show_table, use_precision
-from lrsga_jax._cli.output import as_json, save_figure
+from lrsga_jax._cli.output import Output, as_json, printing_to_stderr, save_figure
 from lrsga_jax._files.names import METHODS, find_function, find_game
 from lrsga_jax._game.game import Game, has_losses
 from lrsga_jax._game.players import Players
@@ -58,14 +60,41 @@ def solve(
         raise ValueError(f"--plot needs a .png, .pdf or .svg file in a folder that exists, but got {plot}.")
     limits = Limits.checked(tol, max_steps)
     use_precision(precision)
-    if every:
-        if any(value is not None for value in (method, learning_rate, tau, tol, plot)):
-            raise ValueError("--all runs a search of its own. Drop --method, --learning-rate, --tau, --tol and --plot.")
-        _list_equilibria(game, json)
-        return
+    if every and any(value is not None for value in (method, learning_rate, tau, tol, plot)):
+        raise ValueError("--all runs a search of its own. Drop --method, --learning-rate, --tau, --tol and --plot.")
+    output = None if plot is None else Output(plot.parent, [plot.name])
+    aside = printing_to_stderr if json else contextlib.nullcontext
+    with aside():
+        if every:
+            report, succeeded = _list_equilibria(game, json)
+        else:
+            report, solution, run_again = _run(game, method, learning_rate, tau, tol, limits, json)
+            succeeded = solution.status == Status.CONVERGED
+    if report is not None:
+        say(report)
+    if plot is not None and output is not None:
+        with aside(), output.file(plot.name) as draft:
+            from lrsga_jax.plot._pages import run_page
+
+            save_figure(run_page(run_again(record_every=max(1, int(solution.steps) // 2000))), draft)
+        say(f"Wrote {plot}", error=json)
+    if not succeeded:
+        raise typer.Exit(1)
+
+
+def _run(
+    game: str,
+    method: str | None,
+    learning_rate: float | None,
+    tau: float | None,
+    tol: float | None,
+    limits: Limits,
+    json: bool,
+) -> tuple[str | None, Solution, Callable[..., Solution]]:
+    """Prints the result, or gives it as JSON. The function repeats the run."""
     method = method or ("multi_lrsga" if json or learning_rate is not None or tau is not None else "implicit_lrsga")
     build, found = find_function(method, Path(), "method", METHODS), find_game(game, Path())
-    run_with = functools.partial(solve_game, found, tol=tol, max_steps=max_steps)
+    run_with = functools.partial(solve_game, found, tol=tol, max_steps=limits.max_steps)
 
     rates: dict[str, Any] = {} if learning_rate is None else {"learning_rate": learning_rate}
     is_tuned = method == "multi_lrsga" and learning_rate is None and tau is None
@@ -88,6 +117,7 @@ def solve(
 
     theory = {key: rates[key] for key in ("learning_rate", "tau")} if method == "multi_lrsga" else {}
     diagnosis = diagnose(found, solution.w, **theory)
+    report = None
     if json:
         ending = {"status": solution.status.name, "message": solution.message, "steps": solution.steps}
         ending |= {} if is_tuned else {"evaluations": solution.evaluations}
@@ -95,7 +125,7 @@ def solve(
         run = {"game": game, "method": method, **rates, "tol": limits.tol}
         run["precision"] = str(Players.of(solution.w).dtype)
         checked = {} if is_tuned else {"gains": _gains(found, solution)}
-        say(as_json(run | ending | _point(solution) | checked | {"diagnosis": fields}))
+        report = as_json(run | ending | _point(solution) | checked | {"diagnosis": fields})
     else:
         gains = _gains(found, solution)
         _show(solution, gains)
@@ -105,29 +135,21 @@ def solve(
             say(f"{'NashConv':<16}{sum(gains.values()):.3g}: the sum of the gains that best_responses found")
         elif not has_losses(found):
             say(f"{'gains':<16}none to measure, since the game has a gradient and no losses")
-
-    if plot is not None:
-        from lrsga_jax.plot._pages import run_page
-
-        traced = run_with(optimizer, record_every=max(1, int(solution.steps) // 2000))
-        save_figure(run_page(traced), plot)
-        say(f"Wrote {plot}", error=json)
-    if solution.status != Status.CONVERGED:
-        raise typer.Exit(1)
+    return report, solution, functools.partial(run_with, optimizer)
 
 
-def _list_equilibria(name: str, json: bool) -> None:
+def _list_equilibria(name: str, json: bool) -> tuple[str | None, bool]:
+    """Prints them, or gives them as JSON, and tells whether there are any."""
     solutions = equilibria(find_game(name, Path()))
     if json:
-        say(as_json({"game": name, "equilibria": [_point(one) | {"message": one.message} for one in solutions]}))
-    else:
-        for number, solution in enumerate(solutions, 1):
-            say(f"Equilibrium {number}. {solution.message}")
-            _show(solution, None)
-            say()
-        say(f"The search found {len(solutions) or 'none'}. That is no proof that there are no more.")
-    if not solutions:
-        raise typer.Exit(1)
+        listed = [_point(one) | {"message": one.message} for one in solutions]
+        return as_json({"game": name, "equilibria": listed}), bool(solutions)
+    for number, solution in enumerate(solutions, 1):
+        say(f"Equilibrium {number}. {solution.message}")
+        _show(solution, None)
+        say()
+    say(f"The search found {len(solutions) or 'none'}. That is no proof that there are no more.")
+    return None, bool(solutions)
 
 
 def _gains(game: Game, solution: Solution) -> dict[str, float] | None:

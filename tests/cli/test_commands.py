@@ -1,11 +1,13 @@
 import csv
 import json
+import sys
 
 import numpy as np
 import pytest
 
 import lrsga_jax as lrsga
 from lrsga_jax._cli import main
+from lrsga_jax._cli.output import Output
 from tests.processes import snapshot
 
 
@@ -77,6 +79,35 @@ def test_solve_needs_no_rates(lrsga_command, tmp_path):
         np.ravel(list(result["w"].values())), [36.9325, 41.8181, 43.7066, 42.6592, 39.1790], atol=6e-5
     )
     assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_solve_replaces_only_its_own_figure(lrsga_command, tmp_path):
+    (tmp_path / "run.svg").write_text("mine")
+    assert "run.svg was not made by lrsga" in lrsga_command("solve none.py:game --plot run.svg", 2)
+    assert (tmp_path / "run.svg").read_text() == "mine"
+
+    (tmp_path / "run.svg").unlink()
+    first, second = Output(tmp_path, ["run.svg"]), Output(tmp_path, ["other.svg"])
+    for output, name in (first, "run.svg"), (second, "other.svg"):
+        with output.file(name) as draft:
+            draft.write_text("drawn earlier")
+    lrsga_command("solve bilinear --method sgd --learning-rate 0.1 --max-steps 2 --plot run.svg", 1)
+    assert "<svg" in (tmp_path / "run.svg").read_text()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="calls the C library")
+def test_json_is_alone_on_standard_output(capfd, tmp_path):
+    (tmp_path / "loud.py").write_text(
+        "import ctypes, os, jax, lrsga_jax\nprint('import')\nos.write(1, b'descriptor')\n"
+        "ctypes.CDLL(None).puts(b'libc')\n"
+        "def gradient(w):\n    print('trace')\n    jax.debug.print('run')\n    return w\n"
+        "game = lrsga_jax.Game(w0=(1.0, 1.0), gradient=gradient)"
+    )
+    with pytest.raises(SystemExit):
+        main(["solve", f"{tmp_path}/loud.py:game", "--method", "sgd", "--learning-rate", "1", "--json"])
+    out, err = capfd.readouterr()
+    assert json.loads(out)["status"] == "CONVERGED"
+    assert all(word in err for word in ("import", "descriptor", "libc", "trace", "run"))
 
 
 def test_solve_prints_users_text_as_text_and_fails_without_convergence(lrsga_command, tmp_path):

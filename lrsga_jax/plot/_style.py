@@ -1,6 +1,7 @@
 """Colours, labels and axes that the figures share."""
 
 import itertools
+import unicodedata
 from collections.abc import Iterator
 from typing import Any
 
@@ -22,8 +23,9 @@ _SYMBOLS = {"learning_rate": "learning rate η", "tau": "correction τ"}
 
 
 def plain(text: Any) -> str:
-    """A user's text, which Matplotlib must not read as mathematics."""
-    return str(text).replace("$", r"\$")
+    """A user's text, which Matplotlib must not read as mathematics, nor quote raw in a warning of a missing glyph."""
+    shown = (c if c.isprintable() or c == "\n" or unicodedata.category(c) == "Zs" else repr(c)[1:-1] for c in str(text))
+    return "".join(shown).replace("$", r"\$")
 
 
 def axis_label(name: str) -> str:

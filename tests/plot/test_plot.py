@@ -105,3 +105,9 @@ def test_runs_are_drawn_from_their_traces():
 def test_bad_arguments(action, message):
     with pytest.raises((TypeError, ValueError), match=message):
         action()
+
+
+def test_control_characters_in_labels_are_escaped():
+    runs = dataset([[0], [0]], [[5], [6]], {"kind": ["a\x1b[2J", "b\x9b\u202e\té"]})
+    labels = lrsga.plot.region(runs, Figure().add_subplot()).get_xticklabels()
+    assert [label.get_text() for label in labels] == [r"a\x1b[2J", r"b\x9b\u202e\té"]

@@ -5,11 +5,15 @@ import signal
 import socket
 import time
 
+import jax
 import pytest
 import xarray as xr
 
 import lrsga_jax as lrsga
+from lrsga_jax._cli.cluster import take_place
 from lrsga_jax._files.load import load_sweep_file
+from lrsga_jax._store.header import SEALS
+from lrsga_jax._store.writers import Writers
 from tests.processes import finish, snapshot, start
 
 SWEEP = """
@@ -47,7 +51,8 @@ def test_resumes_after_ctrl_c_and_kill(file, tmp_path):
     status, kept = tmp_path / "results.zarr/status/c", {}
 
     def finished():
-        return [path for path in status.glob("*/*/*") if path.name.isdigit()]
+        seals = tmp_path / "results.zarr" / SEALS  # a chunk counts once it has one
+        return [status / path.relative_to(seals) for path in seals.glob("*/*/*") if path.name.isdigit()]
 
     for number, code in (signal.SIGINT, 130), (signal.SIGKILL, -9):
         # A shell's background job ignores SIGINT, and its children would too.
@@ -121,6 +126,19 @@ def test_two_processes_end_on_sigterm_and_resume_one_store(file, tmp_path):
             process.kill()
     assert ["512 runs" in output for output in outputs] == [True, False]
     check_equals_an_unbroken_run(file, tmp_path)
+
+
+def test_the_command_joins_without_the_preemption_service(monkeypatch):
+    calls = []
+    monkeypatch.setattr(Writers, "patience", Writers.patience)
+    monkeypatch.setattr(jax.config, "update", lambda *setting: calls.append(setting))
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **__: calls.append(signal.getsignal(signal.SIGINT)))
+    monkeypatch.setattr(jax.distributed, "shutdown", lambda: calls.append("left"))
+    take_place(False, "127.0.0.1:1", 2, 0)
+    monkeypatch.undo()
+    setting, on_ctrl_c, last = calls[-3:]
+    assert setting == ("jax_enable_preemption_service", False) and last == "left"
+    assert on_ctrl_c is not signal.default_int_handler  # it would not run while JAX waits
 
 
 ON_ALL_DEVICES = """

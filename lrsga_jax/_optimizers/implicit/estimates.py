@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lrsga_jax._common.linear import Factors, VectorFn, extent, matmul, norm
+from lrsga_jax._common.linear import Factors, VectorFn, diagonal, extent, matmul, norm
 from lrsga_jax._game.players import Players
 from lrsga_jax._optimizers.implicit.scales import Scales
 
@@ -86,21 +86,28 @@ class FullEstimate(NamedTuple):
 
 
 class RecentEstimate(NamedTuple):
-    """M = Y (SᵀS)⁻¹ Sᵀ, which fits the last m pairs at once. It needs γ = η/G, so that K = G/η + M J."""
+    """M = Y (SᵀS)⁻¹ Sᵀ, which fits the last m pairs at once. It needs γ = η/G, so that K = G/η + M J.
 
-    steps: jax.Array  # the rows of a ring buffer, in the scales' units
+    The pairs are rows of a ring buffer, in the scales' units. A slot is empty if its overlap with itself is zero.
+    """
+
+    steps: jax.Array
     changes: jax.Array
     overlaps: jax.Array  # SᵀS
-    strengths: jax.Array  # the length of each change, in the scales' units
-    variable: jax.Array  # the scale that the steps were divided by
+    crossings: jax.Array  # SᵀY
+    strengths: jax.Array  # the length of each change
+    scales: Scales
     oldest: jax.Array
 
     @classmethod
     def start(cls, w: jax.Array, memory: int) -> "RecentEstimate":
-        def zeros(*shape: int) -> jax.Array:
-            return jnp.zeros((memory, *shape), w.dtype)
+        histories, squares = jnp.zeros((memory, len(w)), w.dtype), jnp.zeros((memory, memory), w.dtype)
+        scales = Scales(jnp.ones_like(w), jnp.ones_like(w))
+        return cls(histories, histories, squares, squares, squares[0], scales, jnp.zeros((), jnp.int32))
 
-        return cls(zeros(len(w)), zeros(len(w)), zeros(memory), zeros(), jnp.ones_like(w), jnp.zeros((), jnp.int32))
+    @property
+    def _is_filled(self) -> jax.Array:
+        return diagonal(self.overlaps) > 0
 
     @property
     def _regular_overlaps(self) -> jax.Array:
@@ -108,9 +115,12 @@ class RecentEstimate(NamedTuple):
         ridge = jnp.finfo(self.overlaps.dtype).eps ** 0.5
         return self.overlaps + ridge * jnp.eye(len(self.overlaps), dtype=self.overlaps.dtype)
 
+    def _along_steps(self, move: jax.Array) -> jax.Array:
+        return jnp.where(self._is_filled, matmul(self.steps, move / self.scales.variable), 0)
+
     def times(self, vector: jax.Array) -> jax.Array:
-        weights = jnp.linalg.solve(self._regular_overlaps, matmul(self.steps, vector / self.variable))
-        return matmul(weights, self.changes)
+        weights = jnp.linalg.solve(self._regular_overlaps, self._along_steps(vector))
+        return matmul(weights, self.changes) * self.scales.row
 
     def magnitude(self, scales: Scales) -> jax.Array:
         return self.strengths.max()
@@ -118,38 +128,50 @@ class RecentEstimate(NamedTuple):
     def absorb(
         self, step: jax.Array, change: jax.Array, scales: Scales, usable: jax.Array, moved: jax.Array
     ) -> "RecentEstimate":
-        step, change = _scaled_pair(step, change, norm(step / scales.variable), usable)
-        memory, direction = len(self.overlaps), step / scales.variable
+        step, change = step / scales.variable, change / scales.row
+        step, change = _scaled_pair(step, change, norm(step), usable)
+        memory = len(self.overlaps)
         slot = jnp.where(usable, self.oldest, memory)  # a write past the end is dropped
-        steps = self.steps.at[slot].set(direction, mode="drop")
-        overlap = matmul(steps, direction)
+        steps, changes = self.steps.at[slot].set(step, mode="drop"), self.changes.at[slot].set(change, mode="drop")
+        is_filled = self._is_filled.at[slot].set(True, mode="drop")
+
+        def bordered(square: jax.Array, row: jax.Array, column: jax.Array) -> jax.Array:
+            row, column = jnp.where(is_filled, row, 0), jnp.where(is_filled, column, 0)
+            return square.at[slot].set(row, mode="drop").at[:, slot].set(column, mode="drop")
+
+        overlap = matmul(steps, step)
         return RecentEstimate(
             steps,
-            self.changes.at[slot].set(change, mode="drop"),
-            self.overlaps.at[slot].set(overlap, mode="drop").at[:, slot].set(overlap, mode="drop"),
-            self.strengths.at[slot].set(norm(change / scales.row), mode="drop"),
-            scales.variable,
+            changes,
+            bordered(self.overlaps, overlap, overlap),
+            bordered(self.crossings, matmul(changes, step), matmul(steps, change)),
+            self.strengths.at[slot].set(norm(change), mode="drop"),
+            scales,
             (self.oldest + usable) % memory,
         )
 
     def renewed(self, forget: jax.Array, doubt: jax.Array) -> "RecentEstimate":
-        blank = self.start(self.variable, len(self.overlaps))
-        return jax.tree.map(lambda new, old: jnp.where(forget, new, old), blank, self)
+        """The histories stay, since rewriting them would cost every update two more passes."""
+        small = {name: jnp.where(forget, 0, getattr(self, name)) for name in ("overlaps", "crossings", "strengths")}
+        return self._replace(**small)  # type: ignore[arg-type]
 
     def blank_factors(self) -> Factors:
         return Factors.blank(len(self.overlaps), self.steps.dtype)
 
-    def _read(self, system: System, rows: jax.Array) -> jax.Array:
-        """Sᵀ J (η/G), applied to each row."""
-        moves = rows / system.damping[None]
-        return matmul(self.steps, ((moves if system.slopes is None else system.slopes(moves)) / self.variable[None]).T)
-
     def factor(self, system: System) -> tuple[Factors, jax.Array]:
-        return Factors.of(self._regular_overlaps + self._read(system, self.changes))
+        """Of SᵀS + Sᵀ J (η/G) Y, whose determinant has the sign of K's."""
+        if system.slopes is None:
+            crossings = self.crossings * (system.scales.metric[0] / system.damping[0])
+        else:
+            moves = system.slopes(self.changes * (self.scales.row / system.damping)[None])
+            crossings = jnp.where(self._is_filled[None], jax.vmap(self._along_steps, out_axes=1)(moves), 0)
+        return Factors.of(self._regular_overlaps + crossings)
 
     def solve(self, factors: Factors, system: System, target: jax.Array) -> jax.Array:
         """By Woodbury's formula."""
-        return (target - matmul(factors.solve(self._read(system, target[None])[:, 0]), self.changes)) / system.damping
+        move = target / system.damping
+        weights = factors.solve(self._along_steps(move if system.slopes is None else system.slopes(move[None])[0]))
+        return move - matmul(weights, self.changes) * self.scales.row / system.damping
 
 
 Estimate = FullEstimate | RecentEstimate

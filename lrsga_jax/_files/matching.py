@@ -127,7 +127,7 @@ def _likeness(cell: str, name: str) -> float:
 def order_of_mention(text: str, names: Sequence[str]) -> list[int] | None:
     """The coordinates in the order that free text mentions them, if it mentions all."""
     written = words(text)
-    if not len(names) <= len(written) <= 200:
+    if not len(names) <= len(written) <= 200 or not any(map(str.isalpha, text)):
         return None
     places = []
     for name in names:

@@ -1,5 +1,6 @@
 """Which point each start of a plane leads to."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from lrsga_jax.plot._cells import check_sweep
 
 _OTHERS = "#5B3A1E"
 _MOST_SEARCHED = 100
+_MOST_ACROSS = 2000  # starts drawn along a side: more than a figure has pixels, and they fit in memory
 _PALEST = 0.7  # the share of white in the colour of the slowest run
 
 
@@ -57,7 +59,10 @@ def basins(runs: xr.Dataset, ax: Any = None, *, radius: float | None = None) -> 
         radius = 0.01 * min(np.ptp(across), np.ptp(up))
     check_scalar(radius, "radius", least=0)
 
-    status, steps, ends = runs.status.values, np.maximum(runs.steps.values, 1), runs.w.values
+    right, down = (math.ceil(len(line) / _MOST_ACROSS) for line in (across, up))
+    drawn = (column % right == 0) & (row % down == 0)
+    across, up, column, row = across[::right], up[::down], column[drawn] // right, row[drawn] // down
+    status, steps, ends = runs.status.values[drawn], np.maximum(runs.steps.values[drawn], 1), runs.w.values[drawn]
     converged = status == Status.CONVERGED
     picture, handles = np.ones((len(status), 3)), []
     picture[converged] = colors.to_rgb(_OTHERS)

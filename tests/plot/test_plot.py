@@ -111,3 +111,10 @@ def test_control_characters_in_labels_are_escaped():
     runs = dataset([[0], [0]], [[5], [6]], {"kind": ["a\x1b[2J", "b\x9b\u202e\té"]})
     labels = lrsga.plot.region(runs, Figure().add_subplot()).get_xticklabels()
     assert [label.get_text() for label in labels] == [r"a\x1b[2J", r"b\x9b\u202e\té"]
+
+
+def test_a_huge_plane_is_thinned():
+    w0 = np.stack(np.meshgrid(np.arange(4001.0), [0.0, 1.0]), -1).reshape(-1, 2)
+    runs = dataset(np.where(w0[:, 0] < 3000, 0, 2), np.full(len(w0), 5), {}, w0=w0)
+    picture = lrsga.plot.basins(runs, Figure().add_subplot()).collections[0].get_array()
+    assert picture.shape[:2] == (2, 1334) and np.flatnonzero(np.diff(picture[0, :, 0])).tolist() == [999]

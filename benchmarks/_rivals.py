@@ -8,6 +8,9 @@ import optax
 
 import lrsga_jax as lrsga
 
+# The catalogue's games of several players that have a stable equilibrium and no shared constraints.
+GAMES = [name for name in lrsga.games.__all__ if name not in ("false_attractor", "braess", "river_basin")]
+
 
 class Rival(NamedTuple):
     method: Any

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optimistix
-from _rivals import RIVALS, Rival, fastest_settings
+from _rivals import GAMES, RIVALS, Rival, fastest_settings
 from _timing import print_table, race
 from jax.flatten_util import ravel_pytree
 
@@ -25,7 +25,7 @@ class Entry(NamedTuple):
 
 
 def catalogue() -> dict[str, lrsga.Game]:
-    games = {name: getattr(lrsga.games, name)() for name in lrsga.games.__all__ if name != "false_attractor"}
+    games = {name: getattr(lrsga.games, name)() for name in GAMES}
     return games | {
         "random_monotone(10, 5, 10.0)": lrsga.games.random_monotone(10, 5, 10.0),
         "random_monotone(100, 1)": lrsga.games.random_monotone(100, 1),

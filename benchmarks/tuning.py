@@ -4,6 +4,7 @@ import re
 
 import jax
 import numpy as np
+from _rivals import GAMES
 from _timing import print_table, timed
 from jax.flatten_util import ravel_pytree
 
@@ -22,9 +23,7 @@ def scaled(game: lrsga.Game, factor: float) -> lrsga.Game:
 def main() -> None:
     jax.config.update("jax_enable_x64", True)
     rows = []
-    for name in lrsga.games.__all__:
-        if name == "false_attractor":
-            continue
+    for name in GAMES:
         game = getattr(lrsga.games, name)()
         seconds, tuning = timed(lambda game=game: lrsga.tune(game))
         solution, cost = lrsga.solve(game, tuning.optimizer), re.findall(r"F ([\d,]+) times", tuning.message)[0]

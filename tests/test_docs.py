@@ -7,6 +7,7 @@ import sys
 
 import jax
 import jax.numpy as jnp
+import matplotlib
 import numpy as np
 import optax
 import pytest
@@ -22,6 +23,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.fixture(autouse=True)
 def _as_a_new_user(x64_off, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    with np.printoptions(), matplotlib.rc_context():  # a page may change these
+        yield
 
 
 @pytest.mark.parametrize("name", dict(public_objects()))

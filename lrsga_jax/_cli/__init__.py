@@ -8,6 +8,7 @@ import typer
 
 from lrsga_jax._cli import check, games, plot, reproduce, solve, sweep
 from lrsga_jax._cli.common import say
+from lrsga_jax._common.checks import explaining_exhaustion
 from lrsga_jax._common.provenance import VERSION
 from lrsga_jax._files.names import USER_MODULE
 
@@ -31,7 +32,8 @@ def _root(
 
 def main(arguments: list[str] | None = None) -> None:
     try:
-        app(arguments, prog_name="lrsga")
+        with explaining_exhaustion("Use fewer starts, a coarser grid or a smaller game."):
+            app(arguments, prog_name="lrsga")
     except Exception as error:
         expected = isinstance(error, ValueError | TypeError | OSError | MemoryError | RuntimeError)
         text = error.strerror if isinstance(error, OSError) and error.strerror and not error.filename else error

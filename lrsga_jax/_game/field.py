@@ -36,7 +36,7 @@ class Field(NamedTuple):
         """R = (w − P(w − γF))/γ with γ = `step`, a number or a tree like w. It is zero at stationary points."""
         if self.projection is None:
             return gradient
-        steps = step if jax.tree.structure(step) == jax.tree.structure(w) else jax.tree.map(lambda _: step, w)
+        steps = jax.tree.broadcast(step, w)
         trial = jax.tree.map(lambda x, g, step: (x - step * g).astype(x.dtype), w, gradient, steps)
 
         def part(x: jax.Array, g: jax.Array, step: Any, moved: jax.Array, projected: jax.Array) -> jax.Array:

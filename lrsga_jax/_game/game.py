@@ -183,43 +183,6 @@ def check_game(game: Any) -> None:
         raise TypeError(f"game must be a lrsga_jax.Game, but got {game!r}.{hint}")
 
 
-def checked_point(game: Game, w: PyTree, what: str) -> PyTree:
-    """`w` as a point of the game. Arrays keep their precision, and Python numbers take the game's."""
-    players = Players.of(game.w0)
-    if hasattr(w, "w") and hasattr(w, "status"):
-        raise TypeError(f"{what} must be a point, but got a whole solution. Pass its .w.")
-    if players.are_rows and isinstance(w, list | tuple):
-        w = jnp.asarray(w, game.w0.dtype)
-    if all(type(leaf) in (int, float) for leaf in players.leaves(w, what)):
-        return players.cast(w)
-    return as_strategies(w, what)
-
-
-def flat_starts(game: Game, starts: PyTree) -> tuple[Players, np.ndarray]:
-    """The starts as rows of flat coordinates, in the precision of the game's w0."""
-    players = Players.of(game.w0)
-    if starts is None:
-        starts = jax.tree.map(lambda leaf: leaf[None], game.w0)
-    try:
-        leaves = [np.asarray(leaf) for leaf in players.treedef.flatten_up_to(starts)]
-    except (ValueError, TypeError):
-        leaves = []
-    count = len(leaves[0]) if leaves and leaves[0].ndim else 0
-    if not count or [leaf.shape for leaf in leaves] != [(count, *shape) for shape in players.shapes]:
-        wanted = players.treedef.unflatten(("n", *shape) for shape in players.shapes)
-        raise ValueError(
-            f"starts must be shaped as w0 with a leading axis of n ≥ 1 starts, {wanted}, "
-            f"but its shapes are {jax.tree.map(np.shape, starts)}. For rows of flat coordinates, pass "
-            "jax.vmap(jax.flatten_util.ravel_pytree(game.w0)[1])(rows)."
-        )
-    if not all(leaf.dtype.kind in "iu" or jnp.issubdtype(leaf.dtype, jnp.floating) for leaf in leaves):
-        raise TypeError("starts must hold real numbers.")
-    flat = np.concatenate([leaf.reshape(count, -1) for leaf in leaves], 1, dtype=players.dtype, casting="unsafe")
-    if not np.isfinite(flat).all():
-        raise ValueError(f"Start {np.argmin(np.isfinite(flat).all(1))} holds NaN or infinity. Give finite starts.")
-    return players, flat
-
-
 def with_args(game: Game, args: Any) -> Game:
     return _assemble(_parts(game)[1], (game.w0, args if isinstance(args, tuple) else (args,), game._bounds))
 

@@ -12,8 +12,9 @@ from lrsga_jax._common.checks import MOST_STEPS, explaining_exhaustion, is_trace
 from lrsga_jax._common.program import Program, call, full_precision
 from lrsga_jax._game.constraints import Extension, extended, field_of
 from lrsga_jax._game.field import Field
-from lrsga_jax._game.game import Game, check_game, checked_point
+from lrsga_jax._game.game import Game, check_game
 from lrsga_jax._game.players import Players, PyTree
+from lrsga_jax._game.points import checked_point
 from lrsga_jax._optimizers.implicit import implicit_lrsga
 from lrsga_jax._solve.derivative import differentiable
 from lrsga_jax._solve.loop import run_to_end, run_with_trace

@@ -1,5 +1,6 @@
 """A store's metadata: making it, recognising it and mending it. docs/store.md describes the format."""
 
+import errno
 import json
 import shutil
 import uuid
@@ -22,7 +23,7 @@ _SHAPING = ("shape", "data_type", "chunk_grid", "codecs", "dimension_names")
 
 
 def create(path: Path, layout: Layout, chunks: Chunks) -> None:
-    """The store appears by one rename."""
+    """The store appears by one rename, unless another is there first."""
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
     digests = {name: values_digest(values) for name, (_, values) in layout.coordinates.items()}
     own = {"format": FORMAT, "format_version": FORMAT_VERSION, "store_id": uuid.uuid4().hex}
@@ -56,9 +57,13 @@ def create(path: Path, layout: Layout, chunks: Chunks) -> None:
             zarr.consolidate_metadata(draft)
         (draft / SEALS).mkdir()
         write_header(draft, json.loads((draft / "zarr.json").read_text("utf-8")))
-        if path.exists():
-            path.rmdir()
-        draft.rename(path)
+        try:
+            if path.exists():
+                path.rmdir()
+            draft.rename(path)
+        except OSError as error:  # on NFS, another host's store can stay invisible until it is in the way
+            if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
+                raise
     finally:
         shutil.rmtree(draft, ignore_errors=True)
 

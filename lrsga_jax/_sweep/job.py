@@ -15,8 +15,9 @@ from lrsga_jax._common.checks import suggestion
 from lrsga_jax._common.program import Program
 from lrsga_jax._game.constraints import extended, field_of
 from lrsga_jax._game.field import Field
-from lrsga_jax._game.game import Game, flat_starts, with_args
+from lrsga_jax._game.game import Game, with_args
 from lrsga_jax._game.players import Players, PyTree
+from lrsga_jax._game.points import flat_starts
 from lrsga_jax._solve.rule import Limits
 from lrsga_jax._solve.step import (
     Iterate,

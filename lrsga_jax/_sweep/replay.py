@@ -53,7 +53,7 @@ class Replay:
 
     def __call__(self, cells: np.ndarray, starts: np.ndarray, max_steps: int, nudge: int = 0) -> Ends:
         job, variants, factor = self.job, self.variants(cells), 1 + nudge * self.epsilon
-        ends = Ends(*np.zeros((3, len(cells))), np.zeros(starts.shape))
+        ends = Ends._make([*np.zeros((3, len(cells))), np.zeros(starts.shape)])
         for variant in np.unique(variants):
             chosen = variants == variant
             points = traced_values(job.axes, job.static, job.players, cells[chosen].T)

@@ -72,7 +72,14 @@ def sweep(
     if extend and store is None:
         raise ValueError("extend=True lets a stored sweep grow, so it needs store=.")
     limits = Limits.checked(tol, max_steps)
-    with explaining_exhaustion("Use fewer starts, a smaller game, or the limited-memory form, such as memory=5."):
+    with contextlib.ExitStack() as stack:
+        stack.enter_context(
+            explaining_exhaustion("Use fewer starts, a smaller game, or limited memory, such as memory=5.")
+        )
+        if store is not None:
+            from lrsga_jax._store.writers import ending_on_sigterm
+
+            stack.enter_context(ending_on_sigterm())
         job = build_job(game, method, checked_axes(grid), starts, limits, args)
         with progress_bar("runs", math.prod(job.shape), progress) as report:
             if store is not None:

@@ -88,7 +88,9 @@ class StoredSweep:
         if (standing := growth.standing(self.path)) != self.path:
             standing.rename(self.path)
         if is_vacant(self.path):
-            return Source(self._create(self.path, self.layout.attrs | self.identity.attrs()), [])
+            attrs = self.layout.attrs | self.identity.attrs()
+            if attrs.items() <= (store := self._create(self.path, attrs)).attrs.items():
+                return self._matched(store, extend=False, is_new=True)
         store = Store(self.path)
         is_same = checked is not None and checked.store.path == store.path and checked.store.attrs == store.attrs
         return checked if checked is not None and is_same else self._matched(store, self.extend)
@@ -133,7 +135,7 @@ class StoredSweep:
         theirs = [chunk for chunk in unfinished if writers.owner(chunk) != writers.rank]
         writers.wait_for(theirs, is_finished, lambda chunk: self.report(chunks.size(chunk)))
 
-    def _matched(self, store: Store, extend: bool) -> Source:
+    def _matched(self, store: Store, extend: bool, is_new: bool = False) -> Source:
         """The places of a store's runs in this job. Refuses a store of any other sweep, and names what differs."""
         job, attrs = self.job, self.layout.attrs
         differences = [
@@ -159,7 +161,7 @@ class StoredSweep:
             raise _refusal(store.path, named + differences, is_larger)
 
         identity = Identity(self._stored_job(store, places), self.device) if changed else self.identity
-        if (difference := identity.difference(store)) is not None:
+        if not is_new and (difference := identity.difference(store)) is not None:
             raise _refusal(store.path, [difference])
         return Source(store, places)
 

@@ -14,8 +14,9 @@ from lrsga_jax._analysis.diagnosis.shared import SharedPoint
 from lrsga_jax._analysis.diagnosis.stationarity import stationarity
 from lrsga_jax._analysis.diagnosis.verdicts import Verdict
 from lrsga_jax._common.checks import check_scalar, is_traced
-from lrsga_jax._game.game import Game, check_game, checked_point, has_constraints, is_defined, project
+from lrsga_jax._game.game import Game, check_game, has_constraints, is_defined, project
 from lrsga_jax._game.players import Players, PyTree
+from lrsga_jax._game.points import checked_point
 
 
 def diagnose(game: Game, w: PyTree, *, learning_rate: float | None = None, tau: float | None = None) -> Diagnosis:

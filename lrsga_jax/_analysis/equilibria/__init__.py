@@ -14,8 +14,9 @@ from lrsga_jax._analysis.replies.problem import OwnProblem
 from lrsga_jax._common.checks import is_traced, whole_number
 from lrsga_jax._game.constraints import Extension, Multipliers, extended
 from lrsga_jax._game.field import Field
-from lrsga_jax._game.game import Game, check_game, flat_starts, has_losses
+from lrsga_jax._game.game import Game, check_game, has_losses
 from lrsga_jax._game.players import Players, PyTree
+from lrsga_jax._game.points import flat_starts
 from lrsga_jax._solve import solve
 from lrsga_jax._solve.result import Solution, Status
 

@@ -9,8 +9,9 @@ import numpy as np
 from lrsga_jax._analysis.replies.problem import OwnProblem, Seat
 from lrsga_jax._analysis.replies.search import Reply, best_reply
 from lrsga_jax._common.checks import is_traced
-from lrsga_jax._game.game import Game, check_game, checked_point, has_losses
+from lrsga_jax._game.game import Game, check_game, has_losses
 from lrsga_jax._game.players import Players, PyTree
+from lrsga_jax._game.points import checked_point
 
 
 class BestResponses(NamedTuple):

@@ -1,31 +1,30 @@
-"""Schedules a job's chunks on the local devices.
-
-How runs are cut into chunks, queues and lanes depends on the job and the kind of device alone, never on
-the number of cores, devices or processes. That is why results do not depend on those either.
-"""
+"""Schedules a job's chunks on the local devices."""
 
 import collections
 import concurrent.futures
 import functools
-import math
 import os
 import queue
 import threading
+import time
 from collections.abc import Callable, Generator, Iterable
 from typing import Any
 
 import jax
 import numpy as np
 
-from lrsga_jax._common.checks import device_memory
+from lrsga_jax._common.checks import explaining_exhaustion
 from lrsga_jax._store.layout import Chunks, Results
+from lrsga_jax._sweep import memory
 from lrsga_jax._sweep.dataset import variables
 from lrsga_jax._sweep.job import Job, traced_values
 from lrsga_jax._sweep.kernel import Kernel, Outcome, Queue, Tiling, compiled_advance, empty_tile
+from lrsga_jax._sweep.plan import plan_chunks as plan_chunks
+from lrsga_jax._sweep.plan import plan_queues
+from lrsga_jax._sweep.plan import plan_tiling as plan_tiling
 
-_CPU_TILE_BYTES = 2**18  # stays in a core's L2 cache
-_LANES_LAST_BYTES = 2**11  # a larger run fills the vector units by itself
-_CALL_BYTES = 2**25  # tile size × bursts of one call, which bounds the wait after Ctrl-C
+_CALL_SECONDS = 0.5  # bounds the wait after Ctrl-C
+_CALL_BYTES = 2**25  # tile size × bursts of one call, for steps that suddenly grow costly
 
 
 def local_devices() -> list[Any]:
@@ -33,36 +32,75 @@ def local_devices() -> list[Any]:
     return jax.local_devices(backend=getattr(chosen, "platform", chosen))
 
 
-def _power_of_two(number: float) -> int:
-    return 2 ** max(0, math.ceil(math.log2(max(number, 1))))
-
-
-def plan_chunks(job: Job, platform: str) -> Chunks:
-    """Chunks small enough that an interruption loses little and hosts share evenly."""
-    runs, dimension = math.prod(job.shape), job.players.dimension
-    least, work = (256, 2**28) if platform == "cpu" else (4096, 2**34)
-    by_time = max(least, work // (dimension * max(1, job.limits.max_steps)), runs // 2**16)
-    by_share = max(least // 8, runs // 8)
-    return Chunks.of_about(min(by_time, by_share, 2**16, max(1, 2**22 // dimension)), job.shape)
-
-
-def plan_tiling(job: Job, chunks: Chunks, platform: str) -> Tiling:
-    runs = _power_of_two(math.prod(chunks.block))
-    if platform != "cpu":
-        lanes = min(runs, 2**14, _power_of_two(2**28 / job.run_bytes))
-        return Tiling(lanes, runs, lanes_last=False)
-    lanes = min(runs, 256, _power_of_two(max(_CPU_TILE_BYTES / job.run_bytes / 2, min(8, 2**24 / job.run_bytes))))
-    return Tiling(lanes, min(runs, 4 * lanes), lanes_last=job.run_bytes <= _LANES_LAST_BYTES and lanes >= 8)
-
-
-def _seats(tile_bytes: int) -> list[Any]:
+def _seats(devices: list[Any]) -> list[Any]:
     """A device for each worker thread. Small tiles run on one core, so a CPU gets a worker for each."""
-    devices = local_devices()
     if devices[0].platform != "cpu":
         return devices
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    count = max(1, min(max(cores, len(devices)), device_memory() // (8 * tile_bytes)))
-    return [devices[seat % len(devices)] for seat in range(count)]
+    return [devices[seat % len(devices)] for seat in range(max(cores, len(devices)))]
+
+
+class _Variant:
+    """One of a job's programs, with the largest tile that is thought to fit. The threads share it."""
+
+    def __init__(self, job: Job, index: int, tiling: Tiling, room: memory.Room, stop: threading.Event) -> None:
+        self.job, self.programs, self.tiling, self.room, self.stop = job, job.programs[index], tiling, room, stop
+        self.on_device = functools.cache(lambda device: jax.device_put(self.programs, device))
+        self.needs: dict[Tiling, memory.Footprint] = {}
+        self.lock = threading.Lock()
+
+    def run(self, indices: np.ndarray, device: Any, report: Callable[[int], None]) -> list[Outcome]:
+        """The outcomes of the runs at these indices, queue by queue."""
+        outcomes: list[Outcome] = []
+        done = reported = 0
+
+        def count(finished: int) -> None:
+            nonlocal reported
+            report(max(0, done + finished - reported))  # a queue may be run twice
+            reported = max(reported, done + finished)
+
+        while done < indices.shape[1] and not self.stop.is_set():
+            tiling = self.tiling
+            part = indices[:, done : done + tiling.queue]
+            try:
+                with explaining_exhaustion(memory.ADVICE):
+                    runs = self._queue(part, tiling)
+                    need = self._need(tiling, runs, device)
+                    if (smaller := self.room.smaller(tiling, need)) is None:
+                        with self.room.reserved(need):
+                            outcomes.append(self._work(tiling, runs, device, count))
+                        done += part.shape[1]
+            except MemoryError:
+                if tiling.lanes == 1:
+                    raise
+                smaller = memory.shrunk(tiling)
+            if smaller is not None and smaller.lanes < self.tiling.lanes:
+                self.tiling = smaller
+        return outcomes
+
+    def _queue(self, indices: np.ndarray, tiling: Tiling) -> Queue:
+        job, length = self.job, indices.shape[1]
+        indices = np.pad(indices, [(0, 0), (0, tiling.queue - length)], "edge")
+        return Queue(traced_values(job.axes, job.static, job.players, indices), job.starts[indices[-1]], length)
+
+    def _need(self, tiling: Tiling, runs: Queue, device: Any) -> memory.Footprint:
+        with self.lock:  # one thread compiles for all
+            if tiling not in self.needs:
+                self.needs[tiling] = memory.footprint(Kernel(self.programs, tiling), runs, self.job.limits, device)
+            return self.needs[tiling]
+
+    def _work(self, tiling: Tiling, runs: Queue, device: Any, count: Callable[[int], None]) -> Outcome:
+        kernel, limits, length = Kernel(self.on_device(device), tiling), self.job.limits, runs.length
+        advance, runs = compiled_advance(tiling.lanes_last), jax.device_put(runs, device)
+        tile, finished, bursts = jax.device_put(empty_tile(kernel, runs, limits), device), 0, 1
+        most = _CALL_BYTES // max(tiling.lanes * self.job.run_bytes, 2**16)
+        while finished < length and not self.stop.is_set():
+            began = time.perf_counter()
+            tile = advance(kernel, tile, runs, limits, bursts)
+            finished = int(tile.finished)
+            bursts = max(1, min(most, int(bursts * _CALL_SECONDS / (time.perf_counter() - began + 1e-9))))
+            count(finished)
+        return Outcome(*(np.asarray(values)[:length] for values in tile.outcomes))
 
 
 def run_chunks(
@@ -77,67 +115,59 @@ def run_chunks(
 
     `known(chunk)` gives a mask of the chunk's runs that need no computing, and results that hold them.
     """
-    tiling = tiling or plan_tiling(job, chunks, local_devices()[0].platform)
-    tile_bytes = tiling.lanes * job.run_bytes
-    bursts = max(1, _CALL_BYTES // max(tile_bytes, 2**16))
-    seats, advance = _seats(tile_bytes), compiled_advance(tiling.lanes_last)
+    devices = local_devices()
+    tiling = tiling or plan_tiling(job, chunks, devices[0].platform)
+    seats, room = _seats(devices), memory.Room(devices[0])
+    length, groups = plan_queues(chunks, wanted, tiling, len(devices), len(seats))
     free: queue.SimpleQueue[Any] = queue.SimpleQueue()
     for device in seats:
         free.put(device)
     stop, x64 = threading.Event(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+    variants = [_Variant(job, index, tiling, room, stop) for index in range(len(job.programs))]
 
-    @functools.cache
-    def kernel_on(device: Any, variant: int) -> Kernel:
-        return jax.device_put(Kernel(job.programs[variant], tiling), device)
-
-    def work(variant: int, indices: np.ndarray) -> Outcome:
-        length = indices.shape[1]
-        indices = np.pad(indices, [(0, 0), (0, tiling.queue - length)], "edge")
-        runs = Queue(traced_values(job.axes, job.static, job.players, indices), job.starts[indices[-1]], length)
+    def work(variant: _Variant, indices: np.ndarray) -> list[Outcome]:
         device = free.get()
         try:
             with jax.enable_x64(x64):  # a setting made by a context manager does not reach other threads
-                kernel, runs = kernel_on(device, variant), jax.device_put(runs, device)
-                tile, finished = jax.device_put(empty_tile(kernel, runs, job.limits), device), 0
-                while finished < length and not stop.is_set():
-                    tile = advance(kernel, tile, runs, job.limits, bursts)
-                    finished, before = int(tile.finished), finished
-                    report(finished - before)
-                return Outcome(*(np.asarray(values)[:length] for values in tile.outcomes))
+                return variant.run(indices, device, report)
         finally:
             free.put(device)
 
-    def submit(chunk: int, is_known: np.ndarray) -> list[tuple[np.ndarray, concurrent.futures.Future[Outcome]]]:
-        indices = np.mgrid[chunks.region(chunk)].reshape(len(chunks.shape), -1)
-        variants = np.zeros(indices.shape[1], int)
+    def submit(group: list[int]) -> None:
+        parts = [blank_chunk(job, chunks, chunk) if known is None else known(chunk) for chunk in group]
+        report(sum(int(is_known.sum()) for is_known, _ in parts))
+        indices = np.hstack([np.mgrid[chunks.region(c)][:, ~part[0]] for c, part in zip(group, parts, strict=True)])
+        codes = np.zeros(indices.shape[1], int)
         for axis in job.static:
-            variants = variants * chunks.shape[axis] + indices[axis]
+            codes = codes * chunks.shape[axis] + indices[axis]
         tasks = []
-        report(int(is_known.sum()))
-        for variant in np.unique(variants[~is_known.ravel()]):
-            members = np.flatnonzero((variants == variant) & ~is_known.ravel())
-            for places in np.array_split(members, -(-len(members) // tiling.queue)):
-                tasks.append((places, pool.submit(work, int(variant), indices[:, places])))
-        return tasks
+        for code in np.unique(codes):
+            members = np.flatnonzero(codes == code)
+            for places in np.array_split(members, -(-len(members) // length)):
+                tasks.append((places, pool.submit(work, variants[code], indices[:, places])))
+        pending.append((group, tasks, parts))
 
-    def collect() -> tuple[int, Results]:
-        chunk, tasks, results = pending.popleft()
-        for places, future in tasks:
-            for name, values in _results(future.result(), job.players.dimension).items():
-                results[name].reshape(-1, *values.shape[1:])[places] = values
-        return chunk, results
+    def collect() -> Generator[tuple[int, Results], None, None]:
+        group, tasks, parts = pending.popleft()
+        if tasks:
+            order = np.argsort(np.concatenate([places for places, _ in tasks]))
+            outcomes = [outcome for _, future in tasks for outcome in future.result()]
+            joined = Outcome(*(np.concatenate(columns)[order] for columns in zip(*outcomes, strict=True)))
+            ends = np.cumsum([np.count_nonzero(~is_known) for is_known, _ in parts])
+            for name, values in _results(joined, job.players.dimension).items():
+                for (is_known, results), new in zip(parts, np.split(values, ends[:-1]), strict=True):
+                    results[name][~is_known] = new
+        yield from zip(group, (results for _, results in parts), strict=True)
 
     pool = concurrent.futures.ThreadPoolExecutor(len(seats))
     pending: collections.deque[Any] = collections.deque()
     try:
-        # The slow runs of a grid tend to lie at its two ends. Starting there leaves short ones for the finish.
-        for chunk in sorted(wanted, key=lambda chunk: min(chunk, len(chunks) - 1 - chunk)):
-            is_known, results = blank_chunk(job, chunks, chunk) if known is None else known(chunk)
-            pending.append((chunk, submit(chunk, is_known), results))
+        for group in groups:
+            submit(group)
             while sum(len(tasks) or 1 for _, tasks, _ in list(pending)[1:]) >= 4 * len(seats):
-                yield collect()
+                yield from collect()
         while pending:
-            yield collect()
+            yield from collect()
     finally:
         stop.set()
         pool.shutdown(cancel_futures=True)

@@ -1,8 +1,8 @@
 """The compiled part of a sweep: a tile of lanes works through a queue of runs.
 
-The lanes take `AUDIT_EVERY` steps at a time. A lane whose run has ended keeps stepping, since masking the
-optimizer's state costs more than that; only what is reported is frozen. Between bursts, such lanes hand
-in their results and take the next runs of the queue.
+The lanes take `AUDIT_EVERY` steps at a time. A lane whose run has ended goes on with the plain arithmetic, since
+masking the optimizer's state costs more than that. What it reports is frozen, and it takes no part in the game's
+loops and callbacks (`masked.py`). Between bursts, such lanes hand in their results and take the next runs.
 """
 
 import dataclasses
@@ -18,6 +18,7 @@ from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._solve import rule
 from lrsga_jax._solve.step import Iterate, Programs
 from lrsga_jax._sweep.lanes import map_lanes
+from lrsga_jax._sweep.masked import map_live
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,8 +34,8 @@ class Kernel:
     programs: Programs
     tiling: Tiling = dataclasses.field(metadata={"static": True})
 
-    def over_lanes(self, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-        return map_lanes(function) if self.tiling.lanes_last else jax.vmap(function)
+    def over_lanes(self, function: Callable[..., PyTree], live: jax.Array) -> Callable[..., PyTree]:
+        return map_lanes(function, live) if self.tiling.lanes_last else map_live(function, live)
 
 
 class Queue(NamedTuple):
@@ -98,7 +99,7 @@ def empty_tile(kernel: Kernel, queue: Queue, limits: rule.Limits) -> Tile:
 
 
 @functools.cache
-def compiled_advance(lanes_last: bool) -> Callable[..., Tile]:
+def compiled_advance(lanes_last: bool) -> Any:
     """`advance` under `jit`, with the tile donated."""
     # Without this option XLA 0.10 copies the loop's many small arrays at each step, on several threads.
     options = {"xla_cpu_copy_insertion_use_region_analysis": True} if lanes_last else {}
@@ -125,9 +126,12 @@ def advance(kernel: Kernel, tile: Tile, queue: Queue, limits: rule.Limits, burst
     def has_ended(lanes: Lane) -> jax.Array:
         return ~rule.is_running(lanes.progress, limits) & (lanes.run < queue.length)
 
+    def where_running(function: Callable[[Lane], Lane], lanes: Lane) -> Lane:
+        return kernel.over_lanes(function, rule.is_running(lanes.progress, limits))(lanes)
+
     def burst(carry: tuple[Lane, jax.Array]) -> tuple[Lane, jax.Array]:
-        lanes = jax.lax.fori_loop(0, rule.AUDIT_EVERY, lambda _, lanes: kernel.over_lanes(step)(lanes), carry[0])
-        return kernel.over_lanes(audit)(lanes), carry[1] - 1
+        lanes = jax.lax.fori_loop(0, rule.AUDIT_EVERY, lambda _, lanes: where_running(step, lanes), carry[0])
+        return where_running(audit, lanes), carry[1] - 1
 
     def refill(lane: Lane, ended: jax.Array, run: jax.Array) -> Lane:
         return select(ended, _load(kernel, queue, run), lane)
@@ -137,11 +141,11 @@ def advance(kernel: Kernel, tile: Tile, queue: Queue, limits: rule.Limits, burst
         axis = -1 if kernel.tiling.lanes_last else 0
         free = has_ended(tile.lanes) | (tile.taken == 0)
         runs = tile.taken + jnp.cumsum(free, dtype=jnp.int32) - 1
-        lanes = jax.vmap(refill, axis, axis)(tile.lanes, free, runs)
+        lanes = map_live(refill, free & (runs < queue.length), axis, axis)(tile.lanes, free, runs)
         lanes, bursts = jax.lax.while_loop(lambda c: ~has_ended(c[0]).any() & (c[1] > 0), burst, (lanes, bursts))
         ended = has_ended(lanes)
         places = jnp.where(ended, lanes.run, kernel.tiling.queue)
-        outcomes = jax.vmap(lambda lane: _outcome(kernel, lane, limits), axis)(lanes)
+        outcomes = map_live(lambda lane: _outcome(kernel, lane, limits), ended, axis)(lanes)
         outcomes = jax.tree.map(lambda every, new: every.at[places].set(new, mode="drop"), tile.outcomes, outcomes)
         return Tile(lanes, outcomes, runs[-1] + 1, tile.finished + ended.sum(dtype=jnp.int32)), bursts
 

@@ -16,6 +16,8 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from lrsga_jax._game.players import PyTree
+from lrsga_jax._sweep import masked
+from lrsga_jax._sweep.observable import has_references, is_observable
 
 _SMALL_PRODUCT = 512  # multiplications a run, up to which a product is not worth a library call
 
@@ -31,14 +33,15 @@ class _Value(NamedTuple):
     costly: bool = False  # it follows from a product, and is not yet in memory
 
 
-def map_lanes(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """The same results as `jax.vmap(function, in_axes=-1, out_axes=-1)`."""
+def map_lanes(function: Callable[..., PyTree], live: jax.Array | None = None) -> Callable[..., PyTree]:
+    """The same results as `jax.vmap(function, in_axes=-1, out_axes=-1)`, in the `live` lanes or in all."""
 
     def mapped(*args: PyTree) -> PyTree:
         leaves = jax.tree.leaves(args)
         one_lane = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), args)
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*one_lane)
-        results = _evaluate(closed, [_Value(leaf, True) for leaf in leaves])
+        mask = jnp.ones(leaves[0].shape[-1], bool) if live is None else live
+        results = _evaluate(closed, mask, [_Value(leaf, True) for leaf in leaves])
         return jax.tree.unflatten(
             jax.tree.structure(shapes), [_spread(value, leaves[0].shape[-1]) for value in results]
         )
@@ -52,8 +55,10 @@ def _spread(value: _Value, lanes: int) -> jax.Array:
     return jnp.broadcast_to(jnp.expand_dims(value.array, -1), (*jnp.shape(value.array), lanes))
 
 
-def _evaluate(closed: Any, inputs: Sequence[_Value]) -> list[_Value]:
+def _evaluate(closed: Any, live: jax.Array, inputs: Sequence[_Value]) -> list[_Value]:
     jaxpr = closed.jaxpr
+    if has_references(jaxpr):
+        return _lanes_first(functools.partial(masked.evaluate, closed, live), inputs)
     values = dict(zip(jaxpr.invars, inputs, strict=True))
     values.update((variable, _Value(x, False)) for variable, x in zip(jaxpr.constvars, closed.consts, strict=True))
 
@@ -65,23 +70,26 @@ def _evaluate(closed: Any, inputs: Sequence[_Value]) -> list[_Value]:
         for variable in equation.invars:
             reads[id(variable)] += 2 if equation.primitive.name == "broadcast_in_dim" else 1
     for equation in jaxpr.eqns:
-        for variable, value in zip(equation.outvars, _apply(equation, [*map(read, equation.invars)]), strict=True):
+        results = _apply(equation, live, [*map(read, equation.invars)])
+        for variable, value in zip(equation.outvars, results, strict=True):
             values[variable] = _stored(value) if reads[id(variable)] > 1 else value
     return [*map(read, jaxpr.outvars)]
 
 
-def _apply(equation: Any, inputs: list[_Value]) -> list[_Value]:
-    primitive, params = equation.primitive, equation.params
+def _lanes_first(function: Callable[..., list[masked.Value]], inputs: Sequence[_Value]) -> list[_Value]:
+    given = [masked.Value(jnp.moveaxis(x, -1, 0) if batched else x, batched) for x, batched, _ in inputs]
+    return [_Value(jnp.moveaxis(x, 0, -1) if batched else x, batched) for x, batched in function(given)]
 
-    def bind(*arrays: Any) -> list[Any]:
-        results = primitive.bind(*arrays, **primitive.get_bind_params(params))
-        return results if primitive.multiple_results else [results]
 
-    arrays = [value.array for value in inputs]
-    if not any(value.batched for value in inputs):
+def _apply(equation: Any, live: jax.Array, inputs: list[_Value]) -> list[_Value]:
+    primitive, params, bind = equation.primitive, equation.params, functools.partial(masked.bind, equation)
+    arrays, is_batched = [value.array for value in inputs], any(value.batched for value in inputs)
+    if is_batched and primitive is core.primitives.jit_p:
+        return _evaluate(params["jaxpr"], live, inputs)
+    if is_observable(equation):
+        return _lanes_first(functools.partial(masked.apply_live, equation, live), inputs)
+    if not is_batched:
         return [_Value(result, False) for result in bind(*arrays)]
-    if primitive is core.primitives.jit_p:
-        return _evaluate(params["jaxpr"], inputs)
 
     name, lanes = primitive.name, next(value.array.shape[-1] for value in inputs if value.batched)
     shape = (*equation.outvars[0].aval.shape, lanes) if equation.outvars else ()

@@ -1,0 +1,90 @@
+"""Fits tiles into a device's memory, which a game's temporaries may need far more of than its runs' state."""
+
+import contextlib
+import dataclasses
+import math
+import threading
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+
+from lrsga_jax._common import checks
+from lrsga_jax._solve.rule import Limits
+from lrsga_jax._sweep.kernel import Kernel, Queue, Tiling, compiled_advance, empty_tile
+
+ADVICE = "A single run must fit: make the game's arrays smaller, or limit the method's with memory=."
+_CPU_TEMPORARIES = 2**28  # a larger tile is no faster on a CPU, unless it has very few lanes
+_FEW_LANES = 8
+
+
+class Footprint(NamedTuple):
+    total: int
+    temporaries: int
+
+
+def capacity(device: Any) -> int:
+    return (device.memory_stats() or {}).get("bytes_limit") or checks.host_memory()
+
+
+def footprint(kernel: Kernel, queue: Queue, limits: Limits, device: Any) -> Footprint:
+    """By the compiler's analysis. With the arguments placed as in the real call, that call compiles nothing more."""
+    sharding = jax.device_put(0, device).sharding
+    shapes = jax.eval_shape(lambda *args: args, kernel, queue)
+    kernel, queue, tile = jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding, weak_type=x.weak_type),
+        (*shapes, empty_tile.eval_shape(*shapes, limits)),
+    )
+    advance = compiled_advance(kernel.tiling.lanes_last)
+    analysis = advance.lower(kernel, tile, queue, limits, 1).compile().memory_analysis()
+    # JAX promises neither an analysis nor its fields. Without them, exhaustion still halves the tile.
+    arguments, outputs, shared, temporaries = (
+        getattr(analysis, f"{part}_size_in_bytes", 0) for part in ("argument", "output", "alias", "temp")
+    )
+    return Footprint(arguments + outputs - shared + temporaries, temporaries)
+
+
+def shrunk(tiling: Tiling, excess: float = 2) -> Tiling:
+    """Smaller by the power of two that covers `excess`, and at least by half."""
+    factor = min(tiling.lanes, 2 ** math.ceil(math.log2(max(excess, 2))))
+    lanes = tiling.lanes // factor
+    lanes_last = tiling.lanes_last and lanes >= _FEW_LANES
+    return dataclasses.replace(tiling, lanes=lanes, queue=tiling.queue // factor, lanes_last=lanes_last)
+
+
+class Room:
+    """The memory of each accelerator, or that which all threads on a CPU share."""
+
+    def __init__(self, device: Any) -> None:
+        self.is_shared, self.capacity = device.platform == "cpu", capacity(device)
+        # The rest is for results, fragmentation and the user's own arrays.
+        self.budget = max(1, self.capacity // 2 if self.is_shared else self.capacity * 3 // 4)
+        self._taken, self._freed = 0, threading.Condition()
+
+    def smaller(self, tiling: Tiling, need: Footprint) -> Tiling | None:
+        """The tiling to try next, or None if this one fits."""
+        excess = need.total / self.budget
+        if self.is_shared:
+            excess = max(excess, min(need.temporaries / _CPU_TEMPORARIES, tiling.lanes / _FEW_LANES))
+        if excess > 1 and tiling.lanes > 1:
+            return shrunk(tiling, excess)
+        if need.total > self.capacity:
+            raise MemoryError(
+                f"One run of this sweep takes {checks.gigabytes(need.total)}, too large for the "
+                f"{checks.gigabytes(self.capacity)} of memory here. {ADVICE}"
+            )
+        return None
+
+    @contextlib.contextmanager
+    def reserved(self, need: Footprint) -> Iterator[None]:
+        """Threads wait for each other before their tiles shrink, since a tile's size can change the rounding."""
+        size = need.total if self.is_shared else 0
+        with self._freed:
+            self._freed.wait_for(lambda: not self._taken or self._taken + size <= self.budget)
+            self._taken += size
+        try:
+            yield
+        finally:
+            with self._freed:
+                self._taken -= size
+                self._freed.notify_all()

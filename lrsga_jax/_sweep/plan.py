@@ -1,0 +1,67 @@
+"""How a job's runs are cut into chunks, queues and lanes.
+
+The shape of a tile can change the rounding. So it never depends on the chunks, or on the number of cores, devices
+or processes. A run does not notice which others share its tile, so the rest may.
+"""
+
+import math
+from collections.abc import Iterable
+
+import jax
+
+from lrsga_jax._store.layout import Chunks
+from lrsga_jax._sweep.job import Job
+from lrsga_jax._sweep.kernel import Tiling
+
+_CPU_TILE_BYTES = 2**18  # stays in a core's L2 cache
+_LANES_LAST_BYTES = 2**11  # a larger run fills the vector units by itself
+_SHARES = 32  # a store may be resumed by more processes than made it
+_LEAST_SHARE = 4  # runs that are worth a chunk's files when no process is waiting for work
+
+
+def _power_of_two(number: float) -> int:
+    return 2 ** max(0, math.ceil(math.log2(max(number, 1))))
+
+
+def _batch(job: Job, runs: int, platform: str) -> int:
+    """As many runs as keep a device busy, and few enough that an interruption loses little."""
+    dimension = job.players.dimension
+    least, work = (256, 2**28) if platform == "cpu" else (4096, 2**34)
+    by_time = max(least, work // (dimension * max(1, job.limits.max_steps)), runs // 2**16)
+    return min(by_time, max(least // 8, runs // 8), 2**16, max(1, 2**22 // dimension))
+
+
+def plan_chunks(job: Job, platform: str) -> Chunks:
+    """Chunks of at most one batch, and enough of them for every process."""
+    runs, workers = math.prod(job.shape), max(jax.process_count(), jax.device_count())
+    share = max(_LEAST_SHARE, runs // _SHARES)
+    if workers > 1:
+        share = min(share, max(1, runs // (2 * workers)))
+    return Chunks.of_about(min(_batch(job, runs, platform), share), job.shape)
+
+
+def plan_tiling(job: Job, chunks: Chunks, platform: str) -> Tiling:
+    """The largest tile worth having. `memory.py` shrinks it if the compiled program does not fit."""
+    batches = Chunks.of_about(_batch(job, math.prod(chunks.shape), platform), chunks.shape)
+    runs = _power_of_two(math.prod(batches.block))
+    if platform != "cpu":
+        lanes = min(runs, 2**14, _power_of_two(2**28 / job.run_bytes))
+        return Tiling(lanes, runs, lanes_last=False)
+    lanes = min(runs, 256, _power_of_two(max(_CPU_TILE_BYTES / job.run_bytes / 2, min(8, 2**24 / job.run_bytes))))
+    return Tiling(lanes, min(runs, 4 * lanes), lanes_last=job.run_bytes <= _LANES_LAST_BYTES and lanes >= 8)
+
+
+def plan_queues(
+    chunks: Chunks, wanted: Iterable[int], tiling: Tiling, devices: int, threads: int
+) -> tuple[int, list[list[int]]]:
+    """The most runs in a queue, and the groups of chunks that share queues, in the order of work.
+
+    Lanes idle at the end of each queue, so small chunks are joined, as far as that leaves work for every device.
+    """
+    wanted = sorted(wanted)
+    runs = sum(map(chunks.size, wanted))
+    length = max(1, min(tiling.queue, runs // devices, max(tiling.lanes, runs // threads)))
+    count = max(1, length // math.prod(chunks.block))
+    groups = [wanted[first : first + count] for first in range(0, len(wanted), count)]
+    # The slow runs of a grid tend to lie at its two ends. Starting there leaves short ones for the finish.
+    return length, sorted(groups, key=lambda group: min(group[0], len(chunks) - 1 - group[-1]))

@@ -1,0 +1,137 @@
+"""A sweep evaluates the game only where `solve` does."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from jax.experimental import io_callback
+
+import lrsga_jax as lrsga
+from lrsga_jax import Status
+from lrsga_jax._solve.rule import Limits
+from lrsga_jax._sweep import engine, kernel
+from lrsga_jax._sweep.grid import checked_axes
+from lrsga_jax._sweep.job import build_job
+from lrsga_jax._sweep.lanes import map_lanes
+from lrsga_jax._sweep.masked import map_live
+from lrsga_jax._sweep.observable import is_observable
+
+
+class Spy:
+    """The identity, through a callback that keeps what it was given."""
+
+    def __init__(self):
+        self.rows, self.largest_batch = [], 0
+
+    def __call__(self, x, vmap_method="expand_dims"):
+        return jax.pure_callback(self.keep, jax.ShapeDtypeStruct(x.shape, x.dtype), x, vmap_method=vmap_method)
+
+    def keep(self, x):
+        rows = np.array(x).reshape(-1, x.shape[-1])
+        self.rows += map(tuple, rows)
+        self.largest_batch = max(self.largest_batch, len(rows))
+        return np.asarray(x)
+
+    def take(self):
+        jax.effects_barrier()
+        rows, self.rows = self.rows, []
+        return rows
+
+
+@pytest.mark.parametrize("lanes_last", [False, True])
+def test_only_live_lanes_reach_callbacks_and_loops(lanes_last):
+    spy, effects = Spy(), Spy()
+
+    @jax.jit
+    def mutating(x):
+        reference = jax.new_ref(x)
+        reference[0] += 50
+        return spy(reference[...])
+
+    def function(x):
+        halved = jax.lax.while_loop(lambda y: spy(y)[0] > 1, lambda y: spy(y + 0.25) / 2, x)  # endless for inf
+        chosen = jax.lax.switch(x[0].astype(int) % 3, [lambda: spy(x + 10), lambda: spy(x + 20, None), lambda: x])
+        scanned = jax.lax.scan(lambda c, row: (spy(c + row[0] * x), c * row[1]), x, (x, jnp.arange(2.0)), reverse=True)
+        solved = jax.lax.custom_linear_solve(lambda v: 2 * v, x + 30, lambda _, b: spy(b) / 2)
+        noted = jax.lax.cond(x[0] > 2, lambda: io_callback(effects.keep, x, x, ordered=True), lambda: x)
+        return halved, chosen, scanned, solved, noted, jax.checkpoint(spy)(x + 40), mutating(x), spy(jnp.ones(2))
+
+    points = np.array([[np.inf, 0], [0.5, 1], [4, 2], [7, 3], [8, 4]])
+    live = np.array([False, True, True, False, True])
+    alone = jax.jit(function)
+    expected = jax.tree.map(lambda *rows: np.stack(rows), *map(alone, points[live]))
+    allowed, noted = set(spy.take()), effects.take()
+
+    @jax.jit
+    def batched(points, live):
+        if lanes_last:
+            return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), map_lanes(function, live)(points.T))
+        return map_live(function, live)(points)
+
+    jax.tree.map(
+        lambda a, b: np.testing.assert_array_equal(a[live], b), jax.device_get(batched(points, live)), expected
+    )
+    assert set(spy.take()) == allowed and spy.largest_batch == len(points)
+    assert effects.take() == noted
+    jax.block_until_ready(batched(points, np.zeros(5, bool)))
+    assert not spy.take() and not effects.take()
+
+
+def check_against_solve(spy, game, method, values, platform, limits):
+    """The statuses, once the cells and the points evaluated have proved to be those of `solve`."""
+    job = build_job(game, method, checked_axes({"value": values}), None, limits)
+    chunks = engine.plan_chunks(job, platform)
+    tiling = engine.plan_tiling(job, chunks, platform)
+    assert tiling.lanes > len(values) and tiling.lanes_last == (platform == "cpu")
+    parts = [part for _, part in sorted(engine.run_chunks(job, chunks, range(len(chunks)), tiling=tiling))]
+    swept = np.unique(spy.take(), axis=0)
+
+    @jax.jit
+    def solve(value):
+        return lrsga.solve(game, method(value), tol=limits.tol, max_steps=limits.max_steps)
+
+    alone = [jax.device_get(solve(value)) for value in values]
+    for name in "status", "steps":
+        assert [x for part in parts for x in part[name].ravel()] == [getattr(run, name) for run in alone]
+    close = np.isclose(swept[:, None], np.unique(spy.take(), axis=0), rtol=1e-6, atol=1e-9).all(-1)
+    assert close.any(1).all() and close.any(0).all()
+    return {int(run.status) for run in alone}
+
+
+def test_however_a_run_ends_the_gradient_is_not_evaluated_further():
+    spy = Spy()
+    game = lrsga.Game(w0=jnp.array([3.0, 4.0]), gradient=spy)
+    rates = [0.5, 30.0, 0.01, 1e-18, 0.25]
+    statuses = check_against_solve(spy, game, lambda value: optax.sgd(value), rates, "cpu", Limits(1e-3, 170))
+    assert statuses == {Status.CONVERGED, Status.DIVERGED, Status.MAX_STEPS, Status.STALLED}
+
+
+def test_nor_are_the_projection_and_the_optimizers_own_calls_in_the_accelerator_form():
+    spy = Spy()
+    game = lrsga.Game(w0=[jnp.array([3.0, 4.0])], gradient=lambda w: [spy(w[0]) - 1], projections=spy)
+    rates = [0.5, 30.0, 0.01]
+    statuses = check_against_solve(spy, game, lambda value: lrsga.extragradient(value), rates, "gpu", Limits(1, 8))
+    assert statuses == {Status.CONVERGED, Status.DIVERGED, Status.MAX_STEPS}
+
+
+def test_a_callback_needs_no_vmap_method():
+    game = lrsga.Game(w0=jnp.ones(2), gradient=lambda w: jax.pure_callback(np.asarray, w, w))
+    assert lrsga.sweep(game, optax.sgd, {"learning_rate": [0.5, 1.0]}).steps.values.ravel().tolist() == [21, 1]
+
+
+def test_the_papers_method_on_the_papers_game_is_plain_arithmetic_without_rank_promotion():
+    job = build_job(lrsga.games.paper(), lrsga.multi_lrsga, checked_axes({"learning_rate": [0.1]}), None, Limits(0, 9))
+    assert not [one for program in job.programs[0] for one in program.code.jaxpr.eqns if is_observable(one)]
+    code = kernel.Kernel(job.programs[0], kernel.Tiling(8, 8, lanes_last=True))
+    queue = kernel.Queue({"learning_rate": np.ones(8)}, np.ones((8, 4)), 8)
+    with jax.numpy_rank_promotion("raise"):
+        jax.eval_shape(
+            kernel.advance, code, kernel.empty_tile.eval_shape(code, queue, job.limits), queue, job.limits, 1
+        )
+
+
+def test_large_factorizations_are_batched_on_accelerators_alone():
+    code = jax.jit(lambda x, live: map_live(jnp.linalg.cholesky, live)(x)).trace(np.ones((3, 9, 9)), np.ones(3, bool))
+    assert "stablehlo.while" in code.lower(lowering_platforms=("cpu",)).as_text()
+    assert "stablehlo.while" not in code.lower(lowering_platforms=("tpu",)).as_text()

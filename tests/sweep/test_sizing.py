@@ -1,0 +1,121 @@
+"""Tiles fit the memory, and chunks feed every process. Accelerators and clusters are mocked."""
+
+import dataclasses
+import threading
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import lrsga_jax as lrsga
+from lrsga_jax._common import checks
+from lrsga_jax._solve.rule import Limits
+from lrsga_jax._store.layout import Chunks
+from lrsga_jax._sweep import engine, kernel, memory, plan
+from lrsga_jax._sweep.grid import checked_axes
+from lrsga_jax._sweep.job import build_job
+
+RATES = np.linspace(0.1, 1.9, 32)
+
+
+def job_of(rates=RATES, gradient=lambda w: w):
+    game = lrsga.Game(w0=jnp.array([3.0, 4.0]), gradient=gradient)
+    return build_job(game, optax.sgd, checked_axes({"learning_rate": rates}), None, Limits(1e-6, 40))
+
+
+def ends(job, chunks, shares=1, **options):
+    parts = [x for i in range(shares) for x in engine.run_chunks(job, chunks, range(i, len(chunks), shares), **options)]
+    return np.concatenate([part["w"] for _, part in sorted(parts)])
+
+
+def watch_lanes(monkeypatch, fails=lambda lanes, tile: False):
+    seen = []
+
+    def advance(code, tile, *rest):
+        seen.append(code.tiling.lanes)
+        if fails(code.tiling.lanes, tile):
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 9 bytes.")
+        return kernel.compiled_advance(code.tiling.lanes_last)(code, tile, *rest)
+
+    monkeypatch.setattr(engine, "compiled_advance", lambda lanes_last: advance)
+    return seen
+
+
+def test_large_temporaries_shrink_the_tile(monkeypatch):
+    job = job_of(RATES[:8], lambda w: w + 1e-3 * jnp.sort(jnp.sin(w[0] * jnp.arange(2.0**13)))[::4096])
+    chunks, seen = engine.plan_chunks(job, "gpu"), watch_lanes(monkeypatch)
+    tiling = engine.plan_tiling(job, chunks, "gpu")
+    monkeypatch.setattr(checks, "host_memory", lambda: 2**19)
+    assert tiling.lanes * job.run_bytes < 2**12
+    assert np.isfinite(ends(job, chunks, tiling=tiling)).all()
+    assert len(set(seen)) == 1 and seen[0] <= 4 < tiling.lanes
+
+
+def test_an_accelerators_budget_follows_its_own_memory():
+    room = memory.Room(types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 16 * 10**9}))
+    tiling = kernel.Tiling(4096, 8192, lanes_last=False)
+    assert room.smaller(tiling, memory.Footprint(10**10, 10**10)) is None
+    assert room.smaller(tiling, memory.Footprint(8 * 10**10, 8 * 10**10)) == kernel.Tiling(512, 1024, lanes_last=False)
+    with pytest.raises(MemoryError, match=r"One run .* 20\.0 GB, too large for the 16\.0 GB"):
+        room.smaller(dataclasses.replace(tiling, lanes=1), memory.Footprint(2 * 10**10, 0))
+
+
+def test_threads_wait_for_memory(monkeypatch):
+    monkeypatch.setattr(checks, "host_memory", lambda: 300)
+    room, need, entered = memory.Room(jax.devices()[0]), memory.Footprint(100, 0), threading.Event()
+
+    def second():
+        with room.reserved(need):
+            entered.set()
+
+    with room.reserved(need):
+        threading.Thread(target=second).start()
+        assert not entered.wait(0.05)
+    assert entered.wait(60)
+
+
+def test_exhaustion_halves_the_tile_and_loses_no_run(monkeypatch):
+    job, reports = job_of(), []
+    chunks = engine.plan_chunks(job, "cpu")
+    expected = ends(job, chunks)
+    seen = watch_lanes(monkeypatch, lambda lanes, tile: lanes > 16 and tile.finished > 0)
+    np.testing.assert_allclose(ends(job, chunks, report=reports.append), expected, rtol=1e-12)
+    assert set(seen) == {32, 16} and sum(reports) == len(RATES)
+
+    monkeypatch.setattr(memory, "footprint", lambda *_: memory.Footprint(0, 0))
+    monkeypatch.setattr(engine, "empty_tile", lambda *_: None)
+    seen = watch_lanes(monkeypatch, lambda lanes, tile: True)
+    with pytest.raises(MemoryError, match="too large.*A single run must fit"):
+        ends(job, chunks)
+    assert seen == [32, 16, 8, 4, 2, 1]
+
+
+@pytest.mark.parametrize("platform", ["cpu", "gpu"])
+@pytest.mark.parametrize("runs", [20, 100, 1000, 8192])
+def test_every_process_and_device_gets_work(monkeypatch, platform, runs):
+    job = job_of(np.linspace(0.1, 1, runs))
+    chunks = engine.plan_chunks(job, platform)
+    tiling = engine.plan_tiling(job, chunks, platform)
+    assert min(16, runs // 4) <= len(chunks) <= 64
+    assert len(plan.plan_queues(chunks, range(len(chunks)), tiling, 4, 4)[1]) >= 4
+    for processes in 16, 100:
+        monkeypatch.setattr(jax, "process_count", lambda count=processes: count)
+        chunks = engine.plan_chunks(job, platform)
+        assert min(runs, processes) <= len(chunks) <= 4 * processes
+        assert engine.plan_tiling(job, chunks, platform) == tiling
+
+
+def test_small_chunks_share_a_queue():
+    chunks = Chunks((8192,), (256,))
+    length, groups = plan.plan_queues(chunks, range(32), kernel.Tiling(256, 1024, lanes_last=True), 1, 2)
+    assert (length, groups[:2]) == (1024, [[0, 1, 2, 3], [28, 29, 30, 31]])
+
+
+def test_results_depend_on_neither_chunks_nor_processes():
+    job = job_of()
+    expected = ends(job, Chunks(job.shape, job.shape))
+    np.testing.assert_array_equal(ends(job, Chunks(job.shape, (1, 1)), shares=16), expected)
+    np.testing.assert_array_equal(ends(job, Chunks(job.shape, (5, 1)), shares=3), expected)

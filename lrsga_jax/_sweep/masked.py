@@ -88,7 +88,8 @@ def evaluate(closed: Any, live: jax.Array, inputs: Sequence[Value]) -> list[Valu
 
     def arithmetic(equations: list[Any]) -> None:
         """One `vmap` for the whole stretch, less what is the same in all lanes."""
-        batched, made = [], set()
+        batched = []
+        made: set[int] = set()
         for equation in equations:
             if any(id(x) in made or read(x).batched for x in equation.invars):
                 batched.append(equation)

@@ -71,7 +71,7 @@ class LimitedEstimate(NamedTuple):
 
         def of_the_others(histories: PyTree) -> jax.Array:
             own = _inner_products(players, histories, gradient)
-            return own.sum(0) - own
+            return own.sum(0, keepdims=True) - own
 
         # Row i holds player i's weights: (ÂF)_i = (Y_i T⁻¹ S_{-i}ᵀ F_{-i} − S_i T⁻ᵀ Y_{-i}ᵀ F_{-i}) / 2.
         of_changes = jnp.matmul(of_the_others(self.steps), inverse.T / 2, precision=_HIGHEST)
@@ -100,7 +100,7 @@ class LimitedEstimate(NamedTuple):
         slots = (jnp.arange(memory) - self.oldest) % memory
         triangle = jnp.triu(self.overlaps[by_age][:, by_age])
         identity = jnp.eye(memory, dtype=triangle.dtype)
-        triangle += identity * (jnp.diagonal(triangle) == 0)
+        triangle += identity * (jnp.diagonal(triangle) == 0)[None]
         return jax.scipy.linalg.solve_triangular(triangle, identity)[slots][:, slots]
 
 

@@ -58,7 +58,7 @@ def end(optimizer, steps=6):
     ("x64", "dtype"), [(False, "float32"), (True, "float32"), (True, "float64"), (True, "bfloat16")]
 )
 def test_shapes_and_dtypes_never_change(method, x64, dtype):
-    with jax.enable_x64(x64):
+    with jax.enable_x64(x64), jax.numpy_rank_promotion("raise"):
         optimizer, w = method(np.float64(0.1)), start(dtype)
         state = jax.eval_shape(optimizer.init, w)
         updates, after = jax.eval_shape(

@@ -1,3 +1,4 @@
+import gc
 import importlib.metadata
 import os
 
@@ -9,6 +10,8 @@ os.environ.setdefault(
 )
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # these slow down lowering
+gc.set_threshold(100_000, 50, 100)  # tracing makes many objects, and few cycles
 
 import jax
 import matplotlib

@@ -30,9 +30,9 @@ def as_strategies(w: PyTree, what: str = "w") -> PyTree:
                 f"{place} has dtype {leaf.dtype}, but strategies must be real floating arrays. "
                 "Convert integers with .astype(float); split complex numbers into two real arrays."
             )
-        dtypes.append(leaf.dtype)
+        dtypes.append(jax.dtypes.canonicalize_dtype(leaf.dtype))
     beside = jnp.result_type(*dtypes, float)
-    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(getattr(x, "dtype", beside))), w)
+    return jax.tree.map(lambda x: jnp.asarray(x, jax.dtypes.canonicalize_dtype(getattr(x, "dtype", beside))), w)
 
 
 def _top_level(tree: PyTree) -> tuple[list[Any], Any]:

@@ -11,12 +11,14 @@ PURE = np.reshape(list(itertools.product((0.0, 1.0), repeat=6)), (64, 2, 3))
 
 
 def winnings(first, second):
-    total = 0
-    for mine, theirs in itertools.permutations(range(3), 2):
-        won, (bet, call), (raised, called) = np.sign(mine - theirs), first[:, mine], second[:, theirs]
-        total += bet * (2 * won * called + 1 - called)
-        total += (1 - bet) * (raised * (2 * won * call + call - 1) + (1 - raised) * won)
-    return total / 6
+    """The first player's card picks the row of each table."""
+    won, (bet, call), (raised, called) = (
+        np.sign(np.arange(3)[:, None] - np.arange(3)),
+        first[..., None],
+        second[:, None],
+    )
+    after_check = raised * (2 * won * call + call - 1) + (1 - raised) * won
+    return (abs(won) * (bet * (2 * won * called + 1 - called) + (1 - bet) * after_check)).sum() / 6
 
 
 def gains(first, second):

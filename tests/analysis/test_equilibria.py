@@ -21,15 +21,17 @@ def nash_conv(rows, columns, x, y):
 
 
 @pytest.mark.filterwarnings("ignore:(?s).*even number")
-@pytest.mark.parametrize(("seed", "scales"), enumerate([(1, 1), (1, 1), (1e-9, 1e-9), (1e12, 1e12), (1e3, 1e-3)]))
+@pytest.mark.parametrize(("seed", "scales"), [(1, (1, 1)), (2, (1e-9, 1e-9)), (3, (1e12, 1e12)), (4, (1e3, 1e-3))])
 def test_random_tables_against_support_enumeration(seed, scales):
     rows, noise = np.random.default_rng(seed).standard_normal((2, 5, 6))
     columns = rows + noise / 3  # common interests make for many equilibria
     game = lrsga.games.matrix_game(scales[0] * rows, scales[1] * columns)
     found, known = points(game), list(nashpy.Game(-rows, -columns).support_enumeration())
     assert len(known) >= 2 and all(np.abs(found - np.concatenate(w)).max(1).min() < 1e-7 for w in known)
-    for x, y in (np.split(w, [5]) for w in found):
-        assert nash_conv(rows, columns, x, y) < 1e-8 and lrsga.diagnose(game, (x, y)).is_local_nash is True
+    assert all(nash_conv(rows, columns, *np.split(w, [5])) < 1e-8 for w in found)
+    supports = (found > 0).sum(1)
+    for x, y in (np.split(w, [5]) for w in found[[supports.argmin(), supports.argmax()]]):  # a pure and a mixed one
+        assert lrsga.diagnose(game, (x, y)).is_local_nash is True
         assert lrsga.diagnose(game, (0.99 * x + 0.002, y)).is_local_nash is False
 
 

@@ -95,6 +95,8 @@ def only_if_uneven(scales: Scales) -> Scales:
     """Equal scales for a game that is about even, so that the run follows the players' own gradient play."""
     logarithms = jnp.log(jnp.stack([scales.variable, scales.metric]))
     middle = logarithms.mean(1, keepdims=True)
-    strength = jnp.clip(jnp.abs(logarithms[1] - middle[1]).max() / math.log(_EVEN) - 1, 0, 1)
+    # The derivative of this maximum can be 0/0, since XLA may round its entries twice and differently.
+    spread = jnp.abs(jax.lax.stop_gradient(logarithms[1] - middle[1])).max()
+    strength = jnp.clip(spread / math.log(_EVEN) - 1, 0, 1)
     variable, metric = jnp.exp(middle + strength * (logarithms - middle))
     return Scales(variable, variable * metric)

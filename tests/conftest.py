@@ -11,13 +11,13 @@ os.environ.setdefault(
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # these slow down lowering
-gc.set_threshold(100_000, 50, 100)  # tracing makes many objects, and few cycles
 
 import jax
 import matplotlib
 import pytest
 from hypothesis import settings
 
+gc.set_threshold(100_000, 50, 100)  # tracing makes many objects, and few cycles
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")

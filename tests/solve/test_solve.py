@@ -229,6 +229,7 @@ slow = lambda w: jax.lax.fori_loop(0, 10**6, lambda _, x: jnp.sin(x), w)
 game = lrsga.Game(w0=jnp.ones(2), gradient=lambda w: 2 + jnp.sin(w) + slow(w))
 run = lambda steps: lrsga.solve(game{call}, max_steps=steps)
 run(1)
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background inherits that it is ignored
 threading.Timer(1.5, os.kill, (os.getpid(), signal.SIGINT)).start()
 try:
     run(10**8)

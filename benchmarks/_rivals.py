@@ -7,7 +7,7 @@ import numpy as np
 import optax
 
 import lrsga_jax as lrsga
-from lrsga_jax._compare.course import Units
+from lrsga_jax._compare.conditions import Units
 from lrsga_jax._compare.methods import Method
 
 # The catalogue's games of several players that have an isolated stable equilibrium and no shared constraints.

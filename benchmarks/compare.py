@@ -15,11 +15,10 @@ from jax.flatten_util import ravel_pytree
 
 import lrsga_jax as lrsga
 from lrsga_jax._compare import Budget, Comparison, compare, lineup, report
+from lrsga_jax._compare.ends import Ends, Outcome
 from lrsga_jax._compare.entry import Entry
-from lrsga_jax._compare.judge import Judge, Outcome
 from lrsga_jax._compare.methods import Method
-from lrsga_jax._files.names import METHODS
-from lrsga_jax._game.field import Field
+from lrsga_jax._game.problem import Problem
 
 BUDGET = Budget(starts=1, settings=256, tol=1e-6, max_steps=1500)
 CATALOGUE: dict[str, Callable[[], lrsga.Game]] = {name: getattr(lrsga.games, name) for name in GAMES} | {
@@ -33,7 +32,7 @@ LIMITED = Method.of("memory=5", functools.partial(lrsga.multi_lrsga, memory=5))
 
 
 def methods(game: lrsga.Game) -> list[Method]:
-    usual = [lineup.built_in(name, METHODS[name], game) for name in lineup.default_names(game)]
+    usual = [lineup.built_in(name, game) for name in lineup.default_names(game)[0]]
     return [*usual[:2], *[LIMITED] * (len(ravel_pytree(game.w0)[0]) >= 50), *usual[2:]]
 
 
@@ -50,11 +49,11 @@ def cell(entry: Entry) -> str:
 
 def newton(game: lrsga.Game, comparison: Comparison) -> tuple[str, str]:
     """Its evaluations and milliseconds, if it reaches a Nash equilibrium."""
-    (start, unravel), field = ravel_pytree(game.w0), Field.of(game)
+    (start, unravel), problem = ravel_pytree(game.w0), Problem.of(game)
 
     def residual(x: jax.Array, _: None = None) -> jax.Array:
         w = unravel(x)
-        return ravel_pytree(field.residual(w, field.gradient(field.project(w))))[0]
+        return ravel_pytree(problem.residual(w, problem.gradient(problem.project(w))))[0]
 
     # Its own stopping test differs from ours, so it gets the fewest steps that meet ours.
     def stopping_after(steps: int) -> Any:
@@ -64,8 +63,8 @@ def newton(game: lrsga.Game, comparison: Comparison) -> tuple[str, str]:
     x, one_step, length = start, stopping_after(1), jax.jit(lambda x: jnp.linalg.norm(residual(x)))
     for steps in range(1, 50):
         x = one_step(x)
-        if length(x) <= comparison.course.limits.tol:
-            run, judge = stopping_after(steps), Judge(comparison.course)
+        if length(x) <= comparison.conditions.limits.tol:
+            run, judge = stopping_after(steps), Ends(comparison.conditions)
             if judge.examine(end := np.asarray(run(start))) is not Outcome.NASH:
                 break
             usual = [entry.ends[0].w for entry in comparison.entries if entry.solved and not entry.elsewhere]

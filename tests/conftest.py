@@ -1,7 +1,7 @@
-import functools
 import gc
 import importlib.metadata
 import os
+from pathlib import Path
 
 # The tests spend their time compiling, so XLA optimises less by default. XLA_FLAGS="" turns that off.
 os.environ.setdefault(
@@ -18,7 +18,8 @@ import matplotlib
 import pytest
 from hypothesis import settings
 
-from lrsga_jax._sweep import engine, kernel, memory
+from lrsga_jax._common.provenance import processor
+from lrsga_jax._sweep import kernel
 
 gc.set_threshold(100_000, 50, 100)  # tracing makes many objects, and few cycles
 matplotlib.use("Agg")
@@ -27,11 +28,11 @@ settings.load_profile("seeded")
 
 
 @pytest.fixture(autouse=True, scope="session")
-def _shared_compilations(tmp_path_factory):
-    """Workers and child processes share what they compile, within this run only."""
-    base = tmp_path_factory.getbasetemp()
-    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
-    for name, value in ("jax_compilation_cache_dir", str(folder)), ("jax_persistent_cache_min_compile_time_secs", 0.05):
+def _kept_compilations():
+    """Workers, child processes and later runs share what is compiled. Delete the folder for a cold run."""
+    root = os.environ.get("LRSGA_TEST_CACHE") or Path(__file__).parent.parent / ".pytest_cache" / "compiled"
+    folder = Path(root) / f"jax-{jax.__version__}-{processor()}"
+    for name, value in ("jax_compilation_cache_dir", str(folder)), ("jax_persistent_cache_min_compile_time_secs", 0.02):
         jax.config.update(name, value)
         os.environ[name.upper()] = str(value)
 
@@ -51,15 +52,10 @@ def x64_off(_float64):
     jax.config.update("jax_enable_x64", False)
 
 
-_optimised_advance = functools.cache(kernel.compiled_advance.__wrapped__)
-
-
 @pytest.fixture
 def long_sweeps(monkeypatch):
     """Optimised kernels, for sweeps that take longer to run than to compile. Other tests keep their own."""
-    monkeypatch.setitem(kernel._CPU_OPTIONS, "xla_backend_optimization_level", 2)
-    for module in engine, memory:
-        monkeypatch.setattr(module, "compiled_advance", _optimised_advance)
+    monkeypatch.setattr(kernel, "CPU_OPTIONS", (*kernel.CPU_OPTIONS, ("xla_backend_optimization_level", 2)))
 
 
 @pytest.fixture

@@ -1,19 +1,33 @@
-"""What is public is kept for good. Add to `data/interface.txt`; never change or remove a line of it."""
+"""What is public is kept for good. Each release has a frozen list, which today's interface must honour."""
 
 import ast
 import dataclasses
+import functools
+import hashlib
 import inspect
+import re
 
+import optax
+import pytest
 import typer
 
 import lrsga_jax as lrsga
+from lrsga_jax._analysis.replies import BestResponses
 from lrsga_jax._cli import app
+from lrsga_jax._game.constraints import Multipliers
+from lrsga_jax._solve.result import Trace
 from lrsga_jax._tune import Tuning
 from tests import processes
+
+# The digests say that a list is never edited. A new release adds a list and a digest.
+RELEASES = {1: "758b037bf71bfe8b", 2: "8f50c9639f849a9b"}
+# What has become public since the last release, as whole lines.
+UNRELEASED = []
 
 # Imports may point only to an earlier layer, or stay in their own.
 LAYERS = [
     "_common",
+    "_internals",
     "_game",
     "_optimizers",
     "_solve",
@@ -37,7 +51,12 @@ def public_objects():
                 yield f"{module.__name__}.{name}", getattr(module, name)
 
 
+@functools.cache
 def interface():
+    return list(_lines())
+
+
+def _lines():
     for name, thing in [*public_objects(), ("result of tune", Tuning)]:
         if thing is lrsga.Status:
             yield from (f"{name}.{member.name} = {member.value}" for member in thing)
@@ -53,10 +72,34 @@ def interface():
             yield from (f"{name}.{key}" for key in members if key[0] != "_")
     for name, command in typer.main.get_command(app).commands.items():
         yield f"lrsga {name} {' '.join(parameter.opts[0] for parameter in command.params)}".strip()
+    for name, result in ("a trace", Trace), ("multipliers", Multipliers), ("best responses", BestResponses):
+        yield f"fields of {name}: {' '.join(result._fields)}"
+    runs = lrsga.sweep(lrsga.games.bilinear(), optax.sgd, {"learning_rate": [0.1]}, max_steps=5)
+    yield f"variables of a sweep: {' '.join(runs.data_vars)}"
 
 
-def test_names_signatures_and_flags_are_pinned():
-    assert list(interface()) == (processes.ROOT / "tests/data/interface.txt").read_text("utf-8").splitlines()
+def released(number):
+    content = (processes.ROOT / f"tests/data/release_{number}/interface.txt").read_bytes().replace(b"\r", b"")
+    assert hashlib.sha256(content).hexdigest().startswith(RELEASES[number]), "A released list must never change."
+    return content.decode().splitlines()
+
+
+def honours(line, old):
+    """It is the same, or goes on with further flags, variables, or arguments that have defaults."""
+    if old.endswith(")"):
+        return line == old or re.fullmatch(re.escape(old[:-1]) + r"(, )?(\*, )?\w+=.*\)", line) is not None
+    return line == old or (old.startswith(("lrsga ", "variables ")) and line.startswith(old + " "))
+
+
+@pytest.mark.parametrize("number", RELEASES)
+def test_each_released_interface_is_honoured(number):
+    # The default `tol=None` of solve still means 1e-6 for the optimizers that release 1 had.
+    lines = [re.sub(r"(\.solve\(.*tol=)1e-06", r"\1None", line) for line in released(number)]
+    assert [old for old in lines if not any(honours(line, old) for line in interface())] == []
+
+
+def test_what_is_new_is_listed():
+    assert [line for line in interface() if line not in released(max(RELEASES))] == UNRELEASED
 
 
 def test_nothing_is_public_by_accident():
@@ -73,6 +116,13 @@ def test_imports_point_one_way():
             if isinstance(node, ast.ImportFrom) and node.module.startswith("lrsga_jax"):
                 for target in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
                     assert layer[target] <= layer[own], f"{path} imports {target}"
+
+
+def test_one_folder_reads_traces_or_misleads_xla():
+    package, pattern = processes.ROOT / "lrsga_jax", r"jax\.extend|jax\.interpreters|eval_jaxpr|\.eqns|xla_[cg]pu_"
+    sources = {path.relative_to(package): path.read_text("utf-8") for path in package.rglob("*.py")}
+    assert {path.parts[0] for path, text in sources.items() if re.search(pattern, text)} == {"_internals"}
+    assert not [path for path, text in sources.items() if "jax._src" in text]
 
 
 def test_importing_changes_no_setting_and_loads_no_heavy_library():

@@ -10,6 +10,7 @@ from lrsga_jax._cli import check, compare, games, plot, reproduce, solve, sweep
 from lrsga_jax._cli.cache import use_cache
 from lrsga_jax._cli.common import say
 from lrsga_jax._common.checks import explaining_exhaustion
+from lrsga_jax._common.files import disk_remedy
 from lrsga_jax._common.provenance import VERSION
 from lrsga_jax._files.names import USER_MODULE
 
@@ -46,6 +47,8 @@ def main(arguments: list[str] | None = None) -> None:
     except Exception as error:
         expected = isinstance(error, ValueError | TypeError | OSError | MemoryError | RuntimeError)
         text = error.strerror if isinstance(error, OSError) and error.strerror and not error.filename else error
+        if isinstance(error, OSError) and error.filename and (remedy := disk_remedy(error)):
+            text = f"Cannot write {error.filename}: {error.strerror}. {remedy}, then run the command again."
         say(f"Error: {'' if expected else type(error).__name__ + ': '}{text}{_place_in_user_code(error)}", error=True)
         sys.exit(2)
 

@@ -3,7 +3,6 @@
 import contextlib
 import hashlib
 import os
-import platform
 import re
 import warnings
 from pathlib import Path
@@ -12,11 +11,12 @@ from typing import Any
 import jax
 import platformdirs
 
+from lrsga_jax._common.provenance import processor
+
 _MOST_BYTES = 2**28
 _SUFFIX = "-cache"  # of JAX's entries, which are named MODULE-KEY-cache
 _LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
 _FAILURE = r"Error (reading|writing) persistent compilation cache entry for '(\w*)"
-_PROCESSOR = r"(?m)^(?:vendor_id|cpu family|model|model name|flags|Features|CPU implementer|CPU part|cpu|isa)\s*:.*"
 
 
 def use_cache() -> None:
@@ -28,7 +28,8 @@ def use_cache() -> None:
     limit = settings["jax_compilation_cache_max_size"]
     try:
         root = platformdirs.user_cache_path("lrsga-jax", appauthor=False)
-        folder = root / hashlib.sha256(f"{_processor()} {limit}".encode()).hexdigest()[:16]
+        # Entries hold machine code, and machines that share a home must not load one another's.
+        folder = root / hashlib.sha256(f"{processor()} {limit}".encode()).hexdigest()[:16]
         if not _prepare(root) or not _prepare(folder):
             return
         if limit == -1:
@@ -39,14 +40,6 @@ def use_cache() -> None:
     jax.config.update("jax_compilation_cache_dir", str(folder))
     if _LEAST_SECONDS.upper() not in os.environ:
         jax.config.update(_LEAST_SECONDS, 0)  # most of a run's programs take less than the default second
-
-
-def _processor(description: Path = Path("/proc/cpuinfo")) -> str:
-    """Entries hold machine code, and machines that share a home must not load one another's."""
-    lines = []
-    with contextlib.suppress(OSError):
-        lines = sorted(set(re.findall(_PROCESSOR, description.read_text(errors="replace"))))
-    return "\n".join([platform.system(), platform.machine(), *(lines or [platform.node()])])
 
 
 def _prepare(folder: Path) -> bool:

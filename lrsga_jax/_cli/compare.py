@@ -16,8 +16,9 @@ from lrsga_jax._compare import Budget, Comparison, lineup, markup, report
 from lrsga_jax._compare import compare as run_comparison
 from lrsga_jax._compare.methods import Method
 from lrsga_jax._compare.record import CURVE_HEADER, curve_rows, record
-from lrsga_jax._files.names import GAMES, METHODS, USER_MODULE, as_known, find_function, find_game
+from lrsga_jax._files.names import GAMES, USER_MODULE, as_known, find_function, find_game
 from lrsga_jax._game.game import Game
+from lrsga_jax._optimizers.catalogue import METHODS
 
 _STORES = "sweeps"
 _FILES = ["table.csv", "table.md", "table.tex", "residuals.csv", "record.json", *figure_files("residuals", "regions")]
@@ -53,12 +54,12 @@ def compare(
     if (out / _STORES).is_file():
         raise ValueError(f"{out / _STORES} is a file, where the sweeps need a folder. Move it, or write elsewhere.")
     found = find_game(game, Path())
-    names = _split(method) if method else lineup.default_names(found)
+    names, too_slow = (_split(method), []) if method else lineup.default_names(found)
     methods = [_method(name, names, found) for name in names]
     origin = {"game": game, "files": _digests([game, *names])}
     out.mkdir(parents=True, exist_ok=True)
-    if not method and lineup.CGD not in names:
-        say(f"{lineup.CGD} is slow with so many players, so it runs only if --method names it.", error=True)
+    for name in too_slow:
+        say(f"{name} is slow with so many players, so it runs only if --method names it.", error=True)
     try:
         comparison = run_comparison(
             found, methods, budget, out / _STORES, lambda text: say(text, error=True), _explanation
@@ -92,9 +93,9 @@ def _short(reference: str) -> str:
 
 
 def _method(name: str, names: list[str], game: Game) -> Method:
-    build = find_function(name, Path(), "method", METHODS)
     if name in METHODS:
-        return lineup.built_in(name, build, game)
+        return lineup.built_in(name, game)
+    build = find_function(name, Path(), "method", METHODS)
     return Method.of(name, build, _short(name) if list(map(_short, names)).count(_short(name)) == 1 else name)
 
 
@@ -123,9 +124,14 @@ def _explanation(error: Exception) -> str:
 
 def _command(comparison: Comparison, game: str, out: Path) -> str:
     """With every default spelled out, since defaults may change."""
-    budget, course = comparison.budget, comparison.course
+    budget, conditions = comparison.budget, comparison.conditions
     flags = [("method", entry.method.name) for entry in comparison.entries]
-    values = {"starts": budget.starts, "seed": budget.seed, "settings": budget.settings, "tol": course.limits.tol}
+    values: dict[str, object] = {
+        "starts": budget.starts,
+        "seed": budget.seed,
+        "settings": budget.settings,
+        "tol": conditions.limits.tol,
+    }
     values |= {"max-steps": budget.max_steps, "precision": "float64" if jax.config.jax_enable_x64 else "float32"}  # type: ignore[attr-defined]
     words = (word for flag, value in [("out", out), *flags, *values.items()] for word in (f"--{flag}", str(value)))
     return shlex.join(["lrsga", "compare", game, *words])

@@ -10,7 +10,6 @@ import json
 import math
 import os
 import sys
-import uuid
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
@@ -18,6 +17,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from lrsga_jax._common.files import local_path, written_atomically
 from lrsga_jax._solve.result import Status
 from lrsga_jax._store.layout import Chunks
 
@@ -29,19 +29,10 @@ def _digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-@contextlib.contextmanager
-def _draft_of(path: Path) -> Iterator[Path]:
-    draft = path.with_name(f".{uuid.uuid4().hex}{path.suffix}")
-    try:
-        yield draft
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
 class Output:
     def __init__(self, folder: Path, names: Iterable[str]) -> None:
         """Refuses at once, before any work, if one of the names is taken."""
+        local_path(folder)
         self.folder, self.written = folder, list[Path]()
         if folder.exists() and not folder.is_dir():
             raise ValueError(f"{folder} is a file. Name a folder for the output.")
@@ -66,12 +57,12 @@ class Output:
     def file(self, name: str) -> Iterator[Path]:
         self._check(name)
         self.folder.mkdir(parents=True, exist_ok=True)
-        with _draft_of(self.folder / name) as draft:
+        with written_atomically(self.folder / name) as draft:
             yield draft
             # The ledger goes first and keeps the old digests, so a kill in between disowns no file.
             made = self._made()
             made[name] = [*made.get(name, [])[-3:], _digest(draft)]
-            with _draft_of(self.folder / _LEDGER) as ledger:
+            with written_atomically(self.folder / _LEDGER) as ledger:
                 ledger.write_text(json.dumps(made), "utf-8")
         self.written.append(self.folder / name)
 

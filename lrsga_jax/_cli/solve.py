@@ -12,17 +12,20 @@ import numpy as np
 import typer
 
 from lrsga_jax._analysis.diagnosis import diagnose
+from lrsga_jax._analysis.diagnosis.report import Diagnosis
 from lrsga_jax._analysis.equilibria import equilibria
 from lrsga_jax._analysis.replies import best_responses
 from lrsga_jax._cli.common import PrecisionOption, say, show_table, use_precision
 from lrsga_jax._cli.output import Output, as_json, printing_to_stderr, save_figure
-from lrsga_jax._files.names import METHODS, find_function, find_game
+from lrsga_jax._common.signatures import keywords
+from lrsga_jax._files.names import find_function, find_game
 from lrsga_jax._game.game import Game, has_losses
 from lrsga_jax._game.players import Players
+from lrsga_jax._internals.program import NO_DERIVATIVE
+from lrsga_jax._optimizers.catalogue import METHODS
 from lrsga_jax._solve import solve as solve_game
 from lrsga_jax._solve.result import Solution, Status
-from lrsga_jax._solve.rule import Limits
-from lrsga_jax._sweep.point import keywords
+from lrsga_jax._solve.solver import Limits
 from lrsga_jax._tune import tune_and_solve
 
 _MOST_SHOWN = 20
@@ -124,12 +127,15 @@ def _run(
         solution = run_with(optimizer)
 
     theory = {key: rates[key] for key in ("learning_rate", "tau")} if method == "multi_lrsga" else {}
-    diagnosis = diagnose(found, solution.w, **theory)
+    try:
+        diagnosis = diagnose(found, solution.w, **theory)
+    except NO_DERIVATIVE:  # the answer stands without it
+        diagnosis = None
     report = None
     if json:
         ending = {"status": solution.status.name, "message": solution.message, "steps": solution.steps}
         ending |= {} if is_tuned else {"evaluations": solution.evaluations}
-        fields = {f.name: getattr(diagnosis, f.name) for f in dataclasses.fields(diagnosis) if f.name[0] != "_"}
+        fields = {f.name: getattr(diagnosis, f.name, None) for f in dataclasses.fields(Diagnosis) if f.name[0] != "_"}
         run = {"game": game, "method": method, **rates, "tol": limits.tol}
         run["precision"] = str(Players.of(solution.w).dtype)
         checked = {} if is_tuned else {"gains": _gains(found, solution)}
@@ -138,7 +144,8 @@ def _run(
         gains = _gains(found, solution)
         _show(solution, gains)
         cost = f"{solution.steps} steps and {solution.evaluations} evaluations of F"
-        say(f"\n{solution.status} after {cost}. {solution.message}\n\n{diagnosis}")
+        say(f"\n{solution.status} after {cost}. {solution.message}\n")
+        say(diagnosis or f"{'diagnosis':<16}none, since JAX cannot differentiate F")
         if gains is not None:
             say(f"{'NashConv':<16}{sum(gains.values()):.3g}: the sum of the gains that best_responses found")
         elif not has_losses(found):

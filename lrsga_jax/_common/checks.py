@@ -8,16 +8,18 @@ import os
 import re
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 import psutil
 
+PyTree: TypeAlias = Any  # JAX has no narrower type for one
+
 MOST_STEPS = 2**31 - 1024  # steps are counted in int32
 
 
-def is_traced(value: Any) -> bool:
+def is_traced(value: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
 
 

@@ -2,13 +2,16 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lrsga_jax._common.checks import PyTree
+
 VectorFn: TypeAlias = Callable[[jax.Array], jax.Array]
+_Carry: TypeAlias = tuple[jax.Array, jax.Array, jax.Array, jax.Array]
 
 BATCH_NUMBERS = 2**22
 _LARGE = 2**16  # numbers, from which passes over memory count for more than operations
@@ -22,42 +25,19 @@ def map_indices(function: VectorFn, count: int, size: int) -> jax.Array:
     return jax.lax.map(function, jnp.arange(count), batch_size=max(1, min(count, BATCH_NUMBERS // size)))
 
 
-def select(condition: jax.Array, new: Any, old: Any) -> Any:
+def select(condition: jax.Array, new: PyTree, old: PyTree) -> PyTree:
     """`jnp.where` over two pytrees, at no cost for the leaves that they share."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), new, old)
 
 
-def is_large(tree: Any) -> bool:
+def is_large(tree: PyTree) -> bool:
     return sum(leaf.size for leaf in jax.tree.leaves(tree)) >= _LARGE
-
-
-def _never(values: Any) -> jax.Array:
-    """False, though XLA cannot tell before it has the values."""
-    return functools.reduce(jnp.logical_or, (((x < 0) & (x > 0)).any() for x in jax.tree.leaves(values)))
-
-
-def copy_after(tree: Any, values: Any) -> Any:
-    """A copy that waits for `values`.
-
-    XLA overwrites a buffer only when data dependence shows that its readers are done, and else first copies it aside.
-    On a CPU, `optimization_barrier` does not count for that.
-    """
-    never = _never(values)
-    return jax.tree.map(lambda x: jnp.where(never, 0, x), tree)
-
-
-def computed_once(tree: Any, values: Any) -> Any:
-    """The same tree, kept in memory. `values` are any that are not constant.
-
-    XLA repeats fused arithmetic for each reader, with all its loads, but it does not repeat a division.
-    """
-    never = _never(values)
-    return jax.tree.map(lambda x: x / jnp.where(never, jax.lax.stop_gradient(x), 1), tree)
 
 
 def norm(tree: object) -> jax.Array:
     """The 2-norm of a pytree, at least in float32, also where its square would underflow or overflow."""
-    leaves = [leaf.astype(jnp.promote_types(leaf.dtype, jnp.float32)) for leaf in jax.tree.leaves(tree)]
+    dtype = jnp.float64 if any(leaf.dtype == jnp.float64 for leaf in jax.tree.leaves(tree)) else jnp.float32
+    leaves = [leaf.astype(dtype) for leaf in jax.tree.leaves(tree)]
     total = jax.lax.stop_gradient(sum(jnp.abs(leaf).sum() for leaf in leaves))
     # XLA divides by multiplying with the reciprocal, which is flushed to zero for the largest floats.
     total = jnp.minimum(total, 1 / (4 * jnp.finfo(jnp.result_type(total)).tiny))
@@ -67,8 +47,8 @@ def norm(tree: object) -> jax.Array:
     return total * jnp.sqrt(jnp.where(total > 0, squares, 1))
 
 
-def extent(vector: jax.Array) -> jax.Array:
-    """The 1-norm, which takes one pass and squares nothing."""
+def one_norm(vector: jax.Array) -> jax.Array:
+    """It takes one pass and squares nothing."""
     return jnp.abs(vector).sum()
 
 
@@ -82,11 +62,12 @@ class Factors(NamedTuple):
     def of(cls, matrix: jax.Array) -> tuple["Factors", jax.Array]:
         """Also gives whether the determinant is positive."""
         triangles, pivots, order = jax.lax.linalg.lu(matrix)
-        signs = jnp.sign(diagonal(triangles)) * jnp.where(pivots == np.arange(len(order)), 1, -1)
+        signs = jnp.sign(diagonal(triangles))
+        signs = jnp.where(pivots == np.arange(len(order), dtype=pivots.dtype), signs, -signs)
         return cls(triangles, order), signs.prod() > 0
 
     @classmethod
-    def blank(cls, size: int, dtype: Any) -> "Factors":
+    def blank(cls, size: int, dtype: np.dtype) -> "Factors":
         return cls(jnp.eye(size, dtype=dtype), jnp.arange(size, dtype=jnp.int32))
 
     def solve(self, target: jax.Array) -> jax.Array:
@@ -112,7 +93,7 @@ def gmres(
     def solve(operator: VectorFn, target: jax.Array) -> tuple[jax.Array, jax.Array]:
         goal = tol * norm(target)
 
-        def extend(carry: Any) -> Any:
+        def extend(carry: _Carry) -> _Carry:
             """One Arnoldi step. `rotations` turns the Hessenberg matrix into `triangle`."""
             k, basis, triangle, rotations = carry
             vector, column = operator(basis[k]), jnp.zeros(size + 1, target.dtype)
@@ -130,7 +111,7 @@ def gmres(
                 rotations.at[k].set(cosine * upper + sine * lower).at[k + 1].set(cosine * lower - sine * upper),
             )
 
-        def cycle(carry: Any) -> Any:
+        def cycle(carry: _Carry) -> _Carry:
             done, products, x, residual = carry
             length, identity = norm(residual), jnp.eye(size + 1, dtype=target.dtype)
             basis = jnp.zeros((size + 1, len(target)), target.dtype).at[0].set(residual / length)
@@ -139,7 +120,7 @@ def gmres(
                 extend,
                 (jnp.zeros((), jnp.int32), basis, identity[:size, :size], identity),
             )
-            reached = jnp.where(jnp.arange(size) < k, length * rotations[:size, 0], 0)
+            reached = jnp.where(jnp.arange(size, dtype=k.dtype) < k, length * rotations[:size, 0], 0)
             x = x + matmul(jax.scipy.linalg.solve_triangular(triangle, reached), basis[:size])
             return done + 1, products + k + 1, x, target - operator(x)
 

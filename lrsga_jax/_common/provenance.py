@@ -1,8 +1,10 @@
 """The versions and the device behind a result."""
 
+import contextlib
 import functools
 import hashlib
 import platform
+import re
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +14,9 @@ import numpy as np
 import optax
 
 VERSION = "0.2.0"
+_PROCESSOR_FIELDS = (
+    r"(?m)^(?:vendor_id|cpu family|model|model name|flags|Features|CPU implementer|CPU part|cpu|isa)\s*:.*"
+)
 
 
 def provenance(device: Any) -> dict[str, str]:
@@ -25,6 +30,16 @@ def provenance(device: Any) -> dict[str, str]:
         "device": device.device_kind,
         "machine": platform.machine(),
     }
+
+
+def processor(description: Path = Path("/proc/cpuinfo")) -> str:
+    """A digest of its kind. Machine code and the last bits of `exp` differ between kinds."""
+    lines = []
+    with contextlib.suppress(OSError):
+        lines = sorted(set(re.findall(_PROCESSOR_FIELDS, description.read_text(errors="replace"))))
+    instructions = str(np.show_config(mode="dicts").get("SIMD Extensions"))
+    text = "\n".join([platform.system(), platform.machine(), instructions, *(lines or [platform.node()])])
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 @functools.cache

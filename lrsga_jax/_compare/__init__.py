@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from lrsga_jax._common.checks import MOST_STEPS, whole_number
-from lrsga_jax._compare.course import Course, lay_out
+from lrsga_jax._compare.conditions import Conditions, lay_out
+from lrsga_jax._compare.ends import Ends
 from lrsga_jax._compare.entry import Entry
-from lrsga_jax._compare.judge import Judge
 from lrsga_jax._compare.methods import Method
 from lrsga_jax._compare.runner import Runner
 from lrsga_jax._compare.tuning import enter
@@ -46,7 +46,7 @@ class Budget:
 @dataclasses.dataclass(frozen=True)
 class Comparison:
     budget: Budget
-    course: Course
+    conditions: Conditions
     entries: list[Entry]
 
 
@@ -60,13 +60,13 @@ def compare(
 ) -> Comparison:
     """Sweeps are kept in `folder`. `tell` hears of the progress, and `explain` words the error of a method."""
     tell("Measuring the game's scale")
-    course = lay_out(game, budget.starts, budget.seed, budget.tol, budget.max_steps)
-    judge, entries, finished = Judge(course), [], []
+    conditions = lay_out(game, budget.starts, budget.seed, budget.tol, budget.max_steps)
+    known_ends, entries, finished = Ends(conditions), [], []
     for number, method in enumerate(methods, 1):
         work = f"{budget.settings} settings" if method.ranges else "untuned"
         tell(f"[{number}/{len(methods)}] {method.name}: {work}")
         try:
-            entry, runner = enter(method, course, judge, budget.settings, folder)
+            entry, runner = enter(method, conditions, known_ends, budget.settings, folder)
             finished.append((entry, runner))
         except OSError:  # the disk's fault, and not the method's
             raise
@@ -74,18 +74,18 @@ def compare(
             entry = Entry(method, explain(error))
             tell(f"{method.name} failed: {entry.error}")
         entries.append(entry)
-    _compare_ends(entries, judge, budget.starts)
+    _compare_ends(entries, known_ends, budget.starts)
     tell("Timing")
-    _race(finished, course)
-    return Comparison(budget, course, entries)
+    _race(finished, conditions)
+    return Comparison(budget, conditions, entries)
 
 
-def _compare_ends(entries: list[Entry], judge: Judge, starts: int) -> None:
+def _compare_ends(entries: list[Entry], known_ends: Ends, starts: int) -> None:
     """Count against a method each start from which another equilibrium than its own is at least as common."""
     for start in range(starts):
         groups: list[list[Entry]] = []
         for entry in (entry for entry in entries if start in entry.solved):
-            alike = (group for group in groups if judge.are_same(entry.ends[start].w, group[0].ends[start].w))
+            alike = (group for group in groups if known_ends.are_same(entry.ends[start].w, group[0].ends[start].w))
             if (group := next(alike, None)) is None:
                 groups.append([entry])
             else:
@@ -95,13 +95,16 @@ def _compare_ends(entries: list[Entry], judge: Judge, starts: int) -> None:
                 entry.elsewhere += any(len(other) >= len(group) for other in groups if other is not group)
 
 
-def _race(finished: list[tuple[Entry, Runner]], course: Course) -> None:
+def _race(finished: list[tuple[Entry, Runner]], conditions: Conditions) -> None:
     """The methods take turns, so that a busy spell of the machine hits them all."""
     racing, began = [pair for pair in finished if pair[0].solved], time.perf_counter()
     rounds: list[list[list[float]]] = []
     while len(rounds) < _ROUNDS and (not rounds or time.perf_counter() - began < _TIMING_SECONDS):
         rounds.append(
-            [[runner.seconds(e.setting, course.starts[i], course.limits) for i in e.solved] for e, runner in racing]
+            [
+                [runner.seconds(e.setting, conditions.starts[i], conditions.limits) for i in e.solved]
+                for e, runner in racing
+            ]
         )
     for (entry, _), times in zip(racing, zip(*rounds, strict=True), strict=True):
         entry.seconds = float(np.median(np.min(times, 0)))

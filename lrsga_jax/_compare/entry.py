@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lrsga_jax._compare.judge import Outcome
+from lrsga_jax._compare.ends import Outcome
 from lrsga_jax._compare.methods import Grid, Method
 from lrsga_jax._compare.runner import Curve, End
 

@@ -8,12 +8,12 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-import optax
 
 from lrsga_jax._common.checks import suggestion
-from lrsga_jax._compare.course import Units
+from lrsga_jax._common.signatures import keywords
+from lrsga_jax._compare.conditions import Units
+from lrsga_jax._optimizers.catalogue import KNOWN_METHODS
 from lrsga_jax._optimizers.implicit import implicit_lrsga
-from lrsga_jax._sweep.point import keywords
 
 _LEARNING_RATES, _SECOND_RATES = (0.01, 10.0), (0.03, 100.0)  # in units of 1/slope
 _NORMALISED_RATES = (1e-4, 1.0)  # in sizes of a variable
@@ -59,7 +59,8 @@ class Method:
     def _range(self, key: str, units: Units) -> tuple[float, float]:
         if key == "beta":  # weighs one gradient against another, so it has no unit
             return _SECOND_RATES
-        if getattr(self.build, "func", self.build) in (optax.adam, optax.rmsprop):  # they divide by the size of F
+        build = getattr(self.build, "func", self.build)
+        if any(known.is_normalised and known.build is build for known in KNOWN_METHODS.values()):
             return _NORMALISED_RATES[0] * units.size, _NORMALISED_RATES[1] * units.size
         low, high = _LEARNING_RATES if key in ("learning_rate", "alpha") else _SECOND_RATES  # α is a step too
         return low / units.steep, high / units.gentle

@@ -14,15 +14,15 @@ CURVE_HEADER = ("method", "start", "step", "evaluations", "residual")
 
 
 def record(comparison: Comparison) -> dict[str, Any]:
-    course = comparison.course
+    conditions = comparison.conditions
     return {
         **dataclasses.asdict(comparison.budget),
-        "tol": course.limits.tol,
-        "precision": str(course.flat.players.dtype),
+        "tol": conditions.limits.tol,
+        "precision": str(conditions.flat.players.dtype),
         **provenance(local_devices()[0]),
         "source_digest": source_digest(),
-        "units": course.units._asdict(),
-        "start_points": course.starts,
+        "units": conditions.units._asdict(),
+        "start_points": conditions.starts,
         "methods": [
             numbers(entry)
             | {

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lrsga_jax._compare import Comparison
+from lrsga_jax._compare.ends import Outcome
 from lrsga_jax._compare.entry import Entry
-from lrsga_jax._compare.judge import Outcome
 from lrsga_jax._solve.result import Status
 
 NOTHING = "–"
@@ -116,12 +116,13 @@ def tuning_text(entry: Entry) -> str:
 
 
 def _caption(comparison: Comparison, game: str) -> str:
-    budget, course, entries = comparison.budget, comparison.course, comparison.entries
+    budget, conditions, entries = comparison.budget, comparison.conditions, comparison.entries
     searches = [entry.search for entry in entries if entry.search is not None]
     starts = f"{budget.starts} starts" if budget.starts > 1 else "start"
     said = [
-        f"Methods on {game}, in {course.flat.players.dtype}. A start is solved if the residual falls to "
-        f"{course.limits.tol:g} within {budget.max_steps:,} steps, at a local Nash equilibrium. Evaluations and time "
+        f"Methods on {game}, in {conditions.flat.players.dtype}. A start is solved if the residual falls to "
+        f"{conditions.limits.tol:g} within {budget.max_steps:,} steps, at a local Nash equilibrium. "
+        "Evaluations and time "
         "are medians over the solved starts, without tuning or compilation. A product with the Jacobian counts as one "
         "evaluation."
     ]
@@ -137,7 +138,7 @@ def _caption(comparison: Comparison, game: str) -> str:
         said.append("≥ marks a lower bound, where runs ended at too many different points to check them all.")
     if any(entry.method.is_default_solver for entry in entries):
         said.append("The implicit method goes on past that residual until the point has settled.")
-    if idle := int((course.first_residuals <= course.limits.tol).sum()):
+    if idle := int((conditions.first_residuals <= conditions.limits.tol).sum()):
         said.append(f"{idle} of the starts met the tolerance before any step.")
     return " ".join(said)
 

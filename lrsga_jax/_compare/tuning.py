@@ -8,16 +8,18 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
 
-from lrsga_jax._common.program import Program, array_digest
-from lrsga_jax._compare.course import Course
+from lrsga_jax._compare.conditions import Conditions
+from lrsga_jax._compare.ends import Ends, Outcome
 from lrsga_jax._compare.entry import Entry, Search
-from lrsga_jax._compare.judge import Judge, Outcome
 from lrsga_jax._compare.methods import Grid, Method
 from lrsga_jax._compare.runner import End, Runner
+from lrsga_jax._internals.code import array_digest
+from lrsga_jax._internals.equations import reads_inputs
+from lrsga_jax._internals.program import Program
 from lrsga_jax._solve.result import Status
 from lrsga_jax._sweep.grid import checked_axes
+from lrsga_jax._sweep.identity import fingerprints
 from lrsga_jax._sweep.job import Job, build_job
 from lrsga_jax._sweep.run import sweep
 
@@ -26,22 +28,24 @@ _MOST_EXAMINED = 128  # distinct ends of one sweep; on a plateau or a continuum 
 _PROBE_STEPS = 200
 
 
-def enter(method: Method, course: Course, judge: Judge, settings: int, folder: Path | None) -> tuple[Entry, Runner]:
-    grid = method.grid(course.units, settings)
-    runner = course.implicit if method.is_default_solver else Runner(course.game, method.build, list(grid))
-    search = _search(method, grid, course, judge, runner, folder) if grid else None
+def enter(
+    method: Method, conditions: Conditions, known_ends: Ends, settings: int, folder: Path | None
+) -> tuple[Entry, Runner]:
+    grid = method.grid(conditions.units, settings)
+    runner = conditions.implicit if method.is_default_solver else Runner(conditions.game, method.build, list(grid))
+    search = _search(method, grid, conditions, known_ends, runner, folder) if grid else None
 
     # A lucky run may not survive the other rounding of `solve`, and a sweep may only estimate the evaluations.
     def repeat(place: tuple[int, ...]) -> tuple[tuple[float, ...], Entry]:
         setting = _setting(grid, place)
-        ends = [runner(setting, start, course.limits) for start in course.starts]
-        outcomes = [judge.examine(e.w) if e.status == Status.CONVERGED else Outcome.NOT_CONVERGED for e in ends]
+        ends = [runner(setting, start, conditions.limits) for start in conditions.starts]
+        outcomes = [known_ends.examine(e.w) if e.status == Status.CONVERGED else Outcome.NOT_CONVERGED for e in ends]
         rank = _rank(grid, place, np.array(outcomes), *np.array([(end.evaluations, end.residual) for end in ends]).T)
         return rank, Entry(method, None, search, setting, ends, outcomes, compile_seconds=runner.compile_seconds)
 
     _, entry = min(map(repeat, [()] if search is None else _finalists(search)), key=lambda pair: pair[0])
-    runs = zip(course.starts, entry.ends, strict=True)
-    entry.curves = [runner.curve(entry.setting, start, course.limits, end) for start, end in runs]
+    runs = zip(conditions.starts, entry.ends, strict=True)
+    entry.curves = [runner.curve(entry.setting, start, conditions.limits, end) for start, end in runs]
     return entry, runner
 
 
@@ -67,26 +71,28 @@ def _finalists(search: Search) -> list[tuple[int, ...]]:
     return sorted(places, key=lambda place: _rank(search.grid, place, *(one[place] for one in tables)))[:_FINALISTS]
 
 
-def _search(method: Method, grid: Grid, course: Course, judge: Judge, runner: Runner, folder: Path | None) -> Search:
-    starts, (tol, max_steps, _) = course.flat.players.unflatten(course.starts), course.limits
-    job = build_job(course.game, method.build, checked_axes(grid), starts, course.limits)
+def _search(
+    method: Method, grid: Grid, conditions: Conditions, known_ends: Ends, runner: Runner, folder: Path | None
+) -> Search:
+    starts, (tol, max_steps, _) = conditions.flat.players.unflatten(conditions.starts), conditions.limits
+    job = build_job(conditions.game, method.build, checked_axes(grid), starts, conditions.limits)
     name = None if folder is None else _store_name(method, grid, job)
     store = None if folder is None or name is None else folder / name
-    runs = sweep(course.game, method.build, grid, starts=starts, tol=tol, max_steps=max_steps, store=store).load()
+    runs = sweep(conditions.game, method.build, grid, starts=starts, tol=tol, max_steps=max_steps, store=store).load()
     is_estimate = _cost_varies(job)
-    evaluations = _evaluations(runs.steps.values, grid, course, runner, is_estimate)
-    return Search(grid, runs, name, _outcomes(runs, judge), evaluations, is_estimate)
+    evaluations = _evaluations(runs.steps.values, grid, conditions, runner, is_estimate)
+    return Search(grid, runs, name, _outcomes(runs, known_ends), evaluations, is_estimate)
 
 
 def _store_name(method: Method, grid: Grid, job: Job) -> str:
     """Each sweep has its own store, so that changing one method or option neither mixes results nor loses any."""
-    code = [program.fingerprint().digest for program in job.programs[0]]
+    code = fingerprints(job)[0].digest
     identity = [code, {key: values.tolist() for key, values in grid.items()}, array_digest(job.starts), job.limits]
     digest = hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:16]
     return f"{re.sub(r'[^A-Za-z0-9]+', '_', method.name.rpartition(':')[2])[:40]}-{digest}.zarr"
 
 
-def _outcomes(runs: Any, judge: Judge) -> np.ndarray:
+def _outcomes(runs: Any, known_ends: Ends) -> np.ndarray:
     converged, ends = runs.status.values == Status.CONVERGED, runs.w.values
     outcomes = np.full(converged.shape, Outcome.NOT_CONVERGED, np.int8)
     # The settings that may be the best come first, while there are examinations left.
@@ -95,34 +101,29 @@ def _outcomes(runs: Any, judge: Judge) -> np.ndarray:
     for place in sorted(np.ndindex(work.shape), key=lambda place: (failures[place], work[place])):
         for start in np.flatnonzero(converged[place]):
             end = ends[place][start].astype(float)
-            if (outcome := judge.recall(end)) is Outcome.UNCHECKED and left:
-                outcome, left = judge.examine(end), left - 1
+            if (outcome := known_ends.recall(end)) is Outcome.UNCHECKED and left:
+                outcome, left = known_ends.examine(end), left - 1
             outcomes[place][start] = outcome
     return outcomes
 
 
 def _cost_varies(job: Job) -> bool:
     """Whether the count of a step's evaluations is computed from the run, and so is no constant of the code."""
-    programs, point = job.programs[0], {axis.name: np.ones((), job.players.dtype) for axis in job.axes}
-    iterate = jax.eval_shape(programs.start, point, job.starts[0])
-    jaxpr = Program.trace(lambda *inputs: programs.step(*inputs).evaluations, point, iterate)[0].code.jaxpr
-    varying = set(jaxpr.invars)
+    setup, point = job.setups[0], {axis.name: np.ones((), job.players.dtype) for axis in job.axes}
 
-    def any_varies(atoms: Any) -> bool:
-        return any(not isinstance(atom, core.Literal) and atom in varying for atom in atoms)
+    def evaluations(point: dict[str, jax.Array], start: jax.Array) -> jax.typing.ArrayLike:
+        solver, problem = setup.at(point, start)
+        return solver.step(problem, setup.begin(point, start)[1])[1]
 
-    for equation in jaxpr.eqns:
-        if any_varies(equation.invars):
-            varying.update(equation.outvars)
-    return any_varies(jaxpr.outvars)
+    return reads_inputs(Program.trace(evaluations, point, job.starts[0]).code.jaxpr)
 
 
-def _evaluations(steps: np.ndarray, grid: Grid, course: Course, runner: Runner, varies: bool) -> np.ndarray:
+def _evaluations(steps: np.ndarray, grid: Grid, conditions: Conditions, runner: Runner, varies: bool) -> np.ndarray:
     """A sweep counts steps. What one costs is read from `solve`: where it varies, from each setting's first steps."""
-    start = course.starts[course.first_residuals.argmax()]
+    start = conditions.starts[conditions.first_residuals.argmax()]
 
     def probe(place: tuple[int, ...], count: int) -> End:
-        return runner(_setting(grid, place), start, course.limits._replace(max_steps=count))
+        return runner(_setting(grid, place), start, conditions.limits._replace(max_steps=count))
 
     corner = (0,) * len(grid)
     first, costs = probe(corner, 0).evaluations, np.zeros(steps.shape[:-1])

@@ -1,6 +1,7 @@
 """From a sweep file to the arguments of `sweep`."""
 
 import contextlib
+import inspect
 import math
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -9,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from lrsga_jax._common.checks import suggestion
-from lrsga_jax._files.names import METHODS, as_known, find_function, find_game
+from lrsga_jax._common.signatures import for_method, keywords
+from lrsga_jax._files.names import as_known, find_function, find_game
 from lrsga_jax._files.schema import Range, Source
 from lrsga_jax._files.starts import generated_count, make_starts
 from lrsga_jax._game.players import Players
+from lrsga_jax._optimizers.catalogue import METHODS
 from lrsga_jax._sweep.curve import MOST_RECORDS, Record
 from lrsga_jax._sweep.grid import Axis, check_run_count
-from lrsga_jax._sweep.point import keywords
 
 
 def load_sweep_file(path: Path, say: Callable[[str], object] | None = None) -> dict[str, Any]:
@@ -67,7 +69,7 @@ def load_sweep_file(path: Path, say: Callable[[str], object] | None = None) -> d
     check_run_count(points * generated_count(says.starts))
     method = next(iter(methods.values()))
     if len(methods) > 1:
-        grid, method = {"method": list(methods)} | grid, _one_of(methods)
+        grid, method = {"method": list(methods)} | grid, _one_of(methods, args)
     options = {"tol": says.tol, "max_steps": says.max_steps, "record": record, "metrics": metrics}
     return {"game": game, "method": method, "grid": grid, "starts": starts, "args": args, **options}
 
@@ -91,9 +93,13 @@ def _steps(steps: Range | list[int]) -> Any:
     return np.unique(np.round(_values(steps)))
 
 
-def _one_of(methods: dict[str, Callable[..., Any]]) -> Callable[..., Any]:
+def _one_of(methods: dict[str, Callable[..., Any]], args: Callable[..., Any] | None) -> Callable[..., Any]:
     def compared(method: str, **point: Any) -> Any:
-        known, _, takes_any = keywords(methods[method])
-        return methods[method](**{name: value for name, value in point.items() if takes_any or name in known})
+        return methods[method](**for_method(methods[method], args, point))
 
+    # It names all that any of them names, or a name that `args` takes too would not reach it.
+    names = dict.fromkeys(["method", *(name for one in methods.values() for name in keywords(one).known)])
+    named = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None) for name in names]
+    others = inspect.Parameter("_others", inspect.Parameter.VAR_KEYWORD)
+    compared.__signature__ = inspect.Signature([*named, others])  # type: ignore[attr-defined]
     return compared

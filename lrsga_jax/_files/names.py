@@ -8,28 +8,12 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
-import optax
-
 from lrsga_jax import games
 from lrsga_jax._common.checks import suggestion
 from lrsga_jax._files.text import read_text
 from lrsga_jax._game.game import Game
-from lrsga_jax._optimizers.competitive import competitive_gradient_descent
-from lrsga_jax._optimizers.consensus import consensus
-from lrsga_jax._optimizers.extragradient import extragradient
-from lrsga_jax._optimizers.implicit import implicit_lrsga
-from lrsga_jax._optimizers.multi_lrsga import multi_lrsga
-from lrsga_jax._optimizers.sga import sga
-from lrsga_jax._optimizers.shaping import lola, sos
 
 GAMES = {name: getattr(games, name) for name in games.__all__}
-METHODS = {
-    method.__name__: method
-    for method in (
-        *(implicit_lrsga, multi_lrsga, sga, extragradient, consensus, competitive_gradient_descent, lola, sos),
-        *(optax.sgd, optax.optimistic_gradient_descent, optax.adam, optax.rmsprop),
-    )
-}
 USER_MODULE = "_lrsga_user_"
 
 

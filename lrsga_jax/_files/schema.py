@@ -32,6 +32,11 @@ def _folded(value: Any) -> Any:
     return value.strip().lower() if isinstance(value, str) else value
 
 
+def _none_if_spelled(value: Any) -> Any:
+    """TOML has no null."""
+    return None if _folded(value) == "none" else value
+
+
 Real = Annotated[FiniteFloat, pydantic.BeforeValidator(_unquoted)]
 Whole = Annotated[int, pydantic.BeforeValidator(_whole)]
 Count = Annotated[Whole, Field(ge=1)]
@@ -119,7 +124,7 @@ class SweepFile(_Table):
     args: str | None = None
     metrics: str | None = None
     record: Steps | None = None
-    tol: Annotated[Real, Field(ge=0)] = 1e-6
+    tol: Annotated[Annotated[Real, Field(ge=0)] | None, pydantic.BeforeValidator(_none_if_spelled)] = 1e-6
     max_steps: Annotated[Whole, Field(ge=0)] = 10_000
     grid: dict[str, Values] = {}
     starts: Starts | None = None

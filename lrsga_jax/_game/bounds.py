@@ -1,11 +1,14 @@
 """`bounds=`: from what the user wrote to a lower and an upper bound for each leaf of w."""
 
+import numbers
+import warnings
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from lrsga_jax._common.checks import is_traced
 from lrsga_jax._game.players import Players, PyTree
@@ -18,7 +21,7 @@ class Bounds(NamedTuple):
     upper: PyTree
 
     def clip(self, w: PyTree) -> PyTree:
-        def one(x: jax.Array, lower: Any, upper: Any) -> jax.Array:
+        def one(x: jax.Array, lower: ArrayLike, upper: ArrayLike) -> jax.Array:
             lower, upper = (jnp.broadcast_to(jnp.asarray(bound, x.dtype), x.shape) for bound in (lower, upper))
             # Unlike jnp.clip, this gives a variable between equal bounds the derivative of one of them.
             return jnp.where(x <= lower, lower, jnp.where(x >= upper, upper, x))
@@ -26,13 +29,18 @@ class Bounds(NamedTuple):
         return jax.tree.map(one, w, *self)
 
 
-def checked_bounds(bounds: Any, w0: PyTree, projected: list[bool]) -> Bounds | None:
+def checked_bounds(bounds: PyTree, w0: PyTree, projected: list[bool]) -> Bounds | None:
     """`projected` says for each player whether they have a projection."""
     if bounds is None:
         return None
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
-        raise TypeError(f"bounds must be a pair (lower, upper), as in bounds=(0, jnp.inf), but got {bounds!r}.")
+        raise TypeError(
+            f"bounds must be a pair (lower, upper), as in bounds=(0, jnp.inf), but got {bounds!r}. "
+            "For SciPy's list of one pair a variable, write tuple(np.array(pairs).T)."
+        )
     players = Players.of(w0)
+    if players.dimension == 2:
+        _warn_of_pairs(bounds, players)
     lower, upper = _spread(bounds[0], w0, "lower", "w"), _spread(bounds[1], w0, "upper", "w")
     offset = 0
     for shape, low, high in zip(players.shapes, lower, upper, strict=True):
@@ -58,7 +66,24 @@ def checked_bounds(bounds: Any, w0: PyTree, projected: list[bool]) -> Bounds | N
     return Bounds(players.treedef.unflatten(lower), players.treedef.unflatten(upper))
 
 
-def _spread(bound: Any, part: PyTree, side: str, place: str) -> list[Any]:
+def _warn_of_pairs(bounds: PyTree, players: Players) -> None:
+    """With two variables, (lower, upper) looks just like SciPy's one pair a variable."""
+    is_plain = all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in bounds)
+    if not is_plain or not all(isinstance(end, numbers.Real | None) for pair in bounds for end in pair):
+        return
+    (first_low, second_low), (first_high, second_high) = bounds
+    are_intervals = all(low is None or high is None or low < high for low, high in bounds)
+    if are_intervals and (second_low != first_high or second_low is None):
+        first, second = map(players.coordinate_name, range(2))
+        warnings.warn(
+            f"bounds is (lower, upper), so {first} lies from {first_low} to {first_high}, and {second} from "
+            f"{second_low} to {second_high}. If you meant one pair a variable, as in SciPy, write "
+            f"bounds=({[first_low, first_high]}, {[second_low, second_high]}). Arrays get no such warning.",
+            stacklevel=4,
+        )
+
+
+def _spread(bound: PyTree, part: PyTree, side: str, place: str) -> list[jax.Array | np.ndarray]:
     """One array for each leaf of `part`, from a prefix of it."""
     if bound is None:
         bound = -np.inf if side == "lower" else np.inf
@@ -101,7 +126,7 @@ def _spread(bound: Any, part: PyTree, side: str, place: str) -> list[Any]:
     ]
 
 
-def _checked_leaf(bound: Any, leaf: jax.Array, side: str, place: str) -> Any:
+def _checked_leaf(bound: PyTree, leaf: jax.Array, side: str, place: str) -> jax.Array | np.ndarray:
     try:
         array = jnp.asarray(bound) if is_traced(bound) else np.asarray(bound)
         fits = array.dtype.kind in "fiuV" and np.broadcast_shapes(array.shape, leaf.shape) == leaf.shape
@@ -114,7 +139,7 @@ def _checked_leaf(bound: Any, leaf: jax.Array, side: str, place: str) -> Any:
         )
     if is_traced(array):
         return array.astype(jnp.result_type(array, float))
-    array = np.asarray(array, float)
+    array = np.array(array, float)  # a copy, since the caller may write to theirs
     if np.isnan(array).any():
         index = np.argwhere(np.broadcast_to(np.isnan(array), leaf.shape))[:1].ravel().tolist()
         raise ValueError(f"The {side} bound of {place}{index or ''} is NaN. For no bound, write jnp.inf or -jnp.inf.")

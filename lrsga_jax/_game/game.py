@@ -2,18 +2,21 @@
 
 import dataclasses
 import functools
+import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
-from lrsga_jax._common.tally import count
 from lrsga_jax._game.bounds import Bounds, checked_bounds
-from lrsga_jax._game.gradient import all_losses, gradient_of, losses_are_defined, own_loss
-from lrsga_jax._game.players import Players, PyTree, as_strategies
+from lrsga_jax._game.gradient import Losses, all_losses, gradient_of, losses_are_defined, own_loss
+from lrsga_jax._game.players import InOrder, Players, PyTree, as_strategies
+from lrsga_jax._internals.tally import count
+
+GameFn: TypeAlias = Callable[..., PyTree]  # of w and the game's args
+Projection: TypeAlias = Callable[[PyTree], PyTree]
 
 
 class Game:
@@ -40,27 +43,25 @@ class Game:
     """
 
     w0: PyTree
-    args: tuple[Any, ...]
-    _gradient: Callable[..., PyTree]
-    _is_defined: Callable[..., jax.Array]
-    _projections: Any
+    args: tuple[PyTree, ...]
+    _losses: Losses  # `None` if only the gradient was given
+    _gradient: GameFn | None  # `None` if it comes from the losses
+    _projections: Projection | InOrder | None
     # With defaults, since pickles of release 0.1.0 lack them.
     _bounds: Bounds | None = None
-    _own_loss: Any = None
-    _all_losses: Any = None
-    _constraints: tuple[Any, Any] = (None, None)
+    _constraints: tuple[GameFn | None, GameFn | None] = (None, None)
 
     def __init__(
         self,
-        losses: Any = None,
+        losses: Losses = None,
         w0: PyTree = None,
         *,
-        gradient: Callable[..., PyTree] | None = None,
-        projections: Any = None,
-        args: Any = (),
-        bounds: Any = None,
-        inequalities: Callable[..., PyTree] | None = None,
-        equalities: Callable[..., PyTree] | None = None,
+        gradient: GameFn | None = None,
+        projections: PyTree = None,
+        args: PyTree = (),
+        bounds: PyTree = None,
+        inequalities: GameFn | None = None,
+        equalities: GameFn | None = None,
     ) -> None:
         if (losses is None) == (gradient is None):
             raise TypeError("Give a Game either losses or gradient=F, and not both.")
@@ -68,19 +69,17 @@ class Game:
             raise TypeError("A Game needs w0, the start: one top-level entry for each player.")
         w0 = as_strategies(w0, "w0")
         players = Players.of(w0)
-        if isinstance(losses, list | dict):
-            losses = losses.copy()
+        if losses is not None and not callable(losses):
+            losses = players.one_each(losses, "losses")
         projections = _checked_projections(projections, players)
         each = projections if isinstance(projections, tuple) else (projections,) * players.count
         vars(self).update(
             w0=w0,
             args=args if isinstance(args, tuple) else (args,),
-            _gradient=functools.partial(gradient_of, losses) if gradient is None else gradient,
-            _is_defined=functools.partial(losses_are_defined, losses),
+            _losses=losses,
+            _gradient=gradient,
             _projections=projections,
             _bounds=checked_bounds(bounds, w0, [entry is not None for entry in each]),
-            _own_loss=None if losses is None else functools.partial(own_loss, losses),
-            _all_losses=None if losses is None else functools.partial(all_losses, losses),
         )
         functions = {"inequalities": inequalities, "equalities": equalities}
         vars(self)["_constraints"] = tuple(_checked_constraints(self, *item) for item in functions.items())
@@ -90,16 +89,24 @@ class Game:
     def gradient(self, w: PyTree) -> PyTree:
         """F(w): each player's gradient of their own loss, shaped as `w`."""
         w = as_strategies(w)
-        return Players.of(w).cast(self._gradient(w, *self.args), "The game gradient")
+        gradient = functools.partial(gradient_of, self._losses) if self._gradient is None else self._gradient
+        return Players.of(w).cast(gradient(w, *self.args), "The game gradient")
 
     def jacobian(self, w: PyTree) -> jax.Array:
         """H = DF(w), d × d, in the flat coordinates of `jax.flatten_util.ravel_pytree`."""
         w = as_strategies(w)
         players = Players.of(w)
         count(players.dimension)
-        return jax.jacrev(lambda x: players.flatten(self.gradient(players.unflatten(x))))(players.flatten(w))
+        return jax.jacrev(players.in_flat(self.gradient))(players.flatten(w))
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setstate__(self, state: dict[str, PyTree]) -> None:
+        if "_losses" not in state:  # up to release 0.2.0, each function of the losses was a `partial` of them
+            (losses,) = state["_is_defined"].args
+            state = {name: value for name, value in state.items() if name in _VALUES + _FUNCTIONS}
+            state |= {"_losses": losses} if losses is None else {"_losses": losses, "_gradient": None}
+        vars(self).update(state)
+
+    def __setattr__(self, name: str, value: object) -> None:
         raise dataclasses.FrozenInstanceError(f"A Game is immutable. Build a new one to change {name}.")
 
     def __delattr__(self, name: str) -> None:
@@ -111,32 +118,44 @@ class Game:
         return f"Game(w0={self.w0!r}, args={self.args!r}{sets}{shared})"
 
 
-_FIXED_PROJECTIONS = (None, *filter(callable, vars(optax.projections).values()))
 _VALUES = ("w0", "args", "_bounds")
-_FUNCTIONS = ("_gradient", "_is_defined", "_projections", "_own_loss", "_all_losses", "_constraints")
+_FUNCTIONS = ("_losses", "_gradient", "_projections", "_constraints")
 
 
-class _JointProjection(NamedTuple):
-    """`function(w, *args)`, for all players at once."""
+class _Functions:
+    """A game's static part. It is equal for the very same functions, which may be unhashable or hold arrays."""
 
-    function: Callable[..., PyTree]
+    def __init__(self, game: Game) -> None:
+        self.fields = {name: getattr(game, name) for name in _FUNCTIONS}
+        groups = ((..., *field) if isinstance(field, tuple) else (field,) for field in self.fields.values())
+        # A bound method is a new object at each access.
+        self._key = tuple(tuple(f if inspect.ismethod(f) else id(f) for f in group) for group in groups)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Functions) and self._key == other._key
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __setstate__(self, state: dict[str, PyTree]) -> None:
+        self.__init__(_assembled(state["fields"]))  # type: ignore[misc]
 
 
-def _assemble(functions: tuple[Any, ...], values: tuple[Any, ...]) -> Game:
-    """A game from its parts, without the checks, which JAX's placeholders would not pass."""
+def _assembled(fields: dict[str, PyTree]) -> Game:
+    """Without the checks, which JAX's placeholders would not pass."""
     game = object.__new__(Game)
-    vars(game).update(zip(_FUNCTIONS + _VALUES, (*functions, *values), strict=True))
+    vars(game).update(fields)
     return game
 
 
-def _parts(game: Game) -> tuple[tuple[Any, ...], tuple[Any, ...]]:
-    return tuple(getattr(game, name) for name in _VALUES), tuple(getattr(game, name) for name in _FUNCTIONS)
+jax.tree_util.register_pytree_node(
+    Game,
+    lambda game: (tuple(getattr(game, name) for name in _VALUES), _Functions(game)),
+    lambda functions, values: _assembled(functions.fields | dict(zip(_VALUES, values, strict=True))),
+)
 
 
-jax.tree_util.register_pytree_node(Game, _parts, _assemble)
-
-
-def _checked_constraints(game: Game, name: str, function: Any) -> Any:
+def _checked_constraints(game: Game, name: str, function: GameFn | None) -> GameFn | None:
     if function is None:
         return None
     if not callable(function):
@@ -161,17 +180,17 @@ def _checked_constraints(game: Game, name: str, function: Any) -> Any:
     return function if any(sizes) else None
 
 
-def _checked_projections(projections: Any, players: Players) -> Any:
+def _checked_projections(projections: PyTree, players: Players) -> Projection | InOrder | None:
     if projections is None or (callable(projections) and players.are_rows):
         return projections
     if callable(projections) and players.count == 1:
-        return (projections,)
+        return InOrder([projections])
     if callable(projections):
         raise TypeError(
             f"projections must mirror the top level of w0: give {players.count} entries, each a function "
             "of that player's strategy or None."
         )
-    entries = tuple(players.one_each(projections, "projections"))
+    entries = players.one_each(projections, "projections")
     for entry, name in zip(entries, players.names, strict=True):
         if entry is not None and not callable(entry):
             raise TypeError(
@@ -181,52 +200,19 @@ def _checked_projections(projections: Any, players: Players) -> Any:
     return entries if any(entry is not None for entry in entries) else None
 
 
-def check_game(game: Any) -> None:
+def check_game(game: object) -> None:
     if not isinstance(game, Game):
         hint = " Call it to get the game." if callable(game) else ""
         raise TypeError(f"game must be a lrsga_jax.Game, but got {game!r}.{hint}")
 
 
-def with_args(game: Game, args: Any) -> Game:
-    return _assemble(_parts(game)[1], (game.w0, args if isinstance(args, tuple) else (args,), game._bounds))
+def replaced(game: Game, **fields: PyTree) -> Game:
+    """With other values for some attributes, unchecked. A new `_gradient` takes the place of the losses' own."""
+    return _assembled(vars(game) | fields)
 
 
-def variant(game: Game, w0: PyTree, *, gradient: Any = None, constraints: tuple[Any, ...] | None = None) -> Game:
-    """The game with other functions, which take its args too."""
-    changed = _assemble(_parts(game)[1], (w0, game.args, game._bounds))
-    vars(changed).update(_gradient=gradient or game._gradient, _constraints=constraints or game._constraints)
-    return changed
-
-
-def joint_game(w0: PyTree, gradient: Any, projection: Any, is_defined: Any, arg: Any) -> Game:
-    """A game whose three functions take `(w, arg)`."""
-    functions = gradient, is_defined, _JointProjection(projection), None, None, (None, None)
-    return _assemble(functions, (w0, (arg,), None))
-
-
-def game_of(w0: PyTree, functions: tuple[Any, Any, Any], constraints: tuple[Any, Any]) -> Game:
-    """A game of functions of w alone: its gradient, projection and `is_defined`. As pytrees, they are its args."""
-    values = _call_inequalities, _call_equalities
-    kinds = tuple(None if function is None else value for function, value in zip(constraints, values, strict=True))
-    onto = None if functions[1] is None else _JointProjection(_call_projection)
-    return _assemble(
-        (_call_gradient, _call_is_defined, onto, None, None, kinds), (w0, (*functions, *constraints), None)
-    )
-
-
-def _call_arg(index: int, w: PyTree, *functions: Any) -> PyTree:
-    return functions[index](w)
-
-
-_call_gradient, _call_projection, _call_is_defined, _call_inequalities, _call_equalities = (
-    functools.partial(_call_arg, index) for index in range(5)
-)
-
-
-def differentiated_losses(game: Game) -> Any:
-    """The losses that the gradient comes from, or `None` if it was given."""
-    gradient = game._gradient
-    return gradient.args[0] if type(gradient) is functools.partial and gradient.func is gradient_of else None
+def with_args(game: Game, args: PyTree) -> Game:
+    return replaced(game, args=args if isinstance(args, tuple) else (args,))
 
 
 def has_sets(game: Game) -> bool:
@@ -234,30 +220,30 @@ def has_sets(game: Game) -> bool:
 
 
 def has_constraints(game: Game) -> bool:
-    return game._constraints != (None, None)
+    return any(function is not None for function in game._constraints)
 
 
 def has_losses(game: Game) -> bool:
-    return game._own_loss is not None
+    return game._losses is not None
 
 
 def loss_of(game: Game, player: jax.Array, w: PyTree) -> jax.Array:
-    return game._own_loss(player, w, *game.args)
+    return own_loss(game._losses, player, w, *game.args)
 
 
-def losses_of(game: Game, w: PyTree) -> Any:
+def losses_of(game: Game, w: PyTree) -> PyTree:
     """For an optimizer that asks for all the losses."""
-    if isinstance(game._projections, _JointProjection):
+    if has_constraints(game):
         raise ValueError(
             "This optimizer needs the players' losses, but with shared constraints it also moves the multipliers, "
             "which have none. Add the constraints to the losses as penalties, or use a method that needs only F."
         )
-    if game._all_losses is None:
+    if not has_losses(game):
         raise ValueError(
             "This optimizer needs the players' losses, but the game has only a gradient. Build it as "
             "Game(losses, w0), or use a method that needs only F, such as sga."
         )
-    return game._all_losses(as_strategies(w), *game.args)
+    return all_losses(game._losses, as_strategies(w), *game.args)
 
 
 def constraint_values(game: Game, w: PyTree) -> tuple[PyTree, ...]:
@@ -266,29 +252,20 @@ def constraint_values(game: Game, w: PyTree) -> tuple[PyTree, ...]:
 
 
 def is_defined(game: Game, w: PyTree) -> jax.Array:
-    return game._is_defined(w, *game.args)
+    return losses_are_defined(game._losses, w, *game.args)
 
 
 def project(game: Game, w: PyTree) -> PyTree:
     """P(w): the nearest point of the strategy sets."""
-    # No player has both, so the order does not matter.
-    w = w if game._bounds is None else game._bounds.clip(w)
+    return apply_projections(game, w if game._bounds is None else game._bounds.clip(w))
+
+
+def apply_projections(game: Game, w: PyTree) -> PyTree:
     if game._projections is None:
         return w
-    if isinstance(game._projections, _JointProjection):
-        return game._projections.function(w, *game.args)
     players = Players.of(w)
     if callable(game._projections):
         return players.cast(jax.vmap(game._projections)(w), "The projected point")
     entries, join = players.split(w)
     parts = [x if onto is None else onto(x) for onto, x in zip(game._projections, entries, strict=True)]
     return players.cast(join(parts), "The projected point")
-
-
-def fixed_sets(game: Game) -> Game | None:
-    """A game of the strategy sets alone, if these hold no code of the user's."""
-    projections = game._projections
-    each = projections if isinstance(projections, tuple) else (projections,)
-    if not all(any(onto is known for known in _FIXED_PROJECTIONS) for onto in each):
-        return None
-    return _assemble((None, None, projections, None, None, (None, None)), (None, (), game._bounds))

@@ -2,16 +2,18 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 
 from lrsga_jax._common.linear import map_indices
-from lrsga_jax._game.players import Players, PyTree, as_strategies
+from lrsga_jax._game.players import InOrder, Players, PyTree, as_strategies
+
+Losses: TypeAlias = PyTree  # one function that gives them all, or a container with one function a player
 
 
-def game_gradient(losses: Any) -> Callable[..., PyTree]:
+def game_gradient(losses: Losses) -> Callable[..., PyTree]:
     """Build `F(w, *args)`: each player's gradient of their own loss, shaped as `w`.
 
     Args:
@@ -24,20 +26,20 @@ def game_gradient(losses: Any) -> Callable[..., PyTree]:
         [3.0, -2.0]
     """
 
-    def gradient(w: PyTree, *args: Any) -> PyTree:
+    def gradient(w: PyTree, *args: PyTree) -> PyTree:
         return gradient_of(losses, w, *args)
 
     return gradient
 
 
-def gradient_of(losses: Any, w: PyTree, *args: Any) -> PyTree:
+def gradient_of(losses: Losses, w: PyTree, *args: PyTree) -> PyTree:
     w = as_strategies(w)
     players = Players.of(w)
     if callable(losses):
         return _of_shared_losses(lambda v: losses(v, *args), w, players)
     entries, join = players.split(w)
 
-    def as_own(player: int, loss: Any, strategy: PyTree) -> jax.Array:
+    def as_own(player: int, loss: Callable[..., jax.Array], strategy: PyTree) -> jax.Array:
         joint = join([*entries[:player], strategy, *entries[player + 1 :]])
         return _called(loss, players.names[player], joint, *args)
 
@@ -49,24 +51,26 @@ def gradient_of(losses: Any, w: PyTree, *args: Any) -> PyTree:
     )
 
 
-def all_losses(losses: Any, w: PyTree, *args: Any) -> Any:
+def all_losses(losses: Losses, w: PyTree, *args: PyTree) -> PyTree:
     """Each player's loss: an array if w is one, a dict if w is one, and else a tuple. Without variables it is 0."""
     players = Players.of(w)
-    values = _checked_values(losses(w, *args), players) if callable(losses) else each_loss(losses, w, *args)
+    values = _checked_values(losses(w, *args), players) if callable(losses) else _each_loss(losses, w, *args)
     if players.are_rows:
         return jnp.asarray(values)
     values = tuple(jnp.zeros((), players.dtype) if value is None else value for value in values)
-    return values if players.keys is None else dict(zip(players.keys, values, strict=True))
+    if players.keys is None:
+        return values
+    return dict(zip(players.keys, values, strict=True)) if players.are_dict else InOrder(values)
 
 
-def each_loss(losses: Any, w: PyTree, *args: Any) -> list[jax.Array | None]:
+def _each_loss(losses: Losses, w: PyTree, *args: PyTree) -> list[jax.Array | None]:
     """Of one function a player. It is `None` for a player without variables."""
     players = Players.of(w)
     each = zip(players.one_each(losses, "losses"), players.names, players.sizes, strict=True)
     return [_called(loss, name, w, *args) if size else None for loss, name, size in each]
 
 
-def losses_are_defined(losses: Any, w: PyTree, *args: Any) -> jax.Array:
+def losses_are_defined(losses: Losses, w: PyTree, *args: PyTree) -> jax.Array:
     """Whether every loss is finite at w. F does not tell: the logarithm of a negative number has a finite slope."""
     if losses is None:
         return jnp.array(True)
@@ -79,7 +83,7 @@ def losses_are_defined(losses: Any, w: PyTree, *args: Any) -> jax.Array:
     return jnp.array([jnp.isfinite(value).all() for value in jax.tree.leaves(values)], bool).all()
 
 
-def own_loss(losses: Any, player: jax.Array, w: PyTree, *args: Any) -> jax.Array:
+def own_loss(losses: Losses, player: jax.Array, w: PyTree, *args: PyTree) -> jax.Array:
     """The loss of a player whose index may be traced."""
     players = Players.of(w)
     if callable(losses) and players.are_rows:
@@ -97,13 +101,13 @@ def own_loss(losses: Any, player: jax.Array, w: PyTree, *args: Any) -> jax.Array
     return jax.lax.switch(player, [functools.partial(of_one, index) for index in range(players.count)], w)
 
 
-def _called(loss: Any, name: str, w: PyTree, *args: Any) -> jax.Array:
+def _called(loss: Callable[..., jax.Array], name: str, w: PyTree, *args: PyTree) -> jax.Array:
     if not callable(loss):
         raise TypeError(f"The loss of {name} must be a function, but got {loss!r}.")
     return _scalar(loss(w, *args), name)
 
 
-def _scalar(loss: Any, name: str) -> jax.Array:
+def _scalar(loss: PyTree, name: str) -> jax.Array:
     if loss is None or isinstance(loss, tuple | list | dict) or jnp.shape(loss) != ():
         found = f"shape {loss.shape}" if hasattr(loss, "shape") else f"a {type(loss).__name__}"
         raise ValueError(
@@ -114,7 +118,7 @@ def _scalar(loss: Any, name: str) -> jax.Array:
     return jnp.asarray(loss, jnp.result_type(loss, float))
 
 
-def _checked_values(values: Any, players: Players) -> Any:
+def _checked_values(values: PyTree, players: Players) -> PyTree:
     """What a single loss function gave: an array for rows, and else a list with `None` for an empty player."""
     if isinstance(values, jax.Array):
         values = values.reshape(1) if players.count == values.size == 1 else values
@@ -125,14 +129,14 @@ def _checked_values(values: Any, players: Players) -> Any:
             )
         if players.are_rows:
             return values
-        values = list(values) if players.keys is None or players.count > 1 else {players.keys[0]: values[0]}
+        values = list(values) if players.count > 1 else InOrder(values)
     each = zip(players.one_each(values, "losses"), players.names, players.sizes, strict=True)
-    scalars: list[Any] = [_scalar(value, name) if size else None for value, name, size in each]
+    scalars: list[PyTree] = [_scalar(value, name) if size else None for value, name, size in each]
     return jnp.stack(scalars) if players.are_rows else scalars
 
 
-def _of_shared_losses(losses: Callable[[PyTree], Any], w: PyTree, players: Players) -> PyTree:
-    def checked(v: PyTree) -> Any:
+def _of_shared_losses(losses: Callable[[PyTree], PyTree], w: PyTree, players: Players) -> PyTree:
+    def checked(v: PyTree) -> PyTree:
         return _checked_values(losses(v), players)
 
     if players.are_rows:

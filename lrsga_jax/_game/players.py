@@ -3,14 +3,27 @@
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias
+import warnings
+from collections.abc import Callable, Hashable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import PyTreeDef
 
-PyTree: TypeAlias = Any
+from lrsga_jax._common.checks import PyTree as PyTree
+
+
+@jax.tree_util.register_pytree_node_class
+class InOrder(tuple[PyTree, ...]):
+    """An entry for each player, known to be in their order."""
+
+    def tree_flatten(self) -> tuple[tuple[PyTree, ...], None]:
+        return tuple(self), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, entries: Sequence[PyTree]) -> "InOrder":
+        return cls(entries)
 
 
 def as_strategies(w: PyTree, what: str = "w") -> PyTree:
@@ -35,7 +48,16 @@ def as_strategies(w: PyTree, what: str = "w") -> PyTree:
     return jax.tree.map(lambda x: jnp.asarray(x, jax.dtypes.canonicalize_dtype(getattr(x, "dtype", beside))), w)
 
 
-def _top_level(tree: PyTree) -> tuple[list[Any], Any]:
+def _sharding_of(leaf: jax.Array) -> jax.NamedSharding | None:
+    sharding = jax.typeof(leaf).sharding
+    return sharding if any(sharding.spec) else None
+
+
+def _whole(leaf: jax.Array) -> jax.Array:
+    return leaf if (sharding := _sharding_of(leaf)) is None else jax.reshard(leaf, sharding.update(spec=jax.P()))
+
+
+def _top_level(tree: PyTree) -> tuple[list[PyTree], PyTreeDef]:
     """The direct children of a container, and the definition that puts them back."""
     return jax.tree.flatten(tree, is_leaf=lambda node: node is not tree)
 
@@ -44,13 +66,15 @@ def _top_level(tree: PyTree) -> tuple[list[Any], Any]:
 class Players:
     """Who owns which numbers of a joint strategy. Holds shapes only, so it is static under `jit`."""
 
-    treedef: Any
+    treedef: PyTreeDef
     shapes: tuple[tuple[int, ...], ...]
     dtypes: tuple[np.dtype, ...]
     leaf_owners: tuple[int, ...]
     sizes: tuple[int, ...]
     names: tuple[str, ...]
-    keys: tuple[Any, ...] | None  # of a dict
+    keys: tuple[Hashable, ...] | None  # of players who are known by name, and not by position
+    are_dict: bool
+    shardings: tuple[jax.NamedSharding | None, ...]  # of the leaves that are split over a mesh's explicit axes
 
     @classmethod
     def of(cls, w: PyTree) -> "Players":
@@ -71,8 +95,21 @@ class Players:
                 "w has no players. They are its top-level entries: for at least two players write w = (x, y), "
                 "{'x': x, 'y': y} or an array with one row each, and for one write (x,)."
             )
-        keys = tuple(path[0].key for path, _ in entries) if isinstance(w, dict) else None
-        return cls(treedef, shapes, tuple(leaf.dtype for leaf in leaves), tuple(owners), sizes, names, keys)
+        keys = None
+        if owners and not isinstance(w, Sequence):
+            keys = tuple(getattr(path[0], "name", getattr(path[0], "key", None)) for path, _ in entries)
+        is_named = isinstance(w, Mapping) or (keys is not None and all(isinstance(key, str) for key in keys))
+        return cls(
+            treedef=treedef,
+            shapes=shapes,
+            dtypes=tuple(leaf.dtype for leaf in leaves),
+            leaf_owners=tuple(owners),
+            sizes=sizes,
+            names=names,
+            keys=keys if is_named else None,
+            are_dict=isinstance(w, dict),
+            shardings=tuple(map(_sharding_of, leaves)),
+        )
 
     @property
     def count(self) -> int:
@@ -134,15 +171,24 @@ class Players:
         return self.treedef.unflatten(jnp.asarray(leaf, dtype) for leaf, dtype in leaves)
 
     def flatten(self, tree: PyTree, what: str = "w") -> jax.Array:
-        return jnp.concatenate([jnp.asarray(leaf, self.dtype).ravel() for leaf in self.leaves(tree, what)])
+        """On a mesh, every device holds the whole vector."""
+        return jnp.concatenate([_whole(jnp.asarray(leaf, self.dtype)).ravel() for leaf in self.leaves(tree, what)])
 
-    def unflatten(self, vector: Any) -> PyTree:
+    def unflatten(self, vector: jax.Array | np.ndarray) -> PyTree:
         """Undo `flatten`. Leading axes of `vector` become leading axes of each leaf."""
         ends = itertools.pairwise(itertools.accumulate(map(math.prod, self.shapes), initial=0))
-        return self.treedef.unflatten(
+        leaves = [
             vector[..., start:stop].reshape(vector.shape[:-1] + shape).astype(dtype)
             for (start, stop), shape, dtype in zip(ends, self.shapes, self.dtypes, strict=True)
-        )
+        ]
+        if isinstance(vector, jax.Array) and vector.ndim == 1:
+            pairs = zip(leaves, self.shardings, strict=True)
+            leaves = [leaf if sharding is None else jax.reshard(leaf, sharding) for leaf, sharding in pairs]
+        return self.treedef.unflatten(leaves)
+
+    def in_flat(self, function: Callable[[PyTree], PyTree]) -> Callable[[jax.Array], jax.Array]:
+        """A function from points to points, in flat coordinates."""
+        return lambda x: self.flatten(function(self.unflatten(x)))
 
     def split(self, w: PyTree) -> tuple[list[PyTree], Callable[[list[PyTree]], PyTree]]:
         """Each player's strategy, and the function that joins such a list again."""
@@ -151,21 +197,30 @@ class Players:
         entries, definition = _top_level(w)
         return entries, definition.unflatten
 
-    def one_each(self, values: Any, what: str) -> list[Any]:
-        """The entries of a container that mirrors the top level of w, in the players' order."""
-        if self.keys is not None:
+    def one_each(self, values: PyTree, what: str) -> InOrder:
+        """The entries of a container that mirrors the top level of w."""
+        if isinstance(values, InOrder) and len(values) == self.count:
+            return values
+        if self.keys is not None and (self.are_dict or isinstance(values, Mapping)):
             if not isinstance(values, Mapping) or set(values) != set(self.keys):
                 found = f"keys {list(values)}" if isinstance(values, Mapping) else f"a {type(values).__name__}"
                 raise ValueError(
-                    f"w is a dict of {self.count} players, so {what} must be a dict with the keys "
-                    f"{list(self.keys)}, but got {found}."
+                    f"w has {self.count} named players, so {what} must be a dict with the keys {list(self.keys)}, "
+                    f"but got {found}."
                 )
-            return [values[key] for key in self.keys]
+            return InOrder(values[key] for key in self.keys)
         if isinstance(values, Mapping):
             raise ValueError(f"{what} is a dict but w is not. Give both the same kind of container.")
-        entries = list(values) if isinstance(values, Sequence) else _top_level(values)[0]
+        entries = InOrder(values if isinstance(values, Sequence) else _top_level(values)[0])
         if len(entries) != self.count:
             raise ValueError(
                 f"Got {len(entries)} {what} for {self.count} players. Give one for each top-level entry of w."
+            )
+        if self.keys is not None and self.count > 1 and isinstance(values, Sequence):
+            pairs = ", ".join(f"entry {place} goes to {name}" for place, name in enumerate(self.names))
+            warnings.warn(
+                f"The {what} are given by position, but the players have names, which JAX may have sorted: {pairs}. "
+                f"Give the {what} as a dict with the keys {list(self.keys)}.",
+                stacklevel=2,
             )
         return entries

@@ -1,15 +1,11 @@
 """What all the methods share: rates, and the checks of `update`'s arguments."""
 
-import dataclasses
-import functools
-import inspect
-import weakref
-from collections.abc import Callable, Mapping
-from typing import Any, Literal, NamedTuple, ParamSpec, TypeAlias
+import contextlib
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 
 from lrsga_jax._common.checks import check_scalar, device_memory, gigabytes, is_traced, whole_number
@@ -19,65 +15,7 @@ Rate: TypeAlias = jax.typing.ArrayLike | Callable[[jax.Array], jax.typing.ArrayL
 InitialMatrix: TypeAlias = jax.typing.ArrayLike | Callable[[PyTree], jax.typing.ArrayLike] | None
 GradientFn: TypeAlias = Callable[[PyTree], PyTree]
 
-Differentiated: TypeAlias = Literal["nothing", "projection", "gradient"]
-
 MOST_PAIRS = 1000
-
-_Arguments = ParamSpec("_Arguments")
-_Method: TypeAlias = Callable[_Arguments, optax.GradientTransformationExtraArgs]
-_RATES = ("learning_rate", "tau", "gamma", "max_correction")
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Recipe:
-    """All that one of this library's optimizers depends on. So `solve` knows its code without tracing it."""
-
-    rates: dict[str, Any]
-    method: _Method[...] = dataclasses.field(metadata={"static": True})
-    settings: tuple[tuple[str, Any], ...] = dataclasses.field(metadata={"static": True})
-    differentiates: Differentiated = dataclasses.field(metadata={"static": True})
-
-    def build(self) -> optax.GradientTransformationExtraArgs:
-        return self.method(**self.rates, **dict(self.settings))
-
-
-SELF_CONTAINED: list[Any] = []  # the methods that have recipes
-# By update function, with the init function that belongs to it.
-_RECIPES: weakref.WeakKeyDictionary[Any, tuple[Any, Recipe]] = weakref.WeakKeyDictionary()
-
-
-def with_recipe(differentiates: Differentiated) -> Callable[[_Method[_Arguments]], _Method[_Arguments]]:
-    """For a method that reads nothing but its arguments, and differentiates at most that part of the game."""
-
-    def decorate(method: _Method[_Arguments]) -> _Method[_Arguments]:
-        signature = inspect.signature(method)
-
-        @functools.wraps(method)
-        def build(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> optax.GradientTransformationExtraArgs:
-            optimizer, given = method(*args, **kwargs), signature.bind(*args, **kwargs).arguments
-            rates = {name: value for name, value in given.items() if name in _RATES and _is_fixed_rate(value)}
-            settings = tuple(sorted((name, value) for name, value in given.items() if name not in rates))
-            # A schedule may read anything, and an array may be written to.
-            if all(value is None or type(value) in (bool, int) for _, value in settings):
-                _RECIPES[optimizer.update] = optimizer.init, Recipe(rates, method, settings, differentiates)
-            return optimizer
-
-        SELF_CONTAINED.append(build)
-        return build
-
-    return decorate
-
-
-def _is_fixed_rate(value: Any) -> bool:
-    return type(value) is float or (isinstance(value, np.floating | jax.Array) and not is_traced(value))
-
-
-def recipe_of(optimizer: Any) -> Recipe | None:
-    if type(optimizer) is not optax.GradientTransformationExtraArgs or not inspect.isfunction(optimizer.update):
-        return None
-    init, recipe = _RECIPES.get(optimizer.update, (None, None))
-    return recipe if init is optimizer.init else None
 
 
 class CountState(NamedTuple):
@@ -105,6 +43,27 @@ def descend(learning_rate: Rate) -> optax.GradientTransformation:
     return optax.stateless_with_tree_map(lambda g, _: (g * -jnp.asarray(learning_rate)).astype(g.dtype))
 
 
+def is_placeholder(params: PyTree) -> bool:
+    """`optax.tree_map_params` calls `init` on an object without leaves, to see where the state keeps the parameters."""
+    return not jax.tree.leaves(params) and not isinstance(params, tuple | list | Mapping | None)
+
+
+@contextlib.contextmanager
+def explaining_masks(params: PyTree, method: str) -> Iterator[None]:
+    """For a call of the game's functions, which fails if optax has hidden some of the parameters."""
+    try:
+        yield
+    except Exception as error:
+        nodes = jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, optax.MaskedNode))
+        if not any(isinstance(node, optax.MaskedNode) for node in nodes):
+            raise
+        raise ValueError(
+            f"{method} evaluates the game with all players at once, but optax.partition or optax.masked has hidden "
+            "some. On a part alone it would miss their interaction. Put it first in a chain and the partition after "
+            "it, as in optax.chain(lrsga.scale_by_sga(), optax.partition(...))."
+        ) from error
+
+
 def required_params(params: PyTree, method: str) -> tuple[PyTree, Players]:
     if params is None:
         raise ValueError(f"{method} needs the parameters: call update(gradient, state, params).")
@@ -123,7 +82,12 @@ def required_gradient_fn(gradient_fn: GradientFn | None, method: str, players: P
             f"{method} evaluates the game gradient itself: call update(gradient, state, params, gradient_fn=F), "
             "where F(params) is shaped as params."
         )
-    return lambda w: players.cast(gradient_fn(w), "The result of gradient_fn")
+
+    def checked(w: PyTree) -> PyTree:
+        with explaining_masks(w, method):
+            return players.cast(gradient_fn(w), "The result of gradient_fn")
+
+    return checked
 
 
 def combine(first: PyTree, factor: jax.Array, second: PyTree) -> PyTree:
@@ -138,7 +102,8 @@ def from_direction(
     check_rates(**rates)
 
     def init_fn(params: PyTree) -> CountState:
-        required_params(params, method)
+        if not is_placeholder(params):
+            required_params(params, method)
         return CountState(jnp.zeros((), jnp.int32))
 
     def update_fn(
@@ -147,7 +112,7 @@ def from_direction(
         params: PyTree = None,
         *,
         gradient_fn: GradientFn | None = None,
-        **extra_args: Any,
+        **extra_args: object,
     ) -> tuple[PyTree, CountState]:
         del extra_args
         params, players = required_params(params, method)
@@ -162,14 +127,14 @@ def from_direction(
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
 
 
-def check_estimate(memory: Any, initial_matrix: InitialMatrix) -> None:
+def check_estimate(memory: int | None, initial_matrix: InitialMatrix) -> None:
     if memory is not None and initial_matrix is not None:
         raise ValueError("The limited-memory form starts from M = 0. Drop either memory or initial_matrix.")
     if memory is not None and not is_traced(memory):  # inject_hyperparams traces it after init
         check_memory(memory)
 
 
-def check_memory(memory: Any, players: Players | None = None) -> int:
+def check_memory(memory: int, players: Players | None = None) -> int:
     """`memory` as an int. Given the players, its pairs must fit too, and a copy of them during a step."""
     count = whole_number(memory, "memory", 1)
     if count > MOST_PAIRS:

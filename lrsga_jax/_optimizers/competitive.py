@@ -5,12 +5,14 @@ import jax.numpy as jnp
 import optax
 
 from lrsga_jax._common.linear import gmres, map_indices
-from lrsga_jax._common.tally import count
 from lrsga_jax._game.players import Players, PyTree
-from lrsga_jax._optimizers.common import GradientFn, Rate, descend, from_direction, with_recipe
+from lrsga_jax._internals.tally import count
+from lrsga_jax._optimizers.common import GradientFn, Rate, descend, from_direction
+
+_RESTART, _CYCLES = 20, 10  # of GMRES
+_DIGITS = 0.75  # the share of the precision's digits to which it solves
 
 
-@with_recipe(differentiates="gradient")
 def competitive_gradient_descent(learning_rate: Rate) -> optax.GradientTransformationExtraArgs:
     """Competitive gradient descent: w ← w − η (I + η H_o)⁻¹ F, where H_o is H without its diagonal blocks.
 
@@ -37,13 +39,13 @@ def competitive_gradient_descent(learning_rate: Rate) -> optax.GradientTransform
 
         def operator(vector: jax.Array) -> jax.Array:
             def own_rows(player: jax.Array) -> jax.Array:
-                response = jacobian(jnp.where(owners == player, 0, vector))
+                response = jacobian(jnp.where(owners == player.astype(owners.dtype), 0, vector))
                 return jax.lax.dynamic_slice_in_dim(jnp.pad(response, (0, widest)), starts[player], widest)
 
             return vector + learning_rate * map_indices(own_rows, players.count, players.dimension)[places]
 
-        tol = float(jnp.finfo(players.dtype).eps) ** 0.75
-        solution, products = gmres(operator, players.flatten(gradient), tol=tol, restart=20, cycles=10)
+        tol = float(jnp.finfo(players.dtype).eps) ** _DIGITS
+        solution, products = gmres(operator, players.flatten(gradient), tol=tol, restart=_RESTART, cycles=_CYCLES)
         count(products * players.count - 1)  # the call of gradient_fn above stands for one
         return players.unflatten(solution)
 

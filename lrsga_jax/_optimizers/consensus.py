@@ -4,10 +4,9 @@ import jax
 import optax
 
 from lrsga_jax._game.players import PyTree
-from lrsga_jax._optimizers.common import GradientFn, Rate, combine, descend, from_direction, with_recipe
+from lrsga_jax._optimizers.common import GradientFn, Rate, combine, descend, from_direction
 
 
-@with_recipe(differentiates="gradient")
 def consensus(learning_rate: Rate, gamma: Rate = 1.0) -> optax.GradientTransformationExtraArgs:
     """Consensus optimization: w ← w − η (F + γ HᵀF), where HᵀF is the gradient of ‖F‖²/2.
 

@@ -1,4 +1,8 @@
-"""The paper's estimate: every M_i in full."""
+"""The paper's estimate: every M_i in full, with Â never formed.
+
+M is stored in bands of rows with one owner, so leaving out a diagonal block masks a vector. Above 16 MB, a step reads
+each band twice and rewrites it once, and finishes one band before it starts the next.
+"""
 
 import functools
 import math
@@ -9,8 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from lrsga_jax._common.checks import check_scalar, device_memory, gigabytes
-from lrsga_jax._common.linear import copy_after
 from lrsga_jax._game.players import Players, PyTree, as_strategies
+from lrsga_jax._internals.barriers import copy_after
 from lrsga_jax._optimizers.common import InitialMatrix
 from lrsga_jax._optimizers.secant import Pair, Parts
 
@@ -24,10 +28,7 @@ _PIECES = 4  # of a group's rows, since XLA spreads a batch of vector-matrix pro
 
 
 def _bands(players: Players) -> list[tuple[slice, np.ndarray]]:
-    """How the rows of M are stored: for each band, its rows and the owner of each of its equal groups.
-
-    A group has one owner, so leaving out the diagonal block means masking a vector and not M itself.
-    """
+    """How the rows of M are stored: for each band, its rows and the owner of each of its equal groups."""
     if players.are_rows or players.dimension <= _SMALL_PLAYER * players.count:
         return [(slice(0, players.dimension), players.owners[:: math.gcd(*players.sizes)])]
     return [(rows, np.array([player])) for player, rows in enumerate(players.slices) if players.sizes[player]]

@@ -4,10 +4,9 @@ import jax
 import optax
 
 from lrsga_jax._game.players import PyTree
-from lrsga_jax._optimizers.common import GradientFn, Rate, combine, descend, from_direction, with_recipe
+from lrsga_jax._optimizers.common import GradientFn, Rate, combine, descend, from_direction
 
 
-@with_recipe(differentiates="nothing")
 def extragradient(learning_rate: Rate) -> optax.GradientTransformationExtraArgs:
     """Extragradient (Korpelevich, 1976): w ← w − η F(w − η F(w)).
 

@@ -3,34 +3,29 @@
 (H_o F)_i = Σ_{j≠i} H_ij F_j,        χ_i = Σ_{j≠i} H_jiᵀ ∇_{x_j} f_i
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 
 from lrsga_jax._common.linear import BATCH_NUMBERS, VectorFn, matmul
-from lrsga_jax._common.tally import count
-from lrsga_jax._game.gradient import all_losses, game_gradient
+from lrsga_jax._game.gradient import Losses, all_losses, game_gradient
 from lrsga_jax._game.players import Players
+from lrsga_jax._internals.tally import count
 
 _MOST_AT_ONCE = 32
 
 
-def interaction(losses: Any, players: Players, point: jax.Array, gradient: jax.Array) -> jax.Array:
+def interaction(losses: Losses, players: Players, point: jax.Array, gradient: jax.Array) -> jax.Array:
     """H_o F and χ as two rows, in flat coordinates."""
 
     def values(x: jax.Array) -> jax.Array:
         each = all_losses(losses, players.unflatten(x))
         return jnp.asarray(each if players.are_rows else players.one_each(each, "losses"), players.dtype)
 
-    def field(x: jax.Array) -> jax.Array:
-        return players.flatten(game_gradient(losses)(players.unflatten(x)))
-
     count()  # the losses' slopes in the others' strategies, which cost as much as F
     # A product with H passes through the losses once a player, and a row of H just once: h² passes against d.
     if players.are_rows and players.dimension < players.count**2:
         return _by_coordinates(values, players, point, gradient)
-    return _by_players(values, field, players, point, gradient)
+    return _by_players(values, players.in_flat(game_gradient(losses)), players, point, gradient)
 
 
 def _by_players(
@@ -42,7 +37,7 @@ def _by_players(
     pull_back = jax.linear_transpose(push_forward, point)
 
     def own_entries(player: jax.Array) -> jax.Array:
-        is_own = owners == player
+        is_own = owners == player.astype(owners.dtype)
         (slope,) = slope_of(jax.nn.one_hot(player, players.count, dtype=point.dtype))
         products = push_forward(jnp.where(is_own, 0, gradient)), pull_back(jnp.where(is_own, 0, slope))[0]
         return jnp.stack([jnp.where(is_own, product, 0) for product in products])

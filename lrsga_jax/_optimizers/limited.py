@@ -10,8 +10,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lrsga_jax._common.linear import copy_after, is_large
+from lrsga_jax._common.linear import is_large
 from lrsga_jax._game.players import Players, PyTree
+from lrsga_jax._internals.barriers import copy_after
 from lrsga_jax._optimizers.secant import Pair, Parts
 
 _HIGHEST = jax.lax.Precision.HIGHEST
@@ -79,7 +80,7 @@ class LimitedEstimate(NamedTuple):
             steps,
             write(self.gradient_changes, pair.gradient_change),
             jnp.where(pair.usable, overlaps, self.overlaps),
-            (slot + pair.usable) % len(overlaps),
+            (slot + pair.usable.astype(slot.dtype)) % len(overlaps),
         )
 
     def skew_product(self, players: Players, gradient: Parts) -> Parts:
@@ -112,11 +113,11 @@ class LimitedEstimate(NamedTuple):
     def _inverse_triangle(self) -> jax.Array:
         """T⁻¹ by slot, where T = triu(SᵀS) with the pairs from oldest to newest."""
         memory = len(self.overlaps)
-        by_age = (self.oldest + jnp.arange(memory)) % memory
-        slots = (jnp.arange(memory) - self.oldest) % memory
+        by_age = (self.oldest + jnp.arange(memory, dtype=jnp.int32)) % memory
+        slots = (jnp.arange(memory, dtype=jnp.int32) - self.oldest) % memory
         triangle = jnp.triu(self.overlaps[by_age][:, by_age])
         identity = jnp.eye(memory, dtype=triangle.dtype)
-        triangle += identity * (jnp.diagonal(triangle) == 0)[None]
+        triangle += jnp.where((jnp.diagonal(triangle) == 0)[None], identity, 0)
         return jax.scipy.linalg.solve_triangular(triangle, identity)[slots][:, slots]
 
 

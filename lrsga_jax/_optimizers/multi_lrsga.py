@@ -1,6 +1,10 @@
-"""MultiLRSGA: gradient play with a skew correction from secant estimates."""
+"""MultiLRSGA: gradient play with a skew correction from secant estimates (arXiv:2605.03263).
 
-from typing import Any, NamedTuple
+The paper's two formulas come first, for the stacked d × d matrix M. The optimizer computes the same without forming Â,
+in `dense.py` and `limited.py`, and the tests hold those to these.
+"""
+
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +21,25 @@ from lrsga_jax._optimizers.common import (
     check_memory,
     check_rates,
     descend,
+    is_placeholder,
     rate_at,
     required_gradient_fn,
     required_params,
-    with_recipe,
 )
 from lrsga_jax._optimizers.dense import DenseEstimate
 from lrsga_jax._optimizers.limited import LimitedEstimate
 from lrsga_jax._optimizers.secant import Estimate, Parts, secant_pair
+
+
+def secant_update(matrix: jax.Array, s: jax.Array, y: jax.Array) -> jax.Array:
+    """M⁺ = M + (y − M s) sᵀ / ‖s‖², for the step s and the change y of F."""
+    return matrix + jnp.outer(y - matrix @ s, s) / (s @ s)
+
+
+def corrected_gradient(matrix: jax.Array, gradient: jax.Array, tau: float, owners: jax.Array) -> jax.Array:
+    """(I − τÂ) F, where Â_ij = ([M_i]_j − [M_j]_iᵀ) / 2 and Â_ii = 0. `owners` is the player of each coordinate."""
+    skew = jnp.where(owners[:, None] == owners[None, :], 0, (matrix - matrix.T) / 2)
+    return gradient - tau * skew @ gradient
 
 
 class MultiLRSGAState(NamedTuple):
@@ -86,6 +101,8 @@ def scale_by_multi_lrsga(
     check_estimate(memory, initial_matrix)
 
     def init_fn(params: PyTree) -> MultiLRSGAState:
+        if is_placeholder(params):  # only w is shaped as the parameters
+            return MultiLRSGAState._make([0, params, 0, 0])
         w, players = required_params(params, "MultiLRSGA")
         estimate: Estimate
         if memory is None:
@@ -94,7 +111,7 @@ def scale_by_multi_lrsga(
             estimate = LimitedEstimate.start(w, check_memory(memory, players))
         zeros = [jnp.zeros_like(part) for part in estimate.split(players, w)]
         # The caller may donate the parameters and the state together, so they must share no buffer.
-        return MultiLRSGAState(jnp.zeros((), jnp.int32), jax.tree.map(jnp.copy, w), zeros, estimate)
+        return MultiLRSGAState(count=jnp.int32(0), w=jax.tree.map(jnp.copy, w), last_gradient=zeros, estimate=estimate)
 
     def update_fn(
         updates: PyTree,
@@ -102,7 +119,7 @@ def scale_by_multi_lrsga(
         params: PyTree = None,
         *,
         gradient_fn: GradientFn | None = None,
-        **extra_args: Any,
+        **extra_args: object,
     ) -> tuple[PyTree, MultiLRSGAState]:
         del extra_args
         required_params(params, "MultiLRSGA")
@@ -122,7 +139,8 @@ def scale_by_multi_lrsga(
         if max_correction is not None:
             strength = _capped(strength, product, gradient, jnp.asarray(max_correction, players.dtype))
         corrected = [g - strength * p for g, p in zip(gradient, product, strict=True)]
-        state = MultiLRSGAState(optax.safe_increment(state.count), *estimate.saved(players, w, gradient), estimate)
+        w, gradient = estimate.saved(players, w, gradient)
+        state = MultiLRSGAState(count=optax.safe_increment(state.count), w=w, last_gradient=gradient, estimate=estimate)
         return estimate.join(players, corrected), state
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
@@ -134,7 +152,6 @@ def _capped(strength: jax.Array, product: Parts, gradient: Parts, cap: jax.Array
     return strength * jnp.where(too_long, allowed / jnp.where(too_long, length, 1), 1)
 
 
-@with_recipe(differentiates="nothing")
 def multi_lrsga(
     learning_rate: Rate,
     tau: Rate = 1.0,

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from lrsga_jax._common.tally import count
 from lrsga_jax._game.players import Players, PyTree
-from lrsga_jax._optimizers.common import GradientFn, Rate, combine, descend, from_direction, with_recipe
+from lrsga_jax._internals.tally import count
+from lrsga_jax._optimizers.common import GradientFn, Rate, combine, descend, from_direction
 
 _ALIGNMENT_BIAS = 0.1  # ε of Balduzzi et al.: near a stationary point it makes the sign positive
 
@@ -44,7 +44,6 @@ def scale_by_sga(tau: Rate = 1.0, *, align: bool = False) -> optax.GradientTrans
     return from_direction("SGA", direction, tau=tau)
 
 
-@with_recipe(differentiates="gradient")
 def sga(learning_rate: Rate, tau: Rate = 1.0, *, align: bool = False) -> optax.GradientTransformationExtraArgs:
     """Symplectic gradient adjustment: w ← w − η (I − τA) F(w). See `scale_by_sga`.
 

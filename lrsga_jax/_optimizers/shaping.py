@@ -2,16 +2,26 @@
 
 import enum
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
 from lrsga_jax._common.checks import is_traced
-from lrsga_jax._common.linear import extent, matmul, norm
+from lrsga_jax._common.linear import matmul, norm, one_norm
+from lrsga_jax._game.game import Projection
+from lrsga_jax._game.gradient import Losses
 from lrsga_jax._game.players import PyTree
-from lrsga_jax._optimizers.common import Rate, check_rates, descend, rate_at, required_params
+from lrsga_jax._optimizers.common import (
+    Rate,
+    check_rates,
+    descend,
+    explaining_masks,
+    is_placeholder,
+    rate_at,
+    required_params,
+)
 from lrsga_jax._optimizers.interaction import interaction
 
 _CANCELLED = 0.02  # the share of F that is left in the direction of a run at rest
@@ -108,7 +118,8 @@ def _shaped(
     moving = int(Rest.POSSIBLE if weight is None else Rest.UNEXPECTED)
 
     def init_fn(params: PyTree) -> ShapingState:
-        required_params(params, method)
+        if not is_placeholder(params):
+            required_params(params, method)
         return ShapingState(jnp.zeros((), jnp.int32), jnp.asarray(moving, jnp.int8))
 
     def update_fn(
@@ -116,28 +127,29 @@ def _shaped(
         state: ShapingState,
         params: PyTree = None,
         *,
-        losses_fn: Any = None,
-        projection_fn: Any = None,
-        **extra_args: Any,
+        losses_fn: Losses = None,
+        projection_fn: Projection | None = None,
+        **extra_args: object,
     ) -> tuple[PyTree, ShapingState]:
         del extra_args
         params, players = required_params(params, method)
         _check_game(method, losses_fn, projection_fn)
         gradient = players.flatten(updates, "The gradient")
-        terms = interaction(losses_fn, players, players.flatten(params), gradient)
+        with explaining_masks(params, method):
+            terms = interaction(losses_fn, players, players.flatten(params), gradient)
         response, shaping = rate_at(alpha, state.count, players) * terms
         ahead = gradient - response
         if weight is not None:
             current = {name: rate_at(value, state.count, players) for name, value in settings.items()}
             shaping *= weight(gradient, ahead, shaping, **current)
         direction = ahead - shaping
-        rest = jnp.where(extent(direction) < _CANCELLED * extent(gradient), int(Rest.REACHED), moving)
+        rest = jnp.where(one_norm(direction) < _CANCELLED * one_norm(gradient), int(Rest.REACHED), moving)
         return players.unflatten(direction), ShapingState(optax.safe_increment(state.count), rest.astype(jnp.int8))
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
 
 
-def _check_game(method: str, losses_fn: Any, projection_fn: Any) -> None:
+def _check_game(method: str, losses_fn: Losses, projection_fn: Projection | None) -> None:
     # On a boundary a player does not take the gradient step that the others look ahead to.
     if projection_fn is not None:
         raise ValueError(

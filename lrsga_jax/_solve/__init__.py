@@ -1,32 +1,26 @@
 """`solve`: one run of an optimizer on a game."""
 
 import dataclasses
-from typing import Any
 
 import jax
+import optax
 
 from lrsga_jax._common.checks import MOST_STEPS, explaining_exhaustion, is_traced, whole_number
-from lrsga_jax._common.program import Tracing, evaluate, full_precision
-from lrsga_jax._game.constraints import Extension
 from lrsga_jax._game.game import Game, check_game
-from lrsga_jax._game.players import Players, PyTree
+from lrsga_jax._game.players import PyTree
 from lrsga_jax._game.points import checked_point
-from lrsga_jax._game.staged import staged
-from lrsga_jax._optimizers.implicit import implicit_lrsga
+from lrsga_jax._game.problem import Problem
+from lrsga_jax._internals.cache import Compiled
+from lrsga_jax._solve.choice import solver_for
 from lrsga_jax._solve.derivative import differentiable
-from lrsga_jax._solve.loop import run_to_end, run_with_trace
-from lrsga_jax._solve.programs import programs_of
+from lrsga_jax._solve.loop import Task, run_to_end, run_with_trace
 from lrsga_jax._solve.result import Solution, Status
-from lrsga_jax._solve.rule import Limits
-from lrsga_jax._solve.step import Programs
-
-_LARGEST_DENSE = 1200
-_MEMORY = 20
+from lrsga_jax._solve.solver import Limits
 
 
 def solve(
     game: Game,
-    optimizer: Any = None,
+    optimizer: optax.GradientTransformation | None = None,
     *,
     w0: PyTree = None,
     tol: float | None = None,
@@ -59,39 +53,24 @@ def solve(
     start = game.w0 if w0 is None else checked_point(game, w0, "w0")
     limits = Limits.checked(tol, max_steps)
     every = None if record_every is None else whole_number(record_every, "record_every", 1, MOST_STEPS)
-    field, start, extension, tracing = staged(game, start)
-    if optimizer is None:
-        optimizer = implicit_lrsga(memory=None if Players.of(start).dimension <= _LARGEST_DENSE else _MEMORY)
-    programs = programs_of(field, optimizer, start)
+    problem = Problem.of(game, start)
+    task = Task(solver_for(game, problem, optimizer), problem, limits)
 
-    def run(inputs: tuple[Programs, PyTree, Limits]) -> Solution:
-        programs, w0, traced_limits = inputs
+    def run(task: Task) -> Solution:
         with explaining_exhaustion("Use a smaller game, a larger record_every, or limited memory, such as memory=5."):
-            if every is None:
-                return run_to_end(programs, w0, traced_limits)
-            return run_with_trace(programs, w0, traced_limits._replace(max_steps=limits.max_steps), every)
+            return run_to_end(task) if every is None else run_with_trace(task, every, limits.max_steps)
 
-    inputs = (programs, start, limits)
-    solution = (
-        differentiable(field, start, run, inputs, Players.of(game.w0).dimension) if is_traced(inputs) else run(inputs)
-    )
-    if extension is not None:
-        solution = _with_multipliers(solution, extension, tracing)
+    solution = differentiable(run, task) if is_traced(task) else run(task)
+    if problem.constraints is not None:
+        solution = _for_the_user(problem, solution)
     if is_traced(solution.status):
         return solution
     return dataclasses.replace(solution, status=Status(int(solution.status)))
 
 
-def _with_multipliers(solution: Solution, extension: Extension, tracing: Tracing) -> Solution:
-    """From a solution of the extended game to one of the user's."""
-    inputs = solution.w, solution.trace and solution.trace.w
-    with full_precision():
-        program, _ = tracing(_parts, extension, *inputs)
-    w, multipliers, breach, path = evaluate(program, *inputs)
-    trace = solution.trace and solution.trace._replace(w=path)
-    return dataclasses.replace(solution, w=w, trace=trace, multipliers=multipliers, _breach=breach)
-
-
-def _parts(extension: Extension, x: PyTree, path: PyTree) -> tuple[Any, ...]:
-    strategies = None if path is None else jax.vmap(extension.part)(path)[0]
-    return extension.part(x)[0], extension.multipliers(x), extension.breach(jax.lax.stop_gradient(x)), strategies
+@Compiled
+def _for_the_user(problem: Problem, solution: Solution) -> Solution:
+    """With x split into the strategies and the multipliers."""
+    w, multipliers = problem.to_user(solution.w)
+    trace = solution.trace and solution.trace._replace(w=jax.vmap(problem.split)(solution.trace.w)[0])
+    return dataclasses.replace(solution, w=w, trace=trace, multipliers=multipliers)

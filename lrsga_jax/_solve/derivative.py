@@ -7,60 +7,56 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from lrsga_jax._common.linear import VectorFn, gmres, norm
-from lrsga_jax._common.program import Program
-from lrsga_jax._game.field import Field
-from lrsga_jax._game.players import Players, PyTree
+from lrsga_jax._game.problem import Problem
+from lrsga_jax._internals.program import full_precision
+from lrsga_jax._solve.loop import Task
 from lrsga_jax._solve.result import Solution, Status
 
 _LARGEST_DENSE = 1000
 
 
-def differentiable(field: Field, w0: PyTree, run: Callable[[Any], Solution], inputs: Any, strategies: int) -> Solution:
-    """`run(inputs)`, where the derivative of `.w` is that of the root of the natural residual.
-
-    The flat coordinates from `strategies` on are multipliers.
-    """
-    players = Players.of(w0)
-    is_multiplier = np.arange(players.dimension) >= strategies
+def differentiable(run: Callable[[Task], Solution], task: Task) -> Solution:
+    """`run(task)`, where the derivative of `.w` is that of the root of the natural residual."""
+    problem, players = task.problem, task.problem.players
+    is_multiplier = np.arange(players.dimension) >= problem.choosers.dimension
     # Redundant constraints leave their multipliers free, but not w. This much pull on them keeps H invertible.
     pull = float(np.finfo(players.dtype).eps) ** (2 / 3)
 
-    def flat_gradient(x: jax.Array) -> jax.Array:
-        return players.flatten(field.gradient(players.unflatten(x)))
-
-    def flat_residual(x: jax.Array, step: jax.Array) -> jax.Array:
+    def flat_residual(problem: Problem, x: jax.Array, step: jax.Array) -> jax.Array:
         w = players.unflatten(x)
-        if not is_multiplier.any():
-            return players.flatten(field.residual(w, field.gradient(w), step))
         # A multiplier moves its constraint by about γ, so its own γ is the inverse.
         steps = players.unflatten(jnp.where(is_multiplier, 1 / step, step))
-        residual = players.flatten(field.residual(w, field.gradient(w), steps))
+        residual = players.flatten(problem.residual(w, problem.gradient(w), steps))
         return residual + jnp.where(is_multiplier, pull * step * (x - jax.lax.stop_gradient(x)), 0)
 
-    # Tracing turns the game's args, and whatever its functions close over, into inputs of the rule below.
-    point = jax.ShapeDtypeStruct((players.dimension,), players.dtype)
-    with jax.default_matmul_precision("highest"):
-        gradient, _ = Program.trace(flat_gradient, point)
-        residual, _ = Program.trace(flat_residual, point, jax.ShapeDtypeStruct((), players.dtype))
-        onto_sets, _ = Program.trace(lambda x: players.flatten(field.project(players.unflatten(x))), point)
-
     @jax.custom_jvp
-    def solved(residual: Program, gradient: Program, onto_sets: Program, inputs: Any) -> Solution:
-        return run(inputs)
+    def solved(task: Task) -> Solution:
+        return run(task)
 
     @solved.defjvp
-    def solved_jvp(primals: Any, tangents: Any) -> tuple[Solution, Solution]:
+    def solved_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Solution, Solution]:
+        with full_precision():
+            return with_tangent(primals, tangents)
+
+    def with_tangent(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Solution, Solution]:
         solution = solved(*primals)
-        residual, gradient, onto_sets, _ = primals
+        problem = primals[0].problem
+        residual = Partial(flat_residual, problem)
+        gradient, onto_sets = map(
+            players.in_flat, (jax.lax.stop_gradient(problem).gradient, jax.lax.stop_gradient(problem).project)
+        )
         x = players.flatten(solution.w)
         step = jax.lax.stop_gradient(_balanced_step(gradient, x, is_multiplier))
-        is_regular, weakest = _is_regular(*jax.lax.stop_gradient((residual, onto_sets, x, step)), is_multiplier)
+        is_regular, weakest = _is_regular(
+            jax.lax.stop_gradient(residual), onto_sets, *jax.lax.stop_gradient((x, step)), is_multiplier
+        )
         trusted = (solution.status == Status.CONVERGED) & is_regular
         # In reverse mode this keeps a failed run's NaNs from the inputs that it shares with others under vmap.
-        inputs = jax.tree.map(lambda t: jnp.where(trusted, t, 0) if _is_float(t) else t, tangents[0])
-        _, forcing = jax.jvp(lambda program: program(x, step), (residual,), (inputs,))
+        inputs = jax.tree.map(lambda t: jnp.where(trusted, t, 0) if _is_float(t) else t, tangents[0].problem)
+        _, forcing = jax.jvp(lambda problem: flat_residual(problem, x, step), (problem,), (inputs,))
         _, jacobian = jax.linearize(lambda x: residual(x, step), x)
         # This ties every input to the NaNs below in reverse mode too.
         leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(tangents) if _is_float(leaf)]
@@ -77,7 +73,7 @@ def differentiable(field: Field, w0: PyTree, run: Callable[[Any], Solution], inp
 
         return solution, dataclasses.replace(jax.tree.map(undefined, solution), w=players.unflatten(change))
 
-    return solved(residual, gradient, onto_sets, inputs)
+    return solved(task)
 
 
 def _is_float(leaf: Any) -> bool:
@@ -96,21 +92,23 @@ def _probe(x: jax.Array) -> jax.Array:
 
 
 def _is_regular(
-    residual: Program, onto_sets: Program, x: jax.Array, step: jax.Array, is_multiplier: np.ndarray
+    residual: Partial, onto_sets: VectorFn, x: jax.Array, step: jax.Array, is_multiplier: np.ndarray
 ) -> tuple[jax.Array, jax.Array]:
     """Whether a Newton step keeps the Jacobian's inverse. Beside a curve of equilibria it exists only by x's error.
 
     Also gives that inverse times a vector of about ones on the multipliers.
     """
     value, jacobian = jax.linearize(lambda x: residual(x, step), x)
-    targets = [value, _probe(x) * ~is_multiplier] + [_probe(x) * is_multiplier] * bool(is_multiplier.any())
+    targets = [value, jnp.where(is_multiplier, 0, _probe(x))] + [jnp.where(is_multiplier, _probe(x), 0)] * bool(
+        is_multiplier.any()
+    )
     offset, weakest, *_ = solved = jax.vmap(lambda target: _solve_linear(jacobian, target))(jnp.stack(targets))
     moved = onto_sets(x - jnp.where(jnp.isfinite(offset), offset, 0))
     _, there = jax.jvp(lambda x: residual(x, step), (moved,), (weakest,))
     return norm(_solve_linear(jacobian, there - jacobian(weakest))) <= norm(weakest) / 4, solved[-1]
 
 
-def _balanced_step(gradient: Program, x: jax.Array, is_multiplier: np.ndarray) -> jax.Array:
+def _balanced_step(gradient: VectorFn, x: jax.Array, is_multiplier: np.ndarray) -> jax.Array:
     """γ ≈ 1/‖H‖. Every γ has the same root, and this one scales free and bound coordinates alike."""
     probe = jnp.where(is_multiplier, 0, _probe(x))
     slope = norm(jnp.where(is_multiplier, 0, jax.jvp(gradient, (x,), (probe,))[1])) / norm(probe)

@@ -1,151 +1,156 @@
-"""The one loop, and its trace."""
+"""The one loop. Outside `jit` it runs in legs, short calls of compiled code between which Python sees Ctrl-C."""
 
 import dataclasses
 import functools
 import operator
 import time
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from lrsga_jax._common.checks import MOST_STEPS, is_traced
-from lrsga_jax._common.linear import select
-from lrsga_jax._game.players import Players, PyTree
-from lrsga_jax._optimizers.shaping import ShapingState
-from lrsga_jax._solve import rule
+from lrsga_jax._game.players import PyTree
+from lrsga_jax._game.problem import Problem
+from lrsga_jax._internals.cache import Compiled, Static
 from lrsga_jax._solve.result import Solution, Trace
-from lrsga_jax._solve.step import Iterate, Programs, find_state
+from lrsga_jax._solve.solver import REVIEW_EVERY, Limits, Solver, State
 
-_BLOCK_NUMBERS = 2**16
-_CALL_SECONDS = 0.2  # Python sees Ctrl-C only between calls of compiled code
-_CALL_WORK = 2**28  # steps × d³ of one call, where steps differ widely in cost
+_BLOCK_NUMBERS, _BLOCK_RECORDS = 2**16, 1024  # the most of a trace that one leg fills
+_LEG_SECONDS = 0.2
+_LEG_WORK = 2**28  # operations of one leg, where steps differ widely in cost
+_LEG_GROWTH = 16
+
+
+class Task(NamedTuple):
+    solver: Solver
+    problem: Problem
+    limits: Limits
 
 
 class Run(NamedTuple):
-    iterate: Iterate
-    progress: rule.Progress
+    state: State
     evaluations: jax.Array
 
+    def counted(self, state: State, evaluations: ArrayLike) -> "Run":
+        room = jnp.iinfo(jnp.int32).max - self.evaluations
+        return Run(state, self.evaluations + jnp.minimum(jnp.asarray(evaluations, jnp.int32), room))
 
-def _advance(step: Callable[..., Iterate], run: Run, limits: rule.Limits, until: jax.typing.ArrayLike) -> Run:
+
+def _is_running(task: Task, run: Run) -> jax.Array:
+    return task.solver.is_running(run.state.progress, task.limits)
+
+
+def _advance(task: Task, run: Run, until: ArrayLike) -> Run:
     """Take steps until the run ends or has made `until` of them."""
+    solver, problem, limits = task
 
-    def to_next_audit(run: Run) -> Run:
-        audit_step = (run.progress.steps // rule.AUDIT_EVERY + 1) * rule.AUDIT_EVERY
-        run = jax.lax.while_loop(functools.partial(goes_on, until=jnp.minimum(until, audit_step)), one_step, run)
-        due = (run.progress.steps == audit_step) & rule.is_running(run.progress, limits)
-        return run._replace(progress=select(due, rule.audit(run.progress, run.iterate.w), run.progress))
+    def goes_on(until: ArrayLike, run: Run) -> jax.Array:
+        return _is_running(task, run) & (run.state.progress.steps < until)
 
-    def one_step(run: Run) -> Run:
-        iterate = step(run.iterate)
-        room = jnp.iinfo(jnp.int32).max - run.evaluations
-        evaluations = run.evaluations + jnp.minimum(iterate.evaluations, room)
-        return Run(iterate, rule.count_step(run.progress, iterate), evaluations)
+    def step(run: Run) -> Run:
+        return run.counted(*solver.step(problem, run.state))
 
-    def goes_on(run: Run, until: jax.typing.ArrayLike = until) -> jax.Array:
-        return rule.is_running(run.progress, limits) & (run.progress.steps < until)
+    def steps_and_review(run: Run) -> Run:
+        next_review = (run.state.progress.steps // REVIEW_EVERY + 1) * REVIEW_EVERY
+        run = jax.lax.while_loop(functools.partial(goes_on, jnp.minimum(until, next_review)), step, run)
+        progress, evaluations = solver.review(problem, run.state.progress, limits)
+        return run.counted(run.state._replace(progress=progress), evaluations)
 
-    return jax.lax.while_loop(goes_on, to_next_audit if run.iterate.outlook is None else one_step, run)
+    return jax.lax.while_loop(functools.partial(goes_on, until), steps_and_review, run)
 
 
-@jax.jit
-def _begin(start: Callable[..., Iterate], w0: PyTree) -> Run:
-    iterate = start(jax.tree.map(jnp.copy, w0))  # the run's buffers are donated, and the user's must not be
-    return Run(iterate, rule.begin(iterate), jnp.asarray(iterate.evaluations))
+@Compiled
+def _begin(solver: Solver, problem: Problem) -> Run:
+    x0 = jax.tree.map(jnp.copy, problem.join(problem.w0))  # the run's buffers are donated, and the user's must not be
+    state, evaluations = solver.init(problem, x0)
+    return Run(state, jnp.asarray(evaluations, jnp.int32))
 
 
-def _conclude(programs: Programs, run: Run, limits: rule.Limits) -> Solution:
-    w, progress, outlook = run.iterate.w, run.progress, run.iterate.outlook
-    status = rule.status_of(progress, w, limits, programs.defined(w))
-    verdict = None if outlook is None else outlook.verdict
-    shaping = find_state(run.iterate.optimizer_state, ShapingState)
-    rest = None if shaping is None else shaping.rest
-    return Solution(
-        w, status, progress.steps, progress.residual, evaluations=run.evaluations, _verdict=verdict, _rest=rest
-    )
+def _conclude(task: Task, run: Run, trace: Trace | None = None) -> Solution:
+    solution = task.solver.result(task.problem, run.state, task.limits)
+    return dataclasses.replace(solution, evaluations=run.evaluations, trace=trace)
 
 
-@functools.partial(jax.jit, donate_argnames="run")
-def _leg(programs: Programs, run: Run, limits: rule.Limits, until: Any) -> tuple[Run, Solution, jax.Array]:
-    run = _advance(programs.step, run, limits, until)
-    return run, _conclude(programs, run, limits), rule.is_running(run.progress, limits)
+@functools.partial(Compiled, donated=(1,))
+def _leg(task: Task, run: Run, until: ArrayLike) -> tuple[Run, Solution, jax.Array]:
+    run = _advance(task, run, until)
+    return run, _conclude(task, run), _is_running(task, run)
 
 
 class _Pace:
-    """How many steps the next call may take, so that calls stay short."""
+    """How many steps the next leg may take."""
 
-    def __init__(self, run: Run) -> None:
-        dimension = Players.of(run.iterate.w).dimension
-        # The probes of the dense implicit step are cheap, and foretell nothing of the factorisations after them.
-        leaves = jax.tree.leaves(run.iterate.optimizer_state)
-        is_uneven = run.iterate.outlook is not None and any(leaf.shape == (dimension,) * 2 for leaf in leaves)
-        self.most = max(1, _CALL_WORK // dimension**3) if is_uneven else MOST_STEPS
+    def __init__(self, task: Task) -> None:
+        work = task.solver.work_of_a_step(task.problem)
+        self.most = max(1, _LEG_WORK // work) if work else MOST_STEPS
         self.steps, self.began = 1, time.perf_counter()
 
     def update(self) -> None:
-        """Call this when a call has ended."""
+        """Call this when a leg has ended."""
         self.began, began = time.perf_counter(), self.began
-        self.steps = min(self.most, max(1, int(self.steps * min(16, _CALL_SECONDS / (self.began - began + 1e-9)))))
+        growth = min(_LEG_GROWTH, _LEG_SECONDS / max(self.began - began, 1e-9))
+        self.steps = min(self.most, max(1, int(self.steps * growth)))
 
 
-def run_to_end(programs: Programs, w0: PyTree, limits: rule.Limits) -> Solution:
-    run = _begin(programs.start, w0)
-    if is_traced((run, programs, limits)):
-        return _conclude(programs, _advance(programs.step, run, limits, limits.max_steps), limits)
-    pace, until = _Pace(run), 0
+def run_to_end(task: Task) -> Solution:
+    """The solution's `w` is the problem's x."""
+    run = _begin(task.solver, task.problem)
+    if is_traced((run, task)):
+        return _leg(task, run, task.limits.max_steps)[1]
+    pace, until = _Pace(task), 0
     while True:
         until = min(until + pace.steps, MOST_STEPS)
-        run, solution, is_running = _leg(programs, run, limits, until)
+        run, solution, is_running = _leg(task, run, until)
         if not is_running:
             return solution
         pace.update()
 
 
-def _record(
-    programs: Programs, run: Run, limits: rule.Limits, every: Any, index: jax.Array, until: Any
-) -> tuple[Run, Trace]:
-    """Go on to the record of that index, but not past the step `until`. A record not reached holds step −1."""
-    wanted = rule.is_running(run.progress, limits) | (index == 0)
-    due = jnp.where(index <= MOST_STEPS // every, index * every, MOST_STEPS)
-    run = _advance(programs.step, run, limits, jnp.minimum(due, until))
-    wanted &= (run.progress.steps == due) | ~rule.is_running(run.progress, limits)
-    w, residual = jax.tree.map(lambda x: jnp.where(wanted, x, jnp.nan), (run.iterate.w, run.progress.residual))
-    return run, Trace(jnp.where(wanted, run.progress.steps, -1), w, residual)
-
-
-@functools.partial(jax.jit, static_argnames="count")
+@Compiled
 def _records(
-    programs: Programs, run: Run, limits: rule.Limits, every: int, done: int, until: int, count: int
+    task: Task, run: Run, every: int, done: int, until: int, count: Static[int]
 ) -> tuple[Run, Solution, jax.Array]:
-    """The next `count` records. A scan keeps them out of the loop's carry, which `vmap` would copy each step."""
-    run, trace = jax.lax.scan(
-        lambda run, index: _record(programs, run, limits, every, index, until), run, done + jnp.arange(count)
-    )
-    solution = dataclasses.replace(_conclude(programs, run, limits), trace=trace)
-    return run, solution, rule.is_running(run.progress, limits)
+    """The next records, but not past the step `until`. One that is not reached holds step −1."""
+
+    def record(run: Run, index: jax.Array) -> tuple[Run, Trace]:
+        was_running = _is_running(task, run) | (index == 0)
+        due = jnp.where(index <= MOST_STEPS // every, index * every, MOST_STEPS)
+        run = _advance(task, run, jnp.minimum(due, until))
+        progress = run.state.progress
+        is_reached = was_running & ((progress.steps == due) | ~_is_running(task, run))
+        return run, Trace(jnp.where(is_reached, progress.steps, -1), progress.x, progress.residual)
+
+    # A scan keeps the records out of the loop's carry, which `vmap` would copy each step.
+    run, trace = jax.lax.scan(record, run, done + jnp.arange(count.value, dtype=jnp.int32))
+    return run, _conclude(task, run, trace), _is_running(task, run)
 
 
-def run_with_trace(programs: Programs, w0: PyTree, limits: rule.Limits, every: int) -> Solution:
-    if is_traced(limits.max_steps):
+def run_with_trace(task: Task, every: int, max_steps: int) -> Solution:
+    if is_traced(max_steps):
         raise TypeError("With record_every, max_steps sets the trace's length, so it must be a Python int.")
-    slots = -(-limits.max_steps // every) + 1
-    run = _begin(programs.start, w0)
-    if is_traced((run, programs, limits)):
-        return _records(programs, run, limits, every, 0, MOST_STEPS, slots)[1]
+    slots = -(-max_steps // every) + 1
+    run = _begin(task.solver, task.problem)
+    if is_traced((run, task)):
+        solution = _records(task, run, every, 0, MOST_STEPS, Static(slots))[1]
+        return dataclasses.replace(solution, trace=jax.vmap(_blank_if_unreached)(solution.trace))
     # Block by block, so that memory follows the run's length and not max_steps.
-    count = min(slots, max(1, _BLOCK_NUMBERS // Players.of(w0).dimension), 1024)
+    count = min(slots, max(1, _BLOCK_NUMBERS // task.problem.players.dimension), _BLOCK_RECORDS)
     blocks: list[Trace] = []
-    pace, done, is_running = _Pace(run), 0, True
+    pace, done, is_running = _Pace(task), 0, jnp.array(True)
     while is_running:
-        until = min(max(int(run.progress.steps), 0) + pace.steps, MOST_STEPS)
-        run, solution, is_running = _records(programs, run, limits, every, done, until, count)
+        until = min(max(int(run.state.progress.steps), 0) + pace.steps, MOST_STEPS)
+        run, solution, is_running = _records(task, run, every, done, until, Static(count))
         block = jax.device_get(solution.trace)
         blocks.append(jax.tree.map(operator.itemgetter(block.steps >= 0), block))
         done += len(blocks[-1].steps)
         pace.update()
-    return dataclasses.replace(
-        solution, trace=jax.tree.map(lambda *parts: jax.device_put(np.concatenate(parts)), *blocks)
-    )
+    trace = jax.tree.map(lambda *parts: jax.device_put(np.concatenate(parts)), *blocks)
+    return dataclasses.replace(solution, trace=trace)
+
+
+def _blank_if_unreached(record: PyTree) -> Trace:
+    w, residual = jax.tree.map(lambda x: jnp.where(record.steps >= 0, x, jnp.nan), (record.w, record.residual))
+    return Trace(record.steps, w, residual)

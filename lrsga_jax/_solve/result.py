@@ -2,7 +2,7 @@
 
 import dataclasses
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -143,17 +143,17 @@ class Solution:
     """
 
     w: PyTree
-    status: Any
+    status: Status | jax.Array
     steps: jax.Array
     residual: jax.Array
     trace: Trace | None = None
-    evaluations: Any = None
+    evaluations: jax.Array = None  # type: ignore[assignment]  # a result of release 0.1.0 has none
     multipliers: Multipliers = Multipliers()  # noqa: RUF009
-    _breach: Any = dataclasses.field(default=None, repr=False)
+    _breach: jax.Array | None = dataclasses.field(default=None, repr=False)
     _origin: str = dataclasses.field(default="", repr=False, metadata={"static": True})
-    _verdict: Any = dataclasses.field(default=None, repr=False)
+    _verdict: jax.Array | None = dataclasses.field(default=None, repr=False)
     _note: str = dataclasses.field(default="", repr=False, metadata={"static": True})
-    _rest: Any = dataclasses.field(default=None, repr=False)
+    _rest: jax.Array | None = dataclasses.field(default=None, repr=False)
 
     @property
     def message(self) -> str:

@@ -1,18 +1,17 @@
-"""Single files of a store: their digests, and writing them so that a kill leaves the old or the new one."""
+"""Single files of a store: their digests, reading and writing."""
 
 import contextlib
-import errno
 import hashlib
 import json
 import os
-import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lrsga_jax._common.program import array_digest
+from lrsga_jax._common.files import disk_remedy, written_atomically
+from lrsga_jax._internals.code import array_digest
 
 
 def file_digest(path: Path, salt: str) -> str | None:
@@ -41,16 +40,11 @@ def read_json(path: Path) -> dict[str, Any] | None:
 def write_json(path: Path, content: dict[str, Any], *, durable: bool = False) -> None:
     """`durable` is for what could not be computed again after a power cut."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
-    try:
-        with draft.open("w", encoding="utf-8") as file:
-            json.dump(content, file)
-            if durable:
-                file.flush()
-                os.fsync(file.fileno())
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)
+    with written_atomically(path) as draft, draft.open("w", encoding="utf-8") as file:
+        json.dump(content, file)
+        if durable:
+            file.flush()
+            os.fsync(file.fileno())
 
 
 def is_vacant(path: Path) -> bool:
@@ -62,8 +56,7 @@ def explaining_disk_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        remedy = "Free some space" if full else "Make the folder writable or copy the store elsewhere"
+        remedy = disk_remedy(error) or "Make the folder writable or copy the store elsewhere"
         raise OSError(
             error.errno,
             f"Cannot write to {path}: {error.strerror or error}. Finished chunks are kept. "

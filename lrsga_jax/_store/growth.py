@@ -13,6 +13,8 @@ from lrsga_jax._store.files import values_digest
 from lrsga_jax._store.layout import Layout, Results
 from lrsga_jax._store.store import Store
 
+_SUM_ROUNDING, _POWER_ROUNDING = 4, 64  # in spacings. A power magnifies the rounding of its exponent.
+
 
 def places_in(old: np.ndarray, new: np.ndarray) -> np.ndarray | None:
     """Where each old value or row stands among the new ones, if all are there and in their order."""
@@ -33,17 +35,29 @@ def places_in(old: np.ndarray, new: np.ndarray) -> np.ndarray | None:
     return np.array(places[1:])
 
 
+def are_equal(old: np.ndarray, new: np.ndarray) -> bool:
+    """Up to the last bits, in which `geomspace` and `exp` differ between processors."""
+    if old.shape != new.shape or not old.dtype.kind == new.dtype.kind == "f":
+        return old.tolist() == new.tolist()
+    spacings = max(_POWER_ROUNDING * np.finfo(float).eps, _SUM_ROUNDING * float(np.finfo(new.dtype).eps))
+    return bool((np.abs(old - new) <= spacings * np.abs(old) + _blur_at_zero(new, np.finfo(float).eps)).all())
+
+
+def _blur_at_zero(values: np.ndarray, epsilon: float) -> np.ndarray:
+    """For each column that changes its sign, since a zero there may be the rounding of a sum."""
+    return _SUM_ROUNDING * epsilon * np.abs(values).max(0) * ((values.min(0) < 0) & (values.max(0) > 0))
+
+
 def _near(old: np.ndarray, new: np.ndarray) -> list[list[int]]:
     """A finer `linspace` or `geomspace` meets the old values only to rounding."""
-    epsilon = np.finfo(new.dtype).eps if new.dtype.kind == old.dtype.kind == "f" else 0.0
+    epsilon = float(np.finfo(new.dtype).eps) if new.dtype.kind == old.dtype.kind == "f" else 0.0
     old, new = (values.astype(float).reshape(len(values), -1) for values in (old, new))
-    tree, sizes, top = KDTree(new), np.abs(old).max(1), np.abs(new).max()
+    tree, sizes, tops = KDTree(new), np.abs(old), np.abs(new).max(0)
     # An evenly spaced value is rounded like the largest. That must not blur small values of a logarithmic axis.
-    blur = np.where(sizes > 1e-3 * top, 8 * epsilon * top, 64 * epsilon * sizes)
-    if new.min() < 0 < new.max():
-        blur = np.maximum(blur, 4 * epsilon * top)
-    nearest = tree.query(old, p=np.inf)[0]
-    return list(tree.query_ball_point(old, np.minimum(nearest, blur), p=np.inf))
+    blur = epsilon * np.where(sizes > 1e-3 * tops, 2 * _SUM_ROUNDING * tops, _POWER_ROUNDING * sizes)
+    blur = np.maximum(blur, _blur_at_zero(new, epsilon))
+    nearest = tree.query_ball_point(old, tree.query(old, p=np.inf)[0], p=np.inf)
+    return [[i for i in some if (np.abs(new[i] - old[row]) <= blur[row]).all()] for row, some in enumerate(nearest)]
 
 
 class Source:

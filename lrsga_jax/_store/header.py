@@ -12,6 +12,7 @@ import numpy as np
 import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
 
+from lrsga_jax._common.files import draft_beside
 from lrsga_jax._store.files import read_json, values_digest, write_json
 from lrsga_jax._store.layout import Chunks, Layout
 
@@ -24,7 +25,7 @@ _SHAPING = ("shape", "data_type", "chunk_grid", "codecs", "dimension_names")
 
 def create(path: Path, layout: Layout, chunks: Chunks) -> None:
     """The store appears by one rename, unless another is there first."""
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}.partial")
+    draft = draft_beside(path)
     digests = {name: values_digest(values) for name, (_, values) in layout.coordinates.items()}
     own = {"format": FORMAT, "format_version": FORMAT_VERSION, "store_id": uuid.uuid4().hex}
     own["variables"] = json.dumps([*layout.variables])

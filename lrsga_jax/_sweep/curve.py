@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lrsga_jax._common.checks import MOST_STEPS, whole_number
-from lrsga_jax._solve.rule import AUDIT_EVERY
+from lrsga_jax._solve.solver import REVIEW_EVERY
 
 MOST_RECORDS = 10**6
 
@@ -33,7 +33,7 @@ class Record:
         steps = np.sort([whole_number(item, "Each step of record", 0, MOST_STEPS) for item in items])
         if len(repeated := steps[1:][np.diff(steps) == 0]):
             raise ValueError(f"record has the repeated step {repeated[0]}. List each once; numpy.unique does that.")
-        within_a_burst = np.searchsorted(steps, steps + AUDIT_EVERY) - np.arange(len(steps))
+        within_a_burst = np.searchsorted(steps, steps + REVIEW_EVERY) - np.arange(len(steps))
         return cls(steps.astype(np.int32), int(within_a_burst.max()))
 
     def write(

@@ -39,11 +39,11 @@ def _seats(devices: list[Any]) -> list[Any]:
 
 
 class _Variant:
-    """One of a job's programs, with the largest tile that is thought to fit. The threads share it."""
+    """One of a job's setups, with the largest tile that is thought to fit. The threads share it."""
 
     def __init__(self, job: Job, index: int, tiling: Tiling, room: memory.Room, stop: threading.Event) -> None:
-        self.job, self.programs, self.tiling, self.room, self.stop = job, job.programs[index], tiling, room, stop
-        self.on_device = functools.cache(lambda device: jax.device_put(self.programs, device))
+        self.job, self.setup, self.tiling, self.room, self.stop = job, job.setups[index], tiling, room, stop
+        self.on_device = functools.cache(lambda device: jax.device_put(self.setup, device))
         self.needs: dict[Tiling, memory.Footprint] = {}
         self.lock = threading.Lock()
 
@@ -85,7 +85,7 @@ class _Variant:
         with self.lock:  # one thread compiles for all
             if tiling not in self.needs:
                 self.needs[tiling] = memory.footprint(
-                    Kernel(self.programs, tiling, self.job.record), runs, self.job.limits, device
+                    Kernel(self.setup, tiling, self.job.record), runs, self.job.limits, device
                 )
             return self.needs[tiling]
 
@@ -125,12 +125,13 @@ def run_chunks(
     for device in seats:
         free.put(device)
     stop, x64 = threading.Event(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
-    variants = [_Variant(job, index, tiling, room, stop) for index in range(len(job.programs))]
+    variants = [_Variant(job, index, tiling, room, stop) for index in range(len(job.setups))]
 
     def work(variant: _Variant, indices: np.ndarray) -> list[Outcome]:
         device = free.get()
         try:
-            with jax.enable_x64(x64):  # a setting made by a context manager does not reach other threads
+            # A setting made by a context manager does not reach other threads. Idle lanes and diverging runs hold NaN.
+            with jax.enable_x64(x64), jax.debug_nans(False), jax.debug_infs(False):
                 return variant.run(indices, device, report)
         finally:
             free.put(device)

@@ -1,23 +1,27 @@
 """Whether a store holds this job's game, method, `args` function and metrics.
 
-Under the versions that wrote the store, a digest of the lowered code decides. That digest changes with every upgrade,
-and cannot see into a host callback. There the job must repeat a sample of the stored runs.
+Under the versions and on the kind of processor that wrote the store, a digest of the lowered code decides. That digest
+changes with every upgrade and with the last bit of a constant, and it cannot see into a host callback. There the job
+must repeat a sample of the stored runs.
 """
 
 import functools
 import json
 from typing import Any
 
+import jax
 import numpy as np
 
-from lrsga_jax._common.program import array_digest
-from lrsga_jax._common.provenance import provenance, source_digest
-from lrsga_jax._game.constraints import extended
-from lrsga_jax._game.field import Field
+from lrsga_jax._common.provenance import processor, provenance, source_digest
 from lrsga_jax._game.game import has_constraints
-from lrsga_jax._solve.result import Status
+from lrsga_jax._game.problem import Problem
+from lrsga_jax._internals.code import array_digest
+from lrsga_jax._internals.program import Fingerprint, Program
+from lrsga_jax._solve.result import Solution, Status
+from lrsga_jax._solve.solver import State
 from lrsga_jax._store.store import Store
 from lrsga_jax._sweep.job import Job, traced_values
+from lrsga_jax._sweep.point import Point, Setup
 from lrsga_jax._sweep.replay import Ends, Replay
 
 _SAMPLED_CHUNKS = 64
@@ -31,17 +35,17 @@ _PROBES, _PROBE_STEPS, _PROBE_COORDINATES = 3, 3, 16
 class Identity:
     def __init__(self, job: Job, device: Any) -> None:
         self.job, self.replay = job, Replay(job)
-        self.setting = provenance(device) | {"source_digest": source_digest()}
-        prints = [program.fingerprint() for variant in job.programs for program in variant]
+        self.setting = provenance(device) | {"source_digest": source_digest(), "processor": processor()}
+        prints = fingerprints(job)
         self.digest = array_digest(np.array([one.digest for one in prints]))
         self.has_callbacks = any(one.has_callbacks for one in prints)
 
     @functools.cached_property
     def record(self) -> dict[str, str]:
         """The versions and the device, and the digests of the code under them."""
-        played, start, _ = extended(self.job.game, self.job.game.w0)
-        parts: Any = Field.of(played).traced(start)
-        game = array_digest(np.array([part.fingerprint().digest for part in parts if part is not None]))
+        problem = Problem.of(self.job.game)
+        functions = problem.gradient, problem.project, problem.is_defined
+        game = Program.trace(lambda x: [f(x) for f in functions], problem.join(problem.w0)).fingerprint().digest
         record = self.setting | {"game_fingerprint": game, "method_fingerprint": self.digest}
         if self.job.metrics is not None:
             digests = [one.program.fingerprint().digest for one in self.job.metrics.compiled]
@@ -117,7 +121,7 @@ class Identity:
             probed, stored = np.array(probes["cells"]), Ends(*map(np.array, probes["ends"]))
             if contradicts(stored, probed, job.starts[probed[:, -1]], probes["steps"], stored.residual):
                 return other_runs
-        constants = sum(np.size(array) for array in job.programs[0].step.constants)
+        constants = job.setups[0].data_size
         chosen = np.cumsum(ends.steps + 1) <= min(share, _REPEATED_BYTES / (job.run_bytes + constants))
         chosen[_REPEATED_RUNS:] = False
         if not is_digested:  # whatever it costs, the shortest real run of each piece of code
@@ -127,6 +131,18 @@ class Identity:
         if chosen.any() and contradicts(ends.take(chosen), cells[chosen], starts, job.limits.max_steps, force[chosen]):
             return other_runs
         return None
+
+
+def fingerprints(job: Job) -> list[Fingerprint]:
+    """Of each setup: all the code that it gives a run."""
+
+    def run(setup: Setup, point: Point, start: jax.Array) -> tuple[State, Solution]:
+        solver, problem = setup.at(point, start)
+        state, _ = solver.step(problem, solver.init(problem, problem.join(problem.w0))[0])
+        return state, solver.result(problem, state, job.limits)
+
+    point = traced_values(job.axes, job.static, job.players, [0] * len(job.axes))
+    return [Program.trace(functools.partial(run, setup), point, job.starts[0]).fingerprint() for setup in job.setups]
 
 
 def records(attrs: dict[str, Any]) -> list[dict[str, Any]]:

@@ -8,17 +8,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from lrsga_jax._common.signatures import keywords
 from lrsga_jax._game.game import Game
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._game.points import flat_starts
-from lrsga_jax._solve.rule import Limits
-from lrsga_jax._solve.step import (
-    Programs,
-)
+from lrsga_jax._solve.solver import Limits
 from lrsga_jax._sweep.curve import Record
 from lrsga_jax._sweep.grid import BUILT_IN, Axis, check_run_count
 from lrsga_jax._sweep.metrics import Metrics
-from lrsga_jax._sweep.point import game_at, keywords, method_name, tracer
+from lrsga_jax._sweep.point import Setup, first_state_shapes, game_at, method_name, tracer
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +28,7 @@ class Job:
     starts: np.ndarray
     limits: Limits
     static: list[int]  # the axes whose values need code of their own
-    programs: list[Programs]  # for each combination of those values
+    setups: list[Setup]  # for each combination of those values
     run_bytes: int
     record: Record | None = None
     metrics: Metrics | None = None
@@ -44,7 +42,7 @@ class Job:
         return (*(axis.name for axis in self.axes), "start")
 
     def variants(self, indices: np.ndarray) -> np.ndarray:
-        """Which of the programs each run takes. `indices` has a row for each axis."""
+        """Which of the setups each run takes. `indices` has a row for each axis."""
         shape = [self.shape[axis] for axis in self.static]
         return np.ravel_multi_index(tuple(indices[self.static]), shape) if shape else np.zeros(indices.shape[1], int)
 
@@ -72,7 +70,7 @@ def observed(job: Job, record: Any, metrics: Any, args: Any = None) -> Job:
             return game_at(job.game, args, point | _fixed(axes, static, place)).args
 
         # Only an axis that reaches the args can change the metrics' code.
-        reaches = [args is not None and axes[i].name in keywords(args)[0] for i in static]
+        reaches = [axes[i].name in keywords(args).known for i in static]
         places = [tuple(np.multiply(place, reaches).tolist()) for place in _places(axes, static)]
         point = traced_values(axes, static, job.players, [0] * len(axes))
         job = dataclasses.replace(job, metrics=Metrics(metrics, job.players, args_at, places, point, taken))
@@ -94,10 +92,10 @@ def build_job(game: Game, method: Any, axes: list[Axis], starts: PyTree, limits:
 
     def trace_all(static: list[int]) -> Job:
         point = traced_values(axes, static, players, [0] * len(axes))
-        traces = [trace_point(_fixed(axes, static, place), point, flat[0]) for place in _places(axes, static)]
-        sizes = (sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(iterate)) for _, iterate in traces)
-        programs = [programs for programs, _ in traces]
-        return Job(game, method_name(method), players, axes, flat, limits, static, programs, max(sizes))
+        setups = [trace_point(_fixed(axes, static, place), point) for place in _places(axes, static)]
+        states = (first_state_shapes(setup, point, flat[0]) for setup in setups)
+        sizes = (sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state)) for state in states)
+        return Job(game, method_name(method), players, axes, flat, limits, static, setups, max(sizes))
 
     # Whole numbers are traced if the method allows it. One that sets a size, like `memory`, cannot be.
     always = [i for i, axis in enumerate(axes) if not _can_be_traced(axis)]

@@ -1,8 +1,8 @@
 """The compiled part of a sweep: a tile of lanes works through a queue of runs.
 
-The lanes take `AUDIT_EVERY` steps at a time. A lane whose run has ended goes on with the plain arithmetic, since
+The lanes take `REVIEW_EVERY` steps at a time. A lane whose run has ended goes on with the plain arithmetic, since
 masking the optimizer's state costs more than that. What it reports is frozen, and it takes no part in the game's
-loops and callbacks (`masked.py`). Once enough lanes have ended, they hand in their results and take the next runs.
+loops and callbacks (`map_live`). Once enough lanes have ended, they hand in their results and take the next runs.
 
 XLA compiles each distinct fused operation for some 20 ms, and equal ones once. So masks are carried from loop to
 loop, which keeps their arithmetic out of the operations that they steer, and whatever the host can work out, it does.
@@ -18,20 +18,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from lrsga_jax._common.linear import select
-from lrsga_jax._game.players import Players, PyTree
-from lrsga_jax._solve import rule
-from lrsga_jax._solve.step import Iterate, Programs
+from lrsga_jax._game.players import PyTree
+from lrsga_jax._internals.barriers import rewritten
+from lrsga_jax._internals.cache import Compiled, known_options
+from lrsga_jax._internals.lanes import CPU_OPTIONS, map_lanes
+from lrsga_jax._internals.masked import map_live
+from lrsga_jax._solve.solver import REVIEW_EVERY, Limits, State
 from lrsga_jax._sweep import trend
 from lrsga_jax._sweep.curve import Record
-from lrsga_jax._sweep.lanes import map_lanes
-from lrsga_jax._sweep.masked import map_live
+from lrsga_jax._sweep.point import Point, Setup, first_state_shapes
 
 _IDLE_SHARE = 16  # one lane in this many may wait, since a refill costs as much as several steps
-_CPU_OPTIONS = {
-    # Without it XLA 0.10 copies the loop's many small arrays at each step, on several threads.
-    "xla_cpu_copy_insertion_use_region_analysis": True,
-    "xla_cpu_prefer_vector_width": 512,
-}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +41,7 @@ class Tiling:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Kernel:
-    programs: Programs
+    setup: Setup
     tiling: Tiling = dataclasses.field(metadata={"static": True})
     record: Record | None = None
 
@@ -72,10 +69,9 @@ class Outcome(NamedTuple):
 
 
 class Lane(NamedTuple):
-    point: dict[str, jax.Array]
-    iterate: Iterate
-    progress: rule.Progress
-    w: PyTree  # where `progress` stands
+    point: Point
+    scales: jax.Array | None
+    state: State
     kept: jax.Array  # for the trend
 
 
@@ -95,44 +91,42 @@ class Tile(NamedTuple):
         return Outcome._make([*counts.T, *reals.T[:3], *np.hsplit(reals[:, 3:], [trend.KEPT]), curves])
 
 
-def _load(kernel: Kernel, point: dict[str, jax.Array], start: jax.Array) -> Lane:
-    iterate = kernel.programs.start(point, start)
-    return Lane(point, _carried(iterate), rule.begin(iterate), iterate.w, jnp.zeros(trend.KEPT, iterate.residual.dtype))
-
-
-def _carried(iterate: Iterate) -> Iterate:
-    """Less what a step only reports."""
-    unread = ["evaluations"] + ["residual", "update_length"] * (iterate.outlook is None)
-    return Iterate._make(None if name in unread else value for name, value in iterate._asdict().items())
+def _load(kernel: Kernel, point: Point, start: jax.Array) -> Lane:
+    scales, state = kernel.setup.begin(point, start)
+    return Lane(point, scales, state, jnp.zeros(trend.KEPT, state.progress.residual.dtype))
 
 
 def _stepped(kernel: Kernel, spans: jax.Array, lane: Lane, running: jax.Array) -> Lane:
-    last, real = lane.iterate, lane.progress.residual
-    last = last._replace(residual=real, update_length=real) if last.outlook is None else last
-    iterate = kernel.programs.step(lane.point, last._replace(evaluations=lane.progress.steps))
-    # The same values. A choice that may keep an array as it is becomes a masked store, which is slow on AMD's AVX2.
-    w, kept = jax.tree.map(lambda x: jnp.copysign(x, x), lane.w), jnp.abs(lane.kept)
-    progress, w = select(running, (rule.count_step(lane.progress, iterate), iterate.w), (lane.progress, w))
-    return Lane(lane.point, _carried(iterate), progress, w, trend.watch(kept, progress.steps, progress.residual, spans))
+    solver, problem = kernel.setup.build(lane.point, lane.scales)
+    (stepped, work), _ = solver.step(problem, lane.state)
+    progress = lane.state.progress
+    progress = select(running, stepped, progress._replace(x=rewritten(progress.x)))
+    kept = trend.watch(rewritten(lane.kept), progress.steps, progress.residual, spans)
+    return lane._replace(state=State(progress, work), kept=kept)
 
 
-def _audited(progress: rule.Progress, w: PyTree, running: jax.Array) -> rule.Progress:
-    return select(running, rule.audit(progress, w), progress)
+def _reviewed(kernel: Kernel, limits: Limits, lane: Lane) -> Lane:
+    solver, problem = kernel.setup.build(lane.point, lane.scales)
+    progress, _ = solver.review(problem, lane.state.progress, limits)
+    return lane._replace(state=lane.state._replace(progress=progress))
 
 
-def _rows(kernel: Kernel, limits: rule.Limits, lane: Lane) -> tuple[jax.Array, jax.Array]:
+def _rows(kernel: Kernel, limits: Limits, lane: Lane) -> tuple[jax.Array, jax.Array]:
     """In the order of `Outcome`."""
-    progress, w = lane.progress, Players.of(lane.w).flatten(lane.w)
-    status = rule.status_of(progress, lane.w, limits, kernel.programs.defined(lane.point, lane.w))
-    push = progress.view.push if isinstance(progress.view, rule.Watch) else jnp.full_like(progress.residual, jnp.nan)
-    reals = jnp.concatenate([progress.residual[None], progress.first_residual[None], push[None], lane.kept, w])
+    solver, problem = kernel.setup.build(lane.point, lane.scales)
+    progress, status = lane.state.progress, solver.result(problem, lane.state, limits).status
+    scalars = jnp.stack([progress.residual, progress.first_residual, solver.update_length(progress)])
+    reals = jnp.concatenate([scalars, lane.kept, problem.players.flatten(progress.x)])
     return jnp.stack([status.astype(jnp.int32), progress.steps]), reals
 
 
-def empty_tile(kernel: Kernel, queue: Queue, limits: rule.Limits) -> Tile:
+def empty_tile(kernel: Kernel, queue: Queue, limits: Limits) -> Tile:
     """A tile that `advance` loads with the first runs. It is made by NumPy, which compiles nothing."""
-    tiling, lane = kernel.tiling, _lane_shapes.eval_shape(kernel, queue)
-    real, lanes, width = lane.progress.residual.dtype, tiling.lanes, 3 + trend.KEPT + Players.of(lane.w).dimension
+    point, start = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), (queue.points, queue.starts))
+    scales, state = first_state_shapes(kernel.setup, point, start)
+    tiling, real = kernel.tiling, state.progress.residual.dtype
+    lane = Lane(point, scales, state, np.zeros(trend.KEPT, real))  # type: ignore[arg-type]
+    lanes, width = tiling.lanes, 3 + trend.KEPT + sum(leaf.size for leaf in jax.tree.leaves(state.progress.x))
 
     def zeros(like: Any) -> Any:
         shape = (*like.shape, lanes) if tiling.lanes_last else (lanes, *like.shape)
@@ -150,58 +144,48 @@ def empty_tile(kernel: Kernel, queue: Queue, limits: rule.Limits) -> Tile:
     )
 
 
-@jax.jit
-def _lane_shapes(kernel: Kernel, queue: Queue) -> Lane:
-    return _load(kernel, *jax.tree.map(lambda x: x[0], (queue.points, queue.starts)))
+def compiled_advance(lanes_last: bool) -> Compiled[Tile]:
+    return Compiled(advance, donated=(1,), options=known_options(CPU_OPTIONS) if lanes_last else ())
 
 
-@functools.cache
-def compiled_advance(lanes_last: bool) -> Any:
-    """`advance` under `jit`, with the tile donated."""
-    options = _CPU_OPTIONS if lanes_last else {}
-    try:
-        jax.jit(lambda: (), compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:  # an XLA that no longer knows them
-        options = {}
-    return jax.jit(advance, donate_argnames="tile", compiler_options=options)
-
-
-def advance(kernel: Kernel, tile: Tile, queue: Queue, limits: rule.Limits, bursts: Any) -> Tile:
+def advance(kernel: Kernel, tile: Tile, queue: Queue, limits: Limits, bursts: Any) -> Tile:
     """Work until the queue is finished, or for `bursts` bursts, so that the host can be interrupted."""
     tiling, spans = kernel.tiling, tile.spans
+    solver, _ = kernel.setup.build.shapes
+
+    def are_running(lanes: Lane, among: jax.Array) -> jax.Array:
+        return among & solver.is_running(lanes.state.progress, limits)
 
     def one_step(carry: tuple[Lane, jax.Array], _: None) -> tuple[tuple[Lane, jax.Array], Any]:
         lanes, running = carry
         lanes = kernel.over_lanes(functools.partial(_stepped, kernel, spans), running)(lanes, running)
-        residual = None if kernel.record is None else lanes.progress.residual
-        return (lanes, rule.is_running(lanes.progress, limits)), residual
+        residual = None if kernel.record is None else lanes.state.progress.residual
+        return (lanes, are_running(lanes, running)), residual
 
     def burst(carry: tuple[Tile, jax.Array, jax.Array]) -> tuple[Tile, jax.Array, jax.Array]:
         tile, running, bursts = carry
-        (lanes, running), residuals = jax.lax.scan(one_step, (tile.lanes, running), None, rule.AUDIT_EVERY)
+        (lanes, _), residuals = jax.lax.scan(one_step, (tile.lanes, running), None, REVIEW_EVERY)
         if kernel.record is not None:
-            steps = tile.lanes.progress.steps, lanes.progress.steps
+            steps = tile.lanes.state.progress.steps, lanes.state.progress.steps
             tile = tile._replace(curves=kernel.record.write(tile.curves, tile.runs, *steps, residuals))
-        progress = kernel.over_lanes(_audited, running)(lanes.progress, lanes.w, running)
-        tile = tile._replace(lanes=lanes._replace(progress=progress))
-        return tile, running & ~progress.halted, bursts - 1
+        lanes = kernel.over_lanes(functools.partial(_reviewed, kernel, limits), running)(lanes)
+        return tile._replace(lanes=lanes), are_running(lanes, running), bursts - 1
 
-    def refill(lane: Lane, fresh: jax.Array, idle: jax.Array, point: dict[str, jax.Array], start: jax.Array) -> Lane:
-        new = _load(kernel, point, start)
-        return select(fresh, new._replace(progress=new.progress._replace(halted=idle)), lane)
+    def refill(lane: Lane, fresh: jax.Array, point: Point, start: jax.Array) -> Lane:
+        return select(fresh, _load(kernel, point, start), lane)
 
     def one_round(carry: tuple[Tile, jax.Array]) -> tuple[Tile, jax.Array]:
         tile, bursts = carry
         runs, busy = tile.runs, tile.runs < queue.length
         given = jax.tree.map(lambda x: x.at[runs].get(mode="clip", wrap_negative_indices=False), queue[:2])
         given = jax.tree.map(jnp.transpose, given) if tiling.lanes_last else given
-        lanes = kernel.over_lanes(refill, tile.fresh & busy)(tile.lanes, tile.fresh, ~busy, *given)
+        lanes = kernel.over_lanes(refill, tile.fresh & busy)(tile.lanes, tile.fresh, *given)
         loaded = jnp.minimum(tiling.lanes, queue.length - tile.finished)
         least = jnp.maximum(0, loaded - 1 - tiling.lanes // _IDLE_SHARE)
         tile, running, bursts = jax.lax.while_loop(
             lambda c: (c[1].sum(dtype=jnp.int32) > least) & (c[2] > 0),
             burst,
-            (tile._replace(lanes=lanes), rule.is_running(lanes.progress, limits), bursts),
+            (tile._replace(lanes=lanes), are_running(lanes, busy), bursts),
         )
         ended = busy & ~running
         rows = kernel.over_lanes(functools.partial(_rows, kernel, limits), ended)(tile.lanes)

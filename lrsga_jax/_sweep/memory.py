@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import importlib
 import math
 import sys
@@ -13,7 +12,8 @@ from typing import Any, NamedTuple
 import jax
 
 from lrsga_jax._common import checks
-from lrsga_jax._solve.rule import Limits
+from lrsga_jax._internals.program import full_precision
+from lrsga_jax._solve.solver import Limits
 from lrsga_jax._sweep.kernel import Kernel, Queue, Tiling, compiled_advance, empty_tile
 
 ADVICE = "A single run must fit: make the game's arrays smaller, or limit the method's with memory=."
@@ -32,25 +32,23 @@ def capacity(device: Any) -> int:
 
 def footprint(kernel: Kernel, queue: Queue, limits: Limits, device: Any) -> Footprint:
     """By the compiler's analysis. With the arguments placed as in the real call, that call compiles nothing more."""
-    leaves, structure = jax.tree.flatten((kernel, empty_tile(kernel, queue, limits), queue, limits))
-    return _analysed(structure, tuple(map(jax.typeof, leaves)), device)
+    tile, sharding = empty_tile(kernel, queue, limits), jax.device_put(0, device).sharding
 
+    def placed(array: Any) -> jax.ShapeDtypeStruct:
+        like = jax.typeof(array)
+        return jax.ShapeDtypeStruct(like.shape, like.dtype, weak_type=like.weak_type, sharding=sharding)
 
-@functools.lru_cache(maxsize=64)
-def _analysed(structure: Any, types: tuple[Any, ...], device: Any) -> Footprint:
-    sharding = jax.sharding.SingleDeviceSharding(device)
-    *placed, limits = structure.unflatten(jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in types)
-    kernel, tile, queue = jax.tree.map(lambda x: x.update(sharding=sharding), placed)
-    advance = compiled_advance(kernel.tiling.lanes_last)
-    lowered = advance.lower(kernel, tile, queue, limits, 1)
+    arguments = (*jax.tree.map(placed, (kernel, tile, queue)), limits, 1)
+    with full_precision():
+        lowered = compiled_advance(kernel.tiling.lanes_last).jitted(*arguments).lower(*arguments)
     if "xarray" not in sys.modules:  # the results need it, and XLA leaves Python free while it compiles
         threading.Thread(target=importlib.import_module, args=["xarray"]).start()
     analysis = lowered.compile().memory_analysis()
     # JAX promises neither an analysis nor its fields. Without them, exhaustion still halves the tile.
-    arguments, outputs, shared, temporaries = (
+    inputs, outputs, shared, temporaries = (
         getattr(analysis, f"{part}_size_in_bytes", 0) for part in ("argument", "output", "alias", "temp")
     )
-    return Footprint(arguments + outputs - shared + temporaries, temporaries)
+    return Footprint(inputs + outputs - shared + temporaries, temporaries)
 
 
 def shrunk(tiling: Tiling, excess: float = 2) -> Tiling:

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lrsga_jax._common.batches import Batched
 from lrsga_jax._game.players import Players
+from lrsga_jax._internals.batches import Batched
 
 _EXAMPLE = 'as in lambda w, *args: {"total": sum(w)}'
 

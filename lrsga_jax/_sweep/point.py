@@ -1,69 +1,91 @@
-"""From a point of the grid to the code of its runs."""
+"""From a point of the grid to the solver and the problem of its runs."""
 
 import dataclasses
 import functools
-import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from lrsga_jax._common.checks import suggestion
-from lrsga_jax._common.program import Tracing, derive, retrace
-from lrsga_jax._game.constraints import extended, field_of
-from lrsga_jax._game.field import Field
-from lrsga_jax._game.game import Game, with_args
-from lrsga_jax._game.players import Players, PyTree
-from lrsga_jax._game.staged import staged
-from lrsga_jax._optimizers.common import SELF_CONTAINED
-from lrsga_jax._solve.step import (
-    Iterate,
-    Programs,
-    check_optimizer,
-    ends_defined,
-    first_iterate,
-    next_iterate,
-)
+from lrsga_jax._common.signatures import for_method, keywords
+from lrsga_jax._game.game import Game, has_constraints, with_args
+from lrsga_jax._game.players import PyTree
+from lrsga_jax._game.problem import Problem
+from lrsga_jax._internals.cache import Compiled
+from lrsga_jax._internals.program import Program
+from lrsga_jax._solve.choice import solver_for
+from lrsga_jax._solve.optax_calls import check_optimizer
+from lrsga_jax._solve.solver import Solver, State
+
+Point = dict[str, Any]  # the values of the grid's axes, by name
+
+
+class Setup(NamedTuple):
+    """A sweep's code: the user's functions, traced as functions of a point's numbers."""
+
+    scales: Program  # point -> the constraints' scales if they depend on it, which a run computes only once
+    build: Program  # point and those scales -> the solver and the problem
+
+    def at(self, point: Point, start: jax.Array) -> tuple[Solver, Problem]:
+        """For the run from a flat start."""
+        solver, problem = self.build(point, self.scales(point))
+        return solver, dataclasses.replace(problem, w0=problem.choosers.unflatten(start))
+
+    def begin(self, point: Point, start: jax.Array) -> tuple[jax.Array | None, State]:
+        """The scales and the first state. Multipliers come last in a flat start, and those left out are zero."""
+        scales = self.scales(point)
+        solver, problem = self.build(point, scales)
+        x0 = problem.players.unflatten(jnp.pad(start, (0, problem.players.dimension - len(start))))
+        return scales, solver.init(problem, x0)[0]
+
+    @property
+    def data_size(self) -> int:
+        """The numbers that the game and the method hold."""
+        return sum(array.size for array in self.build.constants)
+
+
+_begin = Compiled(Setup.begin)
+
+
+def first_state_shapes(setup: Setup, point: Point, start: jax.Array) -> tuple[jax.Array | None, State]:
+    return _begin.jitted(setup, point, start).trace(setup, point, start).out_info
+
+
+def off_mesh(tree: PyTree) -> PyTree:
+    """With a plain copy of each array that belongs to a mesh."""
+
+    def plain(leaf: PyTree) -> PyTree:
+        is_on_mesh = isinstance(getattr(leaf, "sharding", None), jax.NamedSharding)
+        return jax.device_put(jax.device_get(leaf)) if is_on_mesh else leaf
+
+    return jax.tree.map(plain, tree)
 
 
 def method_name(method: Any) -> str:
     return method_name(method.func) if isinstance(method, functools.partial) else getattr(method, "__name__", "method")
 
 
-def keywords(function: Callable[..., Any]) -> tuple[list[str], list[str], bool]:
-    """The names that a function takes, those that it needs, and whether it takes any other too."""
-    parameters = inspect.signature(function).parameters.values()
-    named = [p for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)]
-    needed = [p.name for p in named if p.default is p.empty]
-    return [p.name for p in named], needed, any(p.kind is p.VAR_KEYWORD for p in parameters)
-
-
-def tracer(game: Game, method: Any, args: Any, names: list[str]) -> Callable[..., tuple[Programs, Iterate]]:
-    """A function of a point's fixed values, its traced ones and a flat start. It gives programs, and their shapes."""
+def tracer(game: Game, method: Any, args: Any, names: list[str]) -> Callable[[Point, Point], Setup]:
+    """A function of a point's fixed values, and of examples of its traced ones."""
     _check(method, args, names)
-    known, for_game = keywords(method)[0], [] if args is None else keywords(args)[0]
-    played = _Static(Players.of(jax.eval_shape(lambda: extended(game, game.w0)[1])))
-    field = staged(game, game.w0).field if args is None else None
+    shared = Problem.of(game) if args is None else None
 
-    def build(fixed: dict[str, Any], traced: dict[str, Any]) -> tuple[Field, Any]:
+    def scales_at(fixed: Point, traced: Point) -> jax.typing.ArrayLike | None:
+        depend = shared is None and has_constraints(game)
+        return Problem.of(game_at(game, args, traced | fixed)).scales if depend else None
+
+    def build(fixed: Point, traced: Point, scales: jax.Array | None) -> tuple[Solver, Problem]:
         point = traced | fixed
-        optimizer = method(**{name: value for name, value in point.items() if name in known or name not in for_game})
+        optimizer, played = method(**for_method(method, args, point)), game_at(game, args, point)
         check_optimizer(optimizer)
-        if field is not None:
-            return field, optimizer
-        larger, _, extension = extended(game_at(game, args, point), game.w0)
-        return field_of(larger, extension), optimizer
+        problem = shared or Problem.of(played, scales=scales)
+        return solver_for(played, problem, optimizer), problem
 
-    def trace(fixed: dict[str, Any], traced: dict[str, Any], x: Any) -> tuple[Programs, Iterate]:
-        given: Any = functools.partial(build, fixed)
-        tracing: Tracing = retrace
-        is_own = field is not None and any(method is own for own in SELF_CONTAINED)
-        if is_own and all(isinstance(value, int | None) for value in fixed.values()):
-            given, tracing = _Own(field, method, tuple(fixed.items())), derive
-        start, iterate = tracing(_start, (given, played), traced, x)
-        step, _ = tracing(_step, given, traced, iterate)
-        return Programs(start, step, tracing(_defined, given, traced, iterate.w)[0]), iterate
+    def trace(fixed: Point, traced: Point) -> Setup:
+        scales = Program.trace(functools.partial(scales_at, fixed), traced)
+        return off_mesh(Setup(scales, Program.trace(functools.partial(build, fixed), traced, scales.shapes)))
 
     return trace
 
@@ -76,8 +98,7 @@ def _check(method: Any, args: Any, names: list[str]) -> None:
         )
     if args is not None and not callable(args):
         raise TypeError("args must be a function from grid values to the game's args, as in lambda tax: (tax,).")
-    known, needed, takes_any = keywords(method)
-    for_game, game_needs, _ = ([], [], False) if args is None else keywords(args)
+    (known, needed, takes_any), (for_game, game_needs, _) = keywords(method), keywords(args)
     for name in names:
         if not takes_any and name not in known + for_game:
             raise ValueError(
@@ -88,42 +109,7 @@ def _check(method: Any, args: Any, names: list[str]) -> None:
         raise ValueError(f"The grid {lack} {missing[0]!r}, which has no default. Add it, with one value or several.")
 
 
-def game_at(game: Game, args: Any, point: dict[str, Any]) -> Game:
+def game_at(game: Game, args: Any, point: Point) -> Game:
     if args is None:
         return game
-    return with_args(game, args(**{name: point[name] for name in keywords(args)[0] if name in point}))
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _Own:
-    """A traced game and one of this library's methods. They hide nothing, so their step is traced only once."""
-
-    field: Any
-    method: Any = dataclasses.field(metadata={"static": True})
-    fixed: tuple[tuple[str, Any], ...] = dataclasses.field(metadata={"static": True})
-
-    def __call__(self, point: dict[str, Any]) -> tuple[Field, Any]:
-        return self.field, self.method(**point, **dict(self.fixed))
-
-
-@jax.tree_util.register_static
-@dataclasses.dataclass(frozen=True)
-class _Static:
-    value: Any
-
-
-def _start(given: Any, point: dict[str, Any], x: jax.Array) -> Iterate:
-    build, played = given[0], given[1].value
-    field, optimizer = build(point)
-    # Multipliers come last, and start at zero.
-    return first_iterate(field, optimizer, played.unflatten(jnp.pad(x, (0, played.dimension - len(x)))))
-
-
-def _step(build: Any, point: dict[str, Any], iterate: Iterate) -> Iterate:
-    field, optimizer = build(point)
-    return next_iterate(field, optimizer, iterate)
-
-
-def _defined(build: Any, point: dict[str, Any], w: PyTree) -> jax.Array:
-    return ends_defined(build(point)[0], w)
+    return with_args(game, args(**{name: point[name] for name in keywords(args).known if name in point}))

@@ -5,13 +5,10 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
 
-from lrsga_jax._common.batches import Batched
 from lrsga_jax._game.players import Players
-from lrsga_jax._solve.loop import run_to_end
-from lrsga_jax._solve.rule import Limits
-from lrsga_jax._solve.step import Programs
+from lrsga_jax._internals.batches import Batched
+from lrsga_jax._solve.loop import Task, run_to_end
 from lrsga_jax._sweep.job import Job, traced_values
 
 _NUDGES = (4, -16, 64, -256)  # in roundings: what another compiler might do to a run, and more
@@ -39,8 +36,7 @@ class Replay:
         job = self.job
 
         def run(max_steps: jax.Array, row: tuple[dict[str, jax.Array], jax.Array]) -> tuple[jax.Array, ...]:
-            programs = Programs(*(Partial(lambda f, *args: f(*args), one, row[0]) for one in job.programs[variant]))
-            end = run_to_end(programs, row[1], Limits(job.limits.tol, max_steps, job.limits.accepts_floor))
+            end = run_to_end(Task(*job.setups[variant].at(*row), job.limits._replace(max_steps=max_steps)))  # type: ignore[arg-type]
             return end.status, end.steps, end.residual, Players.of(end.w).flatten(end.w)[: job.players.dimension]
 
         point = traced_values(job.axes, job.static, job.players, [0] * len(job.axes))

@@ -13,15 +13,17 @@ import jax
 import numpy as np
 
 from lrsga_jax._common.checks import explaining_exhaustion, gigabytes, host_memory, is_traced
+from lrsga_jax._common.files import local_path
 from lrsga_jax._common.progress import progress_bar
 from lrsga_jax._game.game import Game, check_game
 from lrsga_jax._game.players import PyTree
-from lrsga_jax._solve.rule import Limits
+from lrsga_jax._solve.solver import Limits
 from lrsga_jax._store.layout import Results
 from lrsga_jax._sweep.dataset import coordinates, settings, variables
 from lrsga_jax._sweep.engine import local_devices, plan_chunks, run_chunks
 from lrsga_jax._sweep.grid import Axis, checked_axes
 from lrsga_jax._sweep.job import Job, build_job, observed
+from lrsga_jax._sweep.point import off_mesh
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -52,7 +54,7 @@ def sweep(
             `None` and whole numbers that set a size reach it as they are, at one compilation each.
         starts: Shaped as `w0`, with a leading batch axis.
         tol, max_steps: As in `solve`.
-        store: A folder for the results, as Zarr. The same call resumes an interrupted sweep, and mends a damaged
+        store: A local folder for the results, as Zarr. The same call resumes an interrupted sweep, and mends a damaged
             one. Under `jax.distributed`, the processes share the work.
         progress: Whether to show a progress bar. By default, only on a terminal.
         args: Builds the game's `args` from the grid names in its signature, as in `lambda tax: (tax,)`.
@@ -77,8 +79,10 @@ def sweep(
         raise TypeError("sweep cannot run under jit, vmap or grad. Use jax.vmap over solve there.")
     if extend and store is None:
         raise ValueError("extend=True lets a stored sweep grow, so it needs store=.")
-    limits = Limits.checked(tol, max_steps)
+    limits, path = Limits.checked(tol, max_steps), None if store is None else local_path(store).resolve()
     with contextlib.ExitStack() as stack:
+        stack.enter_context(jax.set_mesh(None))  # each run lives on one device
+        game = off_mesh(game)
         stack.enter_context(
             explaining_exhaustion("Use fewer starts, a smaller game, or limited memory, such as memory=5.")
         )
@@ -88,14 +92,14 @@ def sweep(
             stack.enter_context(ending_on_sigterm())
         job = observed(build_job(game, method, checked_axes(grid), starts, limits, args), record, metrics, args)
         with progress_bar("runs", math.prod(job.shape), progress) as report:
-            if store is not None:
+            if path is not None:
                 from lrsga_jax._sweep.stored import StoredSweep
 
                 def job_with(axes: list[Axis], rows: np.ndarray) -> Job:
                     smaller = build_job(game, method, axes, job.players.unflatten(rows), limits, args)
                     return observed(smaller, None, metrics, args)
 
-                return StoredSweep(job, job_with, Path(store).expanduser().resolve(), extend, report).run()
+                return StoredSweep(job, job_with, path, extend, report).run()
             results = run_in_memory(job, report)
 
     import xarray as xr
@@ -118,7 +122,7 @@ def load_sweep(store: str | os.PathLike[str], *, partial: bool = False) -> xr.Da
     """
     from lrsga_jax._store.reading import open_dataset
 
-    return open_dataset(Path(store).expanduser(), partial)
+    return open_dataset(Path(store) if Path(store).exists() else local_path(store), partial)
 
 
 def run_in_memory(job: Job, report: Callable[[int], None] = lambda runs: None) -> Results:

@@ -102,7 +102,7 @@ class StoredSweep:
         for other in growth.drafts(self.path):
             with contextlib.suppress(ValueError):  # it belongs to another call
                 source = self._matched(Store(other), extend=True)
-                if other == path:
+                if self._is_the_job(source):  # on another processor, its name may differ by rounding
                     target = source.store
                 elif source.store.variables == old.store.variables:
                     sources.append(source)
@@ -185,8 +185,8 @@ class StoredSweep:
                 remedy = "Run the call that made it to restore that" if store.can_tell(name) else "Use a new folder"
                 raise ValueError(f"{store.path} is damaged: {name} cannot be read, and this call may differ. {remedy}.")
             old = new
-        if len(old) == len(new):  # with nothing added, nothing may change even by rounding
-            return np.arange(len(new)) if old.tolist() == new.tolist() else None
+        if len(old) == len(new):
+            return np.arange(len(new)) if growth.are_equal(old, new) else None
         return growth.places_in(old, new)
 
     def _stored_job(self, store: Store, places: list[np.ndarray]) -> Job:

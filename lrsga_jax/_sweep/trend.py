@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lrsga_jax._solve.result import Status
-from lrsga_jax._solve.rule import Limits
+from lrsga_jax._solve.solver import Limits
 
 _WINDOWS = 4
 KEPT = _WINDOWS + 2

@@ -8,18 +8,15 @@ import jax
 import optax
 
 from lrsga_jax._common.checks import is_traced
-from lrsga_jax._common.program import Program
-from lrsga_jax._game.constraints import extended
 from lrsga_jax._game.game import Game, check_game
-from lrsga_jax._game.players import Players
+from lrsga_jax._game.players import Players as Players
+from lrsga_jax._game.problem import Problem
+from lrsga_jax._internals.program import Program as Program
 from lrsga_jax._solve import solve
 from lrsga_jax._solve.result import Solution, Status
-from lrsga_jax._solve.rule import Limits
+from lrsga_jax._solve.solver import Limits
 from lrsga_jax._tune.search import best_trials
-from lrsga_jax._tune.trials import Trial, Trials, optimizer_for
-
-LARGEST_DENSE = 128
-MEMORY = 5
+from lrsga_jax._tune.trials import Trial, Trials
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,21 +59,18 @@ def tune(game: Game, *, tol: float = 1e-6, max_steps: int = 100_000) -> Tuning:
 
 
 def tune_and_solve(game: Game, limits: Limits) -> tuple[Tuning, Solution]:
-    w0 = game.w0
-    if is_traced((w0, limits, Program.trace(game.gradient, w0)[0])) or _is_staging():
+    if is_traced((limits, Problem.of(game))) or _is_staging():
         raise TypeError(
             "Rates cannot be tuned under jit, vmap or grad. Call tune(game) first, on concrete values, "
             "and pass its .optimizer to solve. solve(game) needs no rates."
         )
-    played, w0, _ = extended(game, w0)
-    memory = None if Players.of(w0).dimension <= LARGEST_DENSE else MEMORY
-    trials = Trials(played, limits, memory)
+    trials = Trials(game, limits)
     ranked = best_trials(trials)
 
     # A lucky run may not survive the other rounding of an unbatched one, so the winner has to repeat it.
     attempts = []
     for trial in [trial for trial in ranked if trial.succeeded][:4] or ranked[:1]:
-        optimizer = optimizer_for(played, trial.rates.tolist(), memory)
+        optimizer = trials.optimizer(trial.rates.tolist())
         solution = solve(game, optimizer, tol=limits.tol, max_steps=limits.max_steps)
         attempts.append(((solution.status != Status.CONVERGED, int(solution.steps)), trial, optimizer, solution))
         if solution.status == Status.CONVERGED and solution.steps <= 1.25 * trial.steps:
@@ -84,7 +78,9 @@ def tune_and_solve(game: Game, limits: Limits) -> tuple[Tuning, Solution]:
     _, trial, optimizer, solution = min(attempts, key=lambda attempt: attempt[0])
     learning_rate, tau, step = trial.rates.tolist()
     message = _account(trials.tried, trial, solution)
-    return Tuning(learning_rate, tau, optimizer, memory, step, message), dataclasses.replace(solution, _note=message)
+    return Tuning(learning_rate, tau, optimizer, trials.memory, step, message), dataclasses.replace(
+        solution, _note=message
+    )
 
 
 def _is_staging() -> bool:

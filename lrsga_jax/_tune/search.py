@@ -4,9 +4,9 @@ import itertools
 
 import numpy as np
 
-from lrsga_jax._game.game import has_sets
+from lrsga_jax._analysis.steepness import largest_slope
 from lrsga_jax._solve.result import Status
-from lrsga_jax._tune.trials import Trial, Trials, slope
+from lrsga_jax._tune.trials import Trial, Trials
 
 _FIRST_BUDGET = 64
 _WORK = 2**32  # candidates × steps × bytes of a run, in one round
@@ -16,11 +16,11 @@ def best_trials(trials: Trials) -> list[Trial]:
     """The trials of the last rounds, best first."""
     flat, start, max_steps = trials.flat, trials.start, trials.job.limits.max_steps
     speed = np.linalg.norm(flat.gradient(start)) / np.maximum(1, np.linalg.norm(start))
-    scale = slope(flat, flat.gradient, start) or (float(speed) if 0 < speed < np.inf else 1.0)
+    scale = largest_slope(flat, flat.gradient, start) or (float(speed) if 0 < speed < np.inf else 1.0)
     random = np.random.RandomState(0)
 
     # A step reads its run and, once for all lanes, the game's own arrays.
-    shared = sum(np.size(array) for array in trials.job.programs[0].step.constants) * flat.players.dtype.itemsize
+    shared = trials.job.setups[0].data_size * flat.players.dtype.itemsize
     step_bytes = 1000 + trials.job.run_bytes + shared // 4
 
     def affordable(steps: int) -> int:
@@ -36,7 +36,7 @@ def best_trials(trials: Trials) -> list[Trial]:
     budget = min(_FIRST_BUDGET, max_steps)
 
     def wide(scale: float) -> list[Trial]:
-        return trials.run(_wide_grid(scale, has_sets(flat.game), affordable(budget) < 400), budget)
+        return trials.run(_wide_grid(scale, flat.problem.has_sets, affordable(budget) < 400), budget)
 
     for shrink in (1, 2**-12, 2**-24):
         ranked = wide(scale / shrink)
@@ -47,7 +47,7 @@ def best_trials(trials: Trials) -> list[Trial]:
     for _ in range(6):
         if ranked[0].status != Status.MAX_STEPS:
             break
-        if not 0 < (ahead := slope(flat, flat.gradient, trials.best_end)) < scale / 16:
+        if not 0 < (ahead := largest_slope(flat, flat.gradient, trials.best_end)) < scale / 16:
             break
         if not (bolder := wide(ahead))[0].rank < ranked[0].rank:
             break

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from lrsga_jax._compare import Comparison
+from lrsga_jax._compare.ends import Outcome
 from lrsga_jax._compare.entry import Entry, Search
-from lrsga_jax._compare.judge import Outcome
 from lrsga_jax._compare.report import verdict
 from lrsga_jax._solve.result import Status
 from lrsga_jax.plot._cells import Cells, summarise
@@ -57,11 +57,11 @@ def _legend_label(entry: Entry) -> str:
 
 
 def residuals_page(comparison: Comparison) -> Figure:
-    course, entries = comparison.course, [entry for entry in comparison.entries if entry.curves]
+    conditions, entries = comparison.conditions, [entry for entry in comparison.entries if entry.curves]
     labels = [_legend_label(entry) for entry in entries]
     columns = 1 if any(len(line) > 19 for label in labels for line in label.split("\n")) else 2
     rows = max(sum(label.count("\n") + 1.3 for label in column) for column in np.array_split(labels, columns))
-    floor, ceiling = course.limits.tol / 30, course.first_residual * 30
+    floor, ceiling = conditions.limits.tol / 30, conditions.first_residual * 30
     with matplotlib.rc_context(_FONTS):
         figure = Figure(figsize=(_COLUMN, 2.6 + 0.11 * rows), layout="constrained")
         ax, handles = figure.add_subplot(xscale="log", yscale="log", ylim=(floor, ceiling)), []
@@ -76,9 +76,11 @@ def residuals_page(comparison: Comparison) -> Figure:
             last = len(counts) - 1 if residuals[-1] <= ceiling else int(np.argmax(residuals > ceiling))
             ax.plot(counts[last], np.clip(residuals[last], floor, ceiling), clip_on=False, zorder=3, **mark)
             handles.append(Line2D([], [], **line, **mark))
-        ax.axhline(course.limits.tol, color="#999999", linewidth=0.6, zorder=0)
-        ax.annotate("tolerance", (0.02, course.limits.tol), (0, 2), ("axes fraction", "data"), "offset points", size=7)
-        median = ", median over starts" * (len(course.starts) > 1)
+        ax.axhline(conditions.limits.tol, color="#999999", linewidth=0.6, zorder=0)
+        ax.annotate(
+            "tolerance", (0.02, conditions.limits.tol), (0, 2), ("axes fraction", "data"), "offset points", size=7
+        )
+        median = ", median over starts" * (len(conditions.starts) > 1)
         ax.set(xlabel="evaluations of F", ylabel=f"residual{median}")
         ax.set_xlim(1, max(10, ax.get_xlim()[1]))
         if handles:

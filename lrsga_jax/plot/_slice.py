@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from lrsga_jax._common.linear import norm
-from lrsga_jax._common.program import full_precision
-from lrsga_jax._game.field import Field
 from lrsga_jax._game.game import Game, constraint_values, has_sets
 from lrsga_jax._game.players import Players, PyTree
+from lrsga_jax._game.problem import Problem
+from lrsga_jax._internals.program import full_precision
 
 _MOST_PROJECTIONS = 200
 _NUMBERS_AT_ONCE = 2**20
@@ -34,13 +34,12 @@ def sample(game: Game, anchor: np.ndarray, chosen: list[int], points: np.ndarray
 
     The other coordinates are the anchor's, unless the sets tie them to these two, as a simplex does.
     """
-    players, field, index = Players.of(game.w0), Field.of(game), np.array(chosen)
+    players, problem, index = Players.of(game.w0), Problem.of(game).unconstrained(), np.array(chosen)
     base = anchor.astype(players.dtype)
     is_other = ~np.isin(np.arange(players.dimension), index)
     unseen = np.maximum(_SMALL * spans, 8 * players.epsilon * np.abs(points).max((0, 1))).astype(players.dtype)
 
-    def project(x: jax.Array) -> jax.Array:
-        return players.flatten(field.project(players.unflatten(x)))
+    project = players.in_flat(problem.project)
 
     def onto_sets(point: jax.Array) -> jax.Array:
         """Alternating projections, onto the sets and onto the points with these two coordinates."""
@@ -57,14 +56,14 @@ def sample(game: Game, anchor: np.ndarray, chosen: list[int], points: np.ndarray
         """For a short step, the natural residual is the part of F that the sets let play follow."""
         plain = players.flatten(gradient)[index]
         step = 1 / jnp.maximum((jnp.abs(plain) / unseen).max(), jnp.maximum(norm(gradient) / unseen.max(), 1e-20))
-        projected = players.flatten(field.residual(players.unflatten(x), gradient, step))[index]
+        projected = players.flatten(problem.residual(players.unflatten(x), gradient, step))[index]
         rounding = 8 * players.epsilon * jnp.maximum(jnp.abs(x[index]), spans.astype(x.dtype)) / step
         return jnp.where((projected != plain).any() & (jnp.abs(projected) < rounding).all(), 0, -projected)
 
     def at(point: jax.Array) -> tuple[jax.Array, ...]:
         x = onto_sets(point) if has_sets(game) else jnp.asarray(base).at[index].set(point)
         w = players.unflatten(x)
-        gradient = field.gradient(w)
+        gradient = problem.gradient(w)
         inequalities, equalities = (
             jnp.concatenate(
                 [jnp.zeros(0, x.dtype), *(jnp.ravel(leaf).astype(x.dtype) for leaf in jax.tree.leaves(part))]
@@ -76,7 +75,7 @@ def sample(game: Game, anchor: np.ndarray, chosen: list[int], points: np.ndarray
             (jnp.abs(x[index] - point) <= unseen).all(),
             (is_other & (jnp.abs(x - base) > unseen.min())).any(),
             velocity(x, gradient),
-            field.is_defined(w) & jnp.isfinite(players.flatten(gradient)).all(),
+            problem.is_defined(w) & jnp.isfinite(players.flatten(gradient)).all(),
             inequalities.max(initial=-jnp.inf),
             equalities,
         )

@@ -5,7 +5,7 @@ import optax
 import pytest
 
 import lrsga_jax as lrsga
-from lrsga_jax._analysis.diagnosis import flat
+from lrsga_jax._analysis import flat
 from tests.analysis import kuhn
 from tests.reference import RandomGame, box, one_of
 

@@ -120,8 +120,8 @@ def test_the_oldest_entries_of_all_machines_make_room(root, monkeypatch):
 
 
 def test_each_kind_of_processor_has_its_own_folder(root, tmp_path, monkeypatch):
-    description, processor, folders = tmp_path / "cpuinfo", cache._processor, []
-    monkeypatch.setattr(cache, "_processor", lambda: processor(description))
+    description, processor, folders = tmp_path / "cpuinfo", cache.processor, []
+    monkeypatch.setattr(cache, "processor", lambda: processor(description))
     for flags, speed in ("avx2", 1), ("avx2", 2), ("avx2 avx512f", 1):
         description.write_text(f"model\t: 85\ncpu MHz\t: {speed}\nflags\t: {flags}\n")
         jax.config.update(FOLDER, None)

@@ -1,4 +1,5 @@
 import csv
+import errno
 import json
 import sys
 
@@ -189,3 +190,27 @@ def test_solve_shows_multipliers_gains_and_every_equilibrium(lrsga_command, tmp_
     assert "The search found 3" in lrsga_command("solve mine.py:game --all")
     listed = json.loads(lrsga_command("solve mine.py:game --all --json"))["equilibria"]
     assert [one["w"]["w[0]"][0] for one in listed] == pytest.approx([0, 0.6, 1])
+
+
+def test_an_answer_stands_though_f_has_no_derivative(lrsga_command, tmp_path):
+    (tmp_path / "outside.py").write_text(
+        "import jax, numpy as np, lrsga_jax as lrsga\n"
+        "slope = lambda w: jax.pure_callback(lambda x: np.asarray(x) - 1, w, w, vmap_method='sequential')\n"
+        "game = lrsga.Game(w0=np.zeros(2), gradient=slope)\n"
+    )
+    assert "cannot differentiate F" in lrsga_command("solve outside.py:game")
+    assert "The search found 1." in lrsga_command("solve outside.py:game --all")
+
+
+def test_a_url_is_no_folder_for_output(lrsga_command, tmp_path):
+    assert "looks like a URL" in lrsga_command("reproduce --out gs://bucket/out", 2)
+    assert not any(tmp_path.iterdir())
+
+
+def test_a_file_that_is_too_large_is_named(lrsga_command, monkeypatch):
+    def too_large(figure, path):
+        raise OSError(errno.EFBIG, "File too large")
+
+    monkeypatch.setattr("lrsga_jax._cli.solve.save_figure", too_large)
+    printed = lrsga_command("solve bilinear --learning-rate 0.3 --plot run.png", 2)
+    assert "Cannot write run.png: File too large" in printed and "ulimit" in printed

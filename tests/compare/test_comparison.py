@@ -12,8 +12,8 @@ import pytest
 
 from lrsga_jax._cli import main
 from lrsga_jax._compare import tuning
-from lrsga_jax._compare.course import lay_out
-from lrsga_jax._compare.judge import Judge, Outcome
+from lrsga_jax._compare.conditions import lay_out
+from lrsga_jax._compare.ends import Ends, Outcome
 from lrsga_jax._compare.methods import Method
 from lrsga_jax._files.names import find_game
 from lrsga_jax._game.game import Game
@@ -24,7 +24,7 @@ FILE = "=a_b|c&%$,x.py"
 # Player 0 has Nash points at ±1, a maximum at 0, and a plateau far out. Player 1 follows them.
 SOURCE = """
 import jax.numpy as jnp, optax, lrsga_jax
-from lrsga_jax._common.tally import count
+from lrsga_jax._internals.tally import count
 
 def game(scale=1000.0):
     losses = lambda w: -scale * jnp.exp(-((w[0] ** 2 - 1) ** 2) / 4), lambda w: scale * (w[1] - w[0] / 2) ** 2 / 2
@@ -96,7 +96,7 @@ def record(out):
 @pytest.fixture(scope="module")
 def judge(out):
     with jax.enable_x64(True):
-        return Judge(lay_out(find_game(f"{FILE}:game", out.parent), 2, 0, None, MAX_STEPS))
+        return Ends(lay_out(find_game(f"{FILE}:game", out.parent), 2, 0, None, MAX_STEPS))
 
 
 def test_the_best_setting_its_share_and_the_cost_of_tuning(record):
@@ -158,18 +158,20 @@ def test_a_stored_sweep_is_reused_only_for_the_same_game_and_options(out, record
         raise KeyboardInterrupt
 
     monkeypatch.setattr(stored, "run_chunks", interrupt)
-    course, method, before = judge.course, Method.of("sgd", optax.sgd), snapshot(out)
-    entry, _ = tuning.enter(method, course, judge, SETTINGS, out / "sweeps")
+    conditions, method, before = judge.conditions, Method.of("sgd", optax.sgd), snapshot(out)
+    entry, _ = tuning.enter(method, conditions, judge, SETTINGS, out / "sweeps")
     assert entry.evaluations == record["methods"]["sgd"]["evaluations"] and snapshot(out) == before
 
-    def name(game=course.game, starts=course.starts, limits=course.limits, grid=entry.search.grid):
+    def name(game=conditions.game, starts=conditions.starts, limits=conditions.limits, grid=entry.search.grid):
         job = tuning.build_job(game, optax.sgd, tuning.checked_axes(grid), tuple(starts.T), limits)
         return tuning._store_name(method, grid, job)
 
     changes = {
-        "game": Game(gradient=lambda w: jax.tree.map(lambda x: 1.001 * x, course.game.gradient(w)), w0=course.game.w0),
-        "starts": course.starts + 1e-9,
-        "limits": course.limits._replace(tol=1e-7),
+        "game": Game(
+            gradient=lambda w: jax.tree.map(lambda x: 1.001 * x, conditions.game.gradient(w)), w0=conditions.game.w0
+        ),
+        "starts": conditions.starts + 1e-9,
+        "limits": conditions.limits._replace(tol=1e-7),
         "grid": {"learning_rate": np.array([1e-4, 2e-4])},
     }
     assert name() == record["methods"]["sgd"]["store"]
@@ -177,7 +179,7 @@ def test_a_stored_sweep_is_reused_only_for_the_same_game_and_options(out, record
 
 
 def test_the_judge_and_the_units(judge):
-    assert judge.course.units.gentle == pytest.approx(2000, rel=0.1)  # the spectral radius of H at the equilibrium
+    assert judge.conditions.units.gentle == pytest.approx(2000, rel=0.1)  # the spectral radius of H at the equilibrium
     assert judge.examine(np.array([-1 + 1e-10, -0.5])) is Outcome.NASH
     assert judge.examine(np.array([30.0, 15.0])) is Outcome.NOT_NASH  # F and the first player's curvature are 0
     assert judge.examine(np.array([-60.0, -30.0])) is Outcome.NOT_NASH  # by the reply that paid there

@@ -6,10 +6,10 @@ import optax
 import pytest
 
 import lrsga_jax as lrsga
-from lrsga_jax._compare.course import Units
+from lrsga_jax._compare.conditions import Units
 from lrsga_jax._compare.markup import latex_text, markdown_text
 from lrsga_jax._compare.methods import Method
-from lrsga_jax._files.names import METHODS
+from lrsga_jax._optimizers.catalogue import METHODS
 
 UNITS = Units(4.0, 2.0, 1.0)
 

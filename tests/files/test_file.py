@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
+import lrsga_jax as lrsga
 from lrsga_jax._files.load import load_sweep_file
-from lrsga_jax._files.names import METHODS
 from lrsga_jax._files.tables import read_starts
+from lrsga_jax._optimizers.catalogue import METHODS
 from tests.processes import ROOT
 
 HEAD = 'game = "bilinear"\n[grid]\nlearning_rate = 0.1\n'
@@ -180,3 +181,21 @@ def test_a_wrong_npy_is_refused(array, tmp_path):
     np.save(tmp_path / "starts.npy", array)
     with pytest.raises(ValueError, match="numbers"):
         read_starts(tmp_path / "starts.npy", 2)
+
+
+@pytest.mark.parametrize("word", ["none", "None", " NONE "])
+def test_tol_may_be_none(load, word):
+    assert load(f'tol = "{word}"\n{HEAD}')["tol"] is None
+
+
+def test_a_name_that_args_takes_too_reaches_each_method_of_a_list(load, tmp_path):
+    (tmp_path / "spin.py").write_text(
+        "import optax, lrsga_jax as lrsga\n"
+        "game = lrsga.Game(w0=(1.0, 1.0), gradient=lambda w, t: (w[1] + 0 * t, -w[0]), args=0.0)\n"
+        "def args(tau):\n    return (tau,)\n"
+        "def own(**rates):\n    return optax.sgd(**rates)\n"
+    )
+    text = 'game = "spin.py:game"\nargs = "spin.py:args"\nmethod = ["sga", "spin.py:own"]\nmax_steps = 1\n'
+    runs = lrsga.sweep(**load(text + "[grid]\nlearning_rate = [0.5]\ntau = [0.0, 2.0]\n"))
+    # One step of w − η (I − τA) F from (1, 1), where F = (1, −1) and AF = (−1, −1).
+    assert runs.w.squeeze().values.tolist() == [[[0.5, 1.5], [-0.5, 0.5]], [[0.5, 1.5]] * 2]

@@ -83,8 +83,11 @@ def test_several_equilibria_has_four_among_nine_stationary_points():
     y = 4 * (x - x**3)  # from the first player's condition
     roots = (y**3 - y - x / 4).roots()
     assert np.isrealobj(roots) and len(set(roots.round(6))) == 9
-    assert np.count_nonzero((3 * roots**2 > 1) & (3 * y(roots) ** 2 > 1)) == 4
-    assert abs(roots - 0.8163).min() < 5e-5
+    points, game = np.stack([roots, y(roots)], 1), lrsga.games.several_equilibria()
+    np.testing.assert_allclose(jax.vmap(game.gradient)(tuple(points.T)), 0, atol=1e-9)
+    minima = sorted(points[(3 * points**2 > 1).all(1)].tolist())
+    assert len(minima) == 4
+    np.testing.assert_allclose([flat(one.w) for one in lrsga.equilibria(game)], minima, atol=1e-7)
 
 
 def test_random_monotone_has_the_chosen_parts():

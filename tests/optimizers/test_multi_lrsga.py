@@ -5,6 +5,7 @@ import optax
 import pytest
 
 import lrsga_jax as lrsga
+from lrsga_jax._optimizers.multi_lrsga import corrected_gradient, secant_update
 from tests import reference
 from tests.reference import RandomGame, flat, is_finite, iterate
 
@@ -166,3 +167,16 @@ def test_same_batch_pairs_converge_under_noise_where_plain_pairs_do_not(memory):
 def test_bad_settings(action, message):
     with pytest.raises((TypeError, ValueError, MemoryError, AttributeError), match=message):
         action()
+
+
+@pytest.mark.parametrize("memory", [None, 8])
+def test_the_fast_forms_equal_the_papers_plain_formulas(memory):
+    plain = RandomGame(4, [2, 1, 3])
+    w, matrix, path = plain.start, jnp.zeros((6, 6)), [plain.start]
+    for _ in range(8):
+        last, w = w, w - 0.2 * corrected_gradient(matrix, plain.gradient(w), 0.7, plain.owners)
+        matrix = secant_update(matrix, w - last, plain.gradient(w) - plain.gradient(last))
+        path.append(w)
+    game = plain.game()
+    found = iterate(game.gradient, lrsga.multi_lrsga(0.2, 0.7, memory=memory), game.w0, 8)[2]
+    np.testing.assert_allclose(found, path, atol=1e-12)

@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import lrsga_jax as lrsga
-from lrsga_jax._game import field
+from lrsga_jax._solve import choice
 
 
 def own(update):
@@ -61,8 +61,8 @@ def test_shared_constraints_have_no_losses_to_give():
 
 
 def test_the_losses_are_traced_only_for_an_optimizer_that_calls_them(monkeypatch):
-    calls, losses_of = [], field.losses_of
-    monkeypatch.setattr(field, "losses_of", lambda *args: calls.append(1) or losses_of(*args))
+    calls, losses_of = [], choice.losses_of
+    monkeypatch.setattr(choice, "losses_of", lambda *args: calls.append(1) or losses_of(*args))
     jax.eval_shape(lambda: lrsga.solve(game(), lrsga.extragradient(0.1)))
     assert not calls
     jax.eval_shape(lambda: lrsga.solve(game(), own(losses_only)))

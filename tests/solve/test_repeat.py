@@ -1,5 +1,8 @@
-"""A repeated `solve` traces little, and still sees every change."""
+"""A repeated `solve` compiles nothing, and still sees every change."""
 
+import functools
+import gc
+import math
 import types
 
 import jax
@@ -11,10 +14,9 @@ from jax.extend import core
 from jax.interpreters import ad, mlir
 
 import lrsga_jax as lrsga
-from lrsga_jax._common.program import derive
-from lrsga_jax._game.staged import staged
-from lrsga_jax._optimizers.common import recipe_of
-from lrsga_jax._solve.programs import programs_of
+from lrsga_jax._game.problem import Problem
+from lrsga_jax._internals import cache
+from lrsga_jax._solve.choice import solver_for
 
 START = jax.device_put((np.float32(1), np.float32(2)))
 
@@ -26,19 +28,18 @@ def game_with(term, **options):
 
 def slope(game):
     """As `solve` would compute it, without compiling a loop."""
-    field, start, *_ = staged(game, game.w0)
-    return float(field.gradient(start)[0])
+    return float(cache.call(Problem.of(game).game_gradient, game.w0)[0])
 
 
 def first_step(game, optimizer):
-    """Through `jit`, which knows the programs by their code as the loop does."""
-    field, start, *_ = staged(game, game.w0)
-    return float(_first_step(programs_of(field, optimizer, start), start))
+    """Through the cache, which knows the programs by their code as the loop does."""
+    problem = Problem.of(game)
+    return float(_first_step(solver_for(game, problem, optimizer), problem))
 
 
-@jax.jit
-def _first_step(programs, start):
-    return programs.step(programs.start(start)).w[0]
+@cache.Compiled
+def _first_step(solver, problem):
+    return solver.step(problem, solver.init(problem, problem.w0)[0])[0].progress.x[0]
 
 
 def with_jvp(setting):
@@ -106,13 +107,10 @@ def test_a_rule_may_close_over_another_players_strategy():
 
 
 def test_a_changed_setting_of_jax_is_seen():
-    def zero(_):
-        return jnp.zeros(())
-
-    program, shape = derive(zero, None)
-    assert derive(zero, None)[0].code is program.code and shape.dtype == np.float64
+    game = game_with(lambda x: x * jnp.finfo(jnp.zeros(()).dtype).bits)
+    assert slope(game) == 64
     with jax.enable_x64(False):
-        assert derive(zero, None)[1].dtype == np.float32
+        assert slope(game) == 32
 
 
 @pytest.mark.parametrize("name", ["attribute", "jvp"])
@@ -121,8 +119,8 @@ def test_a_changed_constraint_is_seen(name):
     term = TERMS[name](setting)
     game = game_with(lambda x: 0 * x, equalities=lambda w: term(w[0]) + 4 * w[1])
     for setting.value, length in (3.0, 5), (0.0, 4):
-        field, start, *_ = staged(game, START)
-        pull = field.gradient((*start[:2], start[2] + 1))[0]
+        problem = Problem.of(game)
+        pull = problem.gradient(problem.join(START, jnp.ones(1)))[0]
         assert pull == pytest.approx(setting.value / length)
 
 
@@ -132,7 +130,7 @@ def test_a_changed_rule_of_a_projection_changes_the_implicit_steps_code(rule):
     game = game_with(jnp.sin, projections=(rule(setting), None))
 
     def code():
-        return jax.tree.structure(programs_of(staged(game, START).field, lrsga.implicit_lrsga(), START).step)
+        return jax.tree.structure(Problem.of(game))
 
     before = code()
     assert code() == before
@@ -183,14 +181,56 @@ def test_a_changed_optimizer_is_seen(name):
         assert first_step(game, optimizer) == 1 - setting.value
 
 
-def test_only_an_optimizer_built_from_fixed_numbers_goes_untraced():
-    optimizer = lrsga.multi_lrsga(0.1, tau=np.float32(0.5), memory=3)
-    assert recipe_of(optimizer).rates == {"learning_rate": 0.1, "tau": 0.5}
-    assert recipe_of(optimizer._replace(init=lambda w: optimizer.init(w))) is None
-    assert recipe_of(optimizer._replace(update=optax.sgd(0.1).update)) is None
-    assert recipe_of(optax.GradientTransformation(*optimizer)) is None  # which gets no extra arguments
-    assert recipe_of(lrsga.multi_lrsga(np.array(0.1))) is None
-    assert recipe_of(lrsga.multi_lrsga(0.1, initial_matrix=np.eye(2))) is None
+def in_loop(x, cost):
+    return jax.lax.fori_loop(0, 2, lambda _, total: total + cost * x / 2, 0 * x)
+
+
+def in_while(x, cost):
+    return x * jax.lax.while_loop(lambda y: y < cost, lambda y: y + cost, 0.0)
+
+
+@pytest.mark.parametrize("number", [float, np.float32])
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda x, cost: cost * x,
+        lambda x, cost: x / math.exp(-math.log(cost)) if cost > 0 else x,
+        lambda x, cost: jax.lax.cond(x > 0, lambda: cost * x, lambda: x),
+        in_loop,
+        in_while,
+    ],
+)
+def test_floats_in_args_compile_once(term, number, compilations):
+    assert slope(game_with(term, args=number(0.75))) == pytest.approx(0.75)
+    compilations.clear()
+    for cost in 1.0, 2.0, 0.3:
+        assert slope(game_with(term, args=number(cost))) == pytest.approx(cost)
+    assert not compilations
+
+
+def test_pythons_arithmetic_on_floats_in_args_keeps_its_precision(x64_off):
+    assert slope(game_with(lambda x, h: h * h / 1e-68 * x, args=3e-34)) == pytest.approx(9)
+
+
+def test_a_whole_solve_and_its_check_compile_once_for_floats_in_args(compilations):
+    def end(cost):
+        game = lrsga.Game(lambda w, cost: (w - cost) ** 2, jnp.zeros(2), args=cost, bounds=(None, cost + 1))
+        w = lrsga.solve(game).w
+        return w[0], lrsga.diagnose(game, w).is_local_nash
+
+    end(0.5)
+    compilations.clear()
+    assert end(1.25) == (pytest.approx(1.25), True) and not compilations
+
+
+def test_compiled_code_is_freed_when_the_cache_is_full(monkeypatch):
+    monkeypatch.setattr(cache, "_jitted", functools.lru_cache(2)(cache._jitted.__wrapped__))
+    backend, counts = jax.devices()[0].client, []
+    for cost in range(2, 8):
+        assert slope(game_with(lambda x, cost=cost: cost * x)) == cost
+        gc.collect()
+        counts.append(len(backend.live_executables()))
+    assert counts[-1] <= counts[1]
 
 
 @pytest.mark.parametrize("method", [optax.sgd, lrsga.extragradient])
@@ -209,5 +249,5 @@ def test_new_numbers_need_no_new_code(method, compilations):
     assert end(0.25, 2.0, -9.0, 1.0) == 0
     compilations.clear()
     ends = end(0.5, 3.0, -9.0, 2.0), end(0.5, 3.0, -0.5, -2.0)
-    assert not compilations and len(calls) == 1
+    assert not compilations and len(calls) == 2  # for the gradient, and for the loss itself
     assert ends == (-1, -0.5)

@@ -83,3 +83,40 @@ def test_a_change_inside_any_construct_is_refused(tmp_path, gradient, old, new):
     xr.testing.assert_identical(run(old), run(old))
     with pytest.raises(ValueError, match="What differs: the game"):
         run(new)
+
+
+@pytest.mark.parametrize("place", ["gradient", "projections", "inequalities", "metrics"])
+def test_a_change_in_the_data_of_a_jitted_function_is_refused(tmp_path, place):
+    def run(level):
+        data = jnp.full(300, level)  # JAX may pass an array of this size as an argument
+        functions = {
+            "gradient": lambda w: w - data.mean(),
+            "projections": lambda x: jnp.minimum(x, data.mean() + 9),
+            "inequalities": lambda w: w.sum() - data.mean() - 9,
+            "metrics": lambda w: {"total": w.sum() + 1e-12 * data.mean()},
+        }
+        parts = {"gradient": lambda w: w} | {place: jax.jit(functions[place])}
+        metrics = parts.pop("metrics", None)
+        game = lrsga.Game(w0=jnp.ones(2), **parts)
+        return lrsga.sweep(game, optax.sgd, {"learning_rate": [0.5]}, metrics=metrics, store=tmp_path / "runs.zarr")
+
+    xr.testing.assert_identical(run(1.0).load(), run(1.0))
+    with pytest.raises(ValueError, match="What differs: the (game|code or constants of metrics)"):
+        run(5.0)
+
+
+def test_another_processors_last_bits_are_no_change(tmp_path, monkeypatch):
+    def run(rates=1.0, starts=1.0, weights=1.0):
+        game = lrsga.Game(w0=np.ones(2), gradient=lambda w: weights * np.exp([0.0, 1.0]) * w)
+        grid, points = {"learning_rate": rates * np.geomspace(1e-12, 0.3, 6)}, np.array([[1e9, starts]])
+        return lrsga.sweep(game, optax.sgd, grid, starts=points, max_steps=50, store=tmp_path / "runs.zarr").load()
+
+    stored, nudge = run(), 1 + 2e-16
+    xr.testing.assert_identical(run(rates=nudge, starts=nudge), stored)
+    with pytest.raises(ValueError, match="the game's code or constants"):
+        run(weights=nudge)
+    monkeypatch.setattr(identity, "processor", lambda: "another")
+    xr.testing.assert_identical(run(nudge, nudge, nudge), stored)
+    for name, differs in ("rates", "values of learning_rate"), ("starts", "the starts"), ("weights", "the game"):
+        with pytest.raises(ValueError, match=differs):
+            run(**{name: 1 + 1e-9})

@@ -205,3 +205,12 @@ def test_results_saved_by_xarray_open(store, tmp_path):
     for number, runs in enumerate([run(None), lrsga.load_sweep(store).isel(start=[1])]):
         runs.to_zarr(tmp_path / f"{number}.zarr")
         xr.testing.assert_equal(lrsga.load_sweep(tmp_path / f"{number}.zarr"), runs)
+
+
+@pytest.mark.parametrize("url", ["gs://bucket/runs.zarr", Path("s3://bucket/runs"), "simplecache::s3://bucket/runs"])
+def test_a_url_is_refused(url, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for call in run, lrsga.load_sweep:
+        with pytest.raises(ValueError, match="looks like a URL.*local or mounted folder"):
+            call(url)
+    assert not any(tmp_path.iterdir())

@@ -50,7 +50,8 @@ def test_chunks_may_show_a_minute_after_their_lock_is_free(pair, clock, was_seen
 def test_a_peer_gets_as_long_as_it_holds_its_lock(pair, clock):
     me, peer = pair
     with me.joined(), peer.joined():
-        me.wait_for([1], lambda chunk: clock.now > 400, lambda chunk: None)
+        me.wait_for([1], lambda chunk: clock.now > 400, (reported := []).append)
+    assert reported == [1] and clock.now > 400
 
 
 def test_a_peer_gets_five_minutes_to_show_up(pair, clock):
@@ -76,4 +77,5 @@ def test_a_peer_that_is_interrupted_after_its_share_still_counts(pair, clock):
         peer.wait_for([], lambda chunk: True, lambda chunk: None)
         raise KeyboardInterrupt
     with me.joined():
-        me.wait_for([1], lambda chunk: clock.now >= 60, lambda chunk: None)
+        me.wait_for([1], lambda chunk: clock.now >= 60, (reported := []).append)
+    assert reported == [1] and clock.now >= 60

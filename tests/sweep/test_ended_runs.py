@@ -6,16 +6,18 @@ import numpy as np
 import optax
 import pytest
 from jax.experimental import io_callback
+from jax.extend import core
+from jax.interpreters import batching, mlir
 
 import lrsga_jax as lrsga
 from lrsga_jax import Status
-from lrsga_jax._solve.rule import Limits
+from lrsga_jax._internals.equations import is_observable
+from lrsga_jax._internals.lanes import map_lanes
+from lrsga_jax._internals.masked import map_live
+from lrsga_jax._solve.solver import Limits
 from lrsga_jax._sweep import engine, kernel
 from lrsga_jax._sweep.grid import checked_axes
 from lrsga_jax._sweep.job import build_job
-from lrsga_jax._sweep.lanes import map_lanes
-from lrsga_jax._sweep.masked import map_live
-from lrsga_jax._sweep.observable import is_observable
 
 
 class Spy:
@@ -122,8 +124,10 @@ def test_a_callback_needs_no_vmap_method():
 
 def test_the_papers_method_on_the_papers_game_is_plain_arithmetic_without_rank_promotion():
     job = build_job(lrsga.games.paper(), lrsga.multi_lrsga, checked_axes({"learning_rate": [0.1]}), None, Limits(0, 9))
-    assert not [one for program in job.programs[0] for one in program.code.jaxpr.eqns if is_observable(one)]
-    code = kernel.Kernel(job.programs[0], kernel.Tiling(8, 8, lanes_last=True))
+    solver, problem = job.setups[0].at({"learning_rate": 0.1}, np.ones(4))
+    traced = jax.make_jaxpr(lambda: solver.step(problem, solver.init(problem, problem.w0)[0]))()
+    assert not [one for one in traced.eqns if is_observable(one)]
+    code = kernel.Kernel(job.setups[0], kernel.Tiling(8, 8, lanes_last=True))
     queue = kernel.Queue({"learning_rate": np.ones(8)}, np.ones((8, 4)), 8)
     with jax.numpy_rank_promotion("raise"):
         jax.eval_shape(kernel.advance, code, kernel.empty_tile(code, queue, job.limits), queue, job.limits, 1)
@@ -133,3 +137,36 @@ def test_large_factorizations_are_batched_on_accelerators_alone():
     code = jax.jit(lambda x, live: map_live(jnp.linalg.cholesky, live)(x)).trace(np.ones((3, 9, 9)), np.ones(3, bool))
     assert "stablehlo.while" in code.lower(lowering_platforms=("cpu",)).as_text()
     assert "stablehlo.while" not in code.lower(lowering_platforms=("tpu",)).as_text()
+
+
+@pytest.mark.parametrize("generator", ["rbg", "unsafe_rbg"])
+def test_a_run_draws_from_its_own_key_alone(generator):
+    def method(seed):
+        return optax.noisy_sgd(0.1, eta=0.1, key=jax.random.key(seed, impl=generator))
+
+    game = lrsga.games.bilinear()
+    swept = lrsga.sweep(game, method, {"seed": [1, 7]}, max_steps=3).w.sel(seed=7).values.ravel()
+    np.testing.assert_allclose(swept, lrsga.solve(game, method(7), max_steps=3).w, rtol=1e-12)
+
+
+@pytest.mark.parametrize("mapping", [map_live, map_lanes])
+def test_an_unknown_primitive_runs_lane_by_lane_whatever_its_rule_for_batches(mapping):
+    double = core.Primitive("double")
+    double.def_abstract_eval(lambda x: x)
+    mlir.register_lowering(double, mlir.lower_fun(lambda x: 2 * x, multiple_results=False))
+    batching.primitive_batchers[double] = lambda inputs, axes: (jnp.cumsum(inputs[0]), axes[0])
+    assert jax.jit(mapping(double.bind, jnp.ones(3, bool)))(jnp.ones(3)).tolist() == [2, 2, 2]
+
+
+def test_the_constraints_scales_are_computed_once_a_run():
+    def evaluations(max_steps):
+        lrsga.sweep(game, optax.sgd, {"learning_rate": [0.01], "cap": [1.0]}, args=lambda cap: cap, max_steps=max_steps)
+        return len(spy.take())
+
+    def excess(w, cap):
+        jax.debug.callback(spy.keep, w)
+        return w.sum() - cap
+
+    spy = Spy()
+    game = lrsga.Game(w0=jnp.ones(2), gradient=lambda w, cap: w - 2, inequalities=excess, args=1.0)
+    assert evaluations(20) - evaluations(10) == 10

@@ -8,11 +8,11 @@ import optax
 import pytest
 
 import lrsga_jax as lrsga
-from lrsga_jax._solve.rule import Limits
+from lrsga_jax._internals.lanes import map_lanes
+from lrsga_jax._solve.solver import Limits
 from lrsga_jax._sweep import engine, kernel
 from lrsga_jax._sweep.grid import checked_axes
 from lrsga_jax._sweep.job import build_job
-from lrsga_jax._sweep.lanes import map_lanes
 
 TABLE = np.arange(12.0).reshape(3, 4)
 FUNCTIONS = {
@@ -109,6 +109,6 @@ def test_the_step_and_the_kernel_lower_for_accelerators(memory, x64_off):
 
     job = job_of(game, memory=[memory])
     tiling = engine.plan_tiling(job, engine.plan_chunks(job, "tpu"), "tpu")
-    code = kernel.Kernel(job.programs[0], tiling)
+    code = kernel.Kernel(job.setups[0], tiling)
     queue = kernel.Queue({"learning_rate": jnp.ones(tiling.queue)}, jnp.ones((tiling.queue, 7)), 40)
     check_export(kernel.advance, code, kernel.empty_tile(code, queue, job.limits), queue, job.limits, 10)

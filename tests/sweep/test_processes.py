@@ -6,15 +6,12 @@ import signal
 import socket
 import time
 
-import jax
 import pytest
 import xarray as xr
 
 import lrsga_jax as lrsga
-from lrsga_jax._cli.cluster import take_place
 from lrsga_jax._files.load import load_sweep_file
 from lrsga_jax._store.header import SEALS
-from lrsga_jax._store.writers import Writers
 from tests.processes import finish, snapshot, start
 
 # A sweep must last until a signal reaches it. Unoptimised code takes over ten times as long for a step.
@@ -131,17 +128,33 @@ def test_two_processes_end_on_sigterm_and_resume_one_store(file, tmp_path):
     check_equals_an_unbroken_run(file, tmp_path)
 
 
-def test_the_command_joins_without_the_preemption_service(monkeypatch):
-    calls = []
-    monkeypatch.setattr(Writers, "patience", Writers.patience)
-    monkeypatch.setattr(jax.config, "update", lambda *setting: calls.append(setting))
-    monkeypatch.setattr(jax.distributed, "initialize", lambda *_, **__: calls.append(signal.getsignal(signal.SIGINT)))
-    monkeypatch.setattr(jax.distributed, "shutdown", lambda: calls.append("left"))
-    take_place(False, "127.0.0.1:1", 2, 0)
-    monkeypatch.undo()
-    setting, on_ctrl_c, last = calls[-3:]
-    assert setting == ("jax_enable_preemption_service", False) and last == "left"
-    assert on_ctrl_c is not signal.default_int_handler  # it would not run while JAX waits
+JOINED = """
+import signal, sys, jax
+from lrsga_jax._cli.cluster import take_place
+
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job would ignore it
+take_place(False, sys.argv[1], int(sys.argv[2]), 0)
+print("left:", not jax.distributed.is_initialized(), signal.getsignal(signal.SIGINT) is signal.default_int_handler)
+signal.raise_signal(signal.SIGTERM)
+"""
+
+
+def test_a_process_that_has_joined_leaves_the_cluster_and_keeps_its_signals():
+    assert "left: True True" in finish(start("-c", JOINED, free_address(), 1), -signal.SIGTERM)
+
+
+def test_ctrl_c_ends_a_process_that_waits_for_the_others():
+    address = free_address()
+    process = start("-c", JOINED, address, 2)
+    host, port = address.split(":")
+    deadline = time.monotonic() + 150
+    while process.poll() is None and time.monotonic() < deadline:
+        with socket.socket() as probe:
+            if probe.connect_ex((host, int(port))) == 0:  # it listens, so it waits in native code
+                break
+        time.sleep(0.05)
+    process.send_signal(signal.SIGINT)
+    assert "KeyboardInterrupt" not in finish(process, -signal.SIGINT)
 
 
 ON_ALL_DEVICES = """

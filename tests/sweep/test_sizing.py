@@ -12,7 +12,7 @@ import pytest
 
 import lrsga_jax as lrsga
 from lrsga_jax._common import checks
-from lrsga_jax._solve.rule import Limits
+from lrsga_jax._solve.solver import Limits
 from lrsga_jax._store.layout import Chunks
 from lrsga_jax._sweep import engine, kernel, memory, plan
 from lrsga_jax._sweep.grid import checked_axes

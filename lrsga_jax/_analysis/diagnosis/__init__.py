@@ -2,21 +2,27 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from lrsga_jax._analysis.diagnosis import verdicts
-from lrsga_jax._analysis.diagnosis.flat import LARGEST_DENSE, FlatGame
 from lrsga_jax._analysis.diagnosis.local import LocalGame
 from lrsga_jax._analysis.diagnosis.report import Diagnosis
 from lrsga_jax._analysis.diagnosis.shared import SharedPoint
 from lrsga_jax._analysis.diagnosis.stationarity import stationarity
 from lrsga_jax._analysis.diagnosis.verdicts import Verdict
+from lrsga_jax._analysis.flat import LARGEST_DENSE, FlatProblem
 from lrsga_jax._common.checks import check_scalar, is_traced
-from lrsga_jax._game.game import Game, check_game, has_constraints, is_defined, project
+from lrsga_jax._game.game import Game, check_game, has_constraints
+from lrsga_jax._game.game import is_defined as is_defined
+from lrsga_jax._game.game import project as project
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._game.points import checked_point
+from lrsga_jax._game.problem import Problem
+
+_UNDEFINED = "the point or a loss is not finite here"
 
 
 def diagnose(game: Game, w: PyTree, *, learning_rate: float | None = None, tau: float | None = None) -> Diagnosis:
@@ -49,21 +55,13 @@ def diagnose(game: Game, w: PyTree, *, learning_rate: float | None = None, tau: 
         check_scalar(learning_rate, "learning_rate")
         check_scalar(tau, "tau")
     w = checked_point(game, w, "w")
-    local = LocalGame(FlatGame(game, Players.of(w)), w)
-    residual = _residual(local)
-    defined = bool(np.isfinite(local.given).all() and is_defined(game, project(game, w)))
-    if not (defined and local.is_finite):
-        stationary = defined and residual == 0
-        answer = None if stationary else False
-        reason = "F or its derivative is not finite here" if defined else "the point or a loss is not finite here"
-        return Diagnosis(stationary, answer, answer, None, residual, math.nan, _reasons=(reason,) * 3)
-
-    if has_constraints(game) and (np.abs(local.given - local.point) <= local.allowed).all():
-        shared = SharedPoint(local, game)
-        (first, nash, stable), local = _shared_verdicts(shared), shared.local(in_users_units=True)
-        residual = _residual(local)
-    else:
-        first, nash, stable = _verdicts(local)
+    local, first, nash, stable = local_verdicts(
+        game, FlatProblem(Problem.of(game, Players.of(w).cast(game.w0)).unconstrained()), w
+    )
+    residual = float(scipy.linalg.norm(local.flat.residual(local.point), check_finite=False))  # NumPy's would overflow
+    if not local.is_finite or first.reason == _UNDEFINED:
+        reasons = (first.reason,) * 3
+        return Diagnosis(bool(first.answer), nash.answer, stable.answer, None, residual, math.nan, _reasons=reasons)
     frozen_map = functools.partial(verdicts.frozen_map, local)
     rates = (None, None, None) if learning_rate is None or tau is None else frozen_map(float(learning_rate), float(tau))
     return Diagnosis(
@@ -83,8 +81,25 @@ def diagnose(game: Game, w: PyTree, *, learning_rate: float | None = None, tau: 
     )
 
 
-def _residual(local: LocalGame) -> float:
-    return float(scipy.linalg.norm(local.flat.residual(local.point), check_finite=False))  # NumPy's would overflow
+class Findings(NamedTuple):
+    local: LocalGame  # with shared constraints, of the game in which the multipliers play too
+    stationary: Verdict
+    nash: Verdict
+    stable: Verdict
+
+
+def local_verdicts(game: Game, flat: FlatProblem, w: PyTree, assume_stationary: bool = False) -> Findings:
+    """`flat` is the game without its shared constraints."""
+    local = LocalGame(flat, w)
+    if not (np.isfinite(local.given).all() and flat.problem.is_defined(flat.players.unflatten(local.point))):
+        return Findings(local, *[Verdict(False, _UNDEFINED)] * 3)
+    if not local.is_finite:
+        first = Verdict(not flat.residual(local.point).any(), "F or its derivative is not finite here")
+        return Findings(local, first, *[first._replace(answer=None if first.answer else False)] * 2)
+    if has_constraints(game) and (np.abs(local.given - local.point) <= local.allowed).all():
+        shared = SharedPoint(local, game)
+        return Findings(shared.local(in_users_units=True), *_shared_verdicts(shared, assume_stationary))
+    return Findings(local, *_verdicts(local, assume_stationary))
 
 
 def _denied(first: Verdict) -> tuple[Verdict, Verdict, Verdict]:
@@ -92,16 +107,16 @@ def _denied(first: Verdict) -> tuple[Verdict, Verdict, Verdict]:
     return first, first._replace(reason=reason), first._replace(reason="it is not stationary")
 
 
-def _verdicts(local: LocalGame) -> tuple[Verdict, Verdict, Verdict]:
+def _verdicts(local: LocalGame, assume_stationary: bool = False) -> tuple[Verdict, Verdict, Verdict]:
     """Stationary, local Nash and stable."""
-    first = stationarity(local)
+    first = Verdict(True, "") if assume_stationary else stationarity(local)
     return (first, verdicts.own_curvature(local), verdicts.stability(local)) if first.answer else _denied(first)
 
 
-def _shared_verdicts(shared: SharedPoint) -> tuple[Verdict, Verdict, Verdict]:
-    if not shared.is_feasible:
+def _shared_verdicts(shared: SharedPoint, assume_stationary: bool) -> tuple[Verdict, Verdict, Verdict]:
+    if not (shared.is_feasible or assume_stationary):
         return _denied(Verdict(False, "the point breaks a shared constraint"))
-    found, count = _verdicts(shared.local(in_users_units=False)), shared.plain.players.count
+    found, count = _verdicts(shared.local(in_users_units=False), assume_stationary), shared.plain.players.count
     if found[0].answer or not shared.touches or count == 1:
         return found
     if count * len(shared.multipliers) > LARGEST_DENSE:

@@ -10,13 +10,40 @@ import functools
 import math
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from lrsga_jax._analysis.diagnosis import spectra
-from lrsga_jax._analysis.diagnosis.flat import FlatGame
-from lrsga_jax._analysis.diagnosis.spectra import Operator
-from lrsga_jax._game.game import has_sets
+from lrsga_jax._analysis import spectra
+from lrsga_jax._analysis.flat import FlatProblem
+from lrsga_jax._analysis.spectra import Operator
 from lrsga_jax._game.players import Players, PyTree
+from lrsga_jax._game.problem import Problem
+
+_POWERS = 32
+
+
+def _powers(problem: Problem, z: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """N, its last power and the sum of its powers, each times the vector."""
+    _, derivative = jax.linearize(problem.players.in_flat(problem.project), z)
+
+    def next_power(_: int, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        power = carry[0] - derivative(carry[0])
+        return power, carry[1] + power
+
+    return vector - derivative(vector), *jax.lax.fori_loop(0, _POWERS, next_power, (vector, jnp.zeros_like(vector)))
+
+
+def _free(problem: Problem, z: jax.Array, vector: jax.Array) -> jax.Array:
+    return vector - _powers(problem, z, vector)[1]
+
+
+def _bending(problem: Problem, z: jax.Array, vector: jax.Array) -> jax.Array:
+    """γκ times a free vector."""
+    first, last, total = _powers(problem, z, vector)
+    # On a flat boundary this is rounding, which the caller's 1/γ would magnify.
+    is_curved = jnp.abs(first).sum() > 64 * problem.players.epsilon * jnp.abs(vector).sum()
+    return jnp.where(is_curved, total - _POWERS * last, 0)
 
 
 class Newton(NamedTuple):
@@ -30,7 +57,7 @@ class Newton(NamedTuple):
 class LocalGame:
     """Everything that the verdicts need to know about one point."""
 
-    def __init__(self, flat: FlatGame, w: PyTree, choosers: Players | None = None, binding: Any = ()) -> None:
+    def __init__(self, flat: FlatProblem, w: PyTree, choosers: Players | None = None, binding: Any = ()) -> None:
         """In an extended game, `choosers` are the user's players, and `binding` the multipliers that hold w."""
         self.flat, self.players = flat, flat.players
         self.choosers, self.binding = choosers or flat.players, np.array(binding, int)
@@ -43,7 +70,7 @@ class LocalGame:
         self.allowed = self.closeness * np.maximum(1, np.abs(self.point))
         self._linearised_at = self.point
         self.full = flat.jacobian(self.point)
-        if has_sets(flat.game) and not self.is_finite:
+        if flat.problem.has_sets and not self.is_finite:
             # A loss like q^1.5 has an infinite curvature on the bound q = 0, where it does not matter.
             self._linearised_at = flat.project(self.point + self._inwards(self.closeness**2 * self.reach))
             self.full = flat.jacobian(self._linearised_at)
@@ -63,7 +90,7 @@ class LocalGame:
     def _restriction(self) -> tuple[Operator, Operator, float]:
         """The projector onto the free directions, the Jacobian on them, and γ."""
         flat, full = self.flat, self.full
-        if not has_sets(flat.game):
+        if not flat.problem.has_sets:
             return spectra.identity_like(full), full, 1.0
         step = 1 / (max(spectra.norm(full, 0.1), np.linalg.norm(self.gradient) / self.reach) or 1.0)
         probe = spectra.probe(len(self.point))
@@ -72,11 +99,11 @@ class LocalGame:
             error = step * np.abs(flat.residual(self.point, step)).max()
             nudge = min(30 * error, self.closeness * self.reach) + 100 * self.players.epsilon * self.reach
             trial = self.point - step * self.gradient + self._inwards(nudge)
-            free = flat.operator("free", trial)
+            free = flat.operator(_free, trial)
             if np.linalg.norm(free @ (free @ probe) - free @ probe) < 1e3 * self.players.epsilon:
                 break
             step /= 8  # the boundary is so curved that the powers have not converged
-        return free, free @ (full + flat.operator("bending", trial) / step) @ free, step
+        return free, free @ (full + flat.operator(_bending, trial) / step) @ free, step
 
     @property
     def free(self) -> Operator:
@@ -98,11 +125,11 @@ class LocalGame:
     @property
     def is_degenerate(self) -> bool:
         """Whether the point touches a constraint that hardly pushes back, and that so counts as absent."""
-        if not has_sets(self.flat.game):
+        if not self.flat.problem.has_sets:
             return False
         outwards = self.point - self.step * self.gradient - self._inwards(self.closeness * self.reach)
         probe = spectra.probe(len(self.point))
-        return bool(np.linalg.norm((self.flat.operator("free", outwards) - self.free) @ probe) > self.closeness**0.5)
+        return bool(np.linalg.norm((self.flat.operator(_free, outwards) - self.free) @ probe) > self.closeness**0.5)
 
     @functools.cached_property
     def scale(self) -> float:

@@ -4,22 +4,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lrsga_jax._analysis.diagnosis import spectra
-from lrsga_jax._analysis.diagnosis.flat import FlatGame
+from lrsga_jax._analysis import spectra
 from lrsga_jax._analysis.diagnosis.local import LocalGame
-from lrsga_jax._game.constraints import Extension
-from lrsga_jax._game.game import Game, constraint_values, variant
-from lrsga_jax._game.players import Players, PyTree
+from lrsga_jax._analysis.flat import FlatProblem
+from lrsga_jax._game.game import Game, constraint_values, replaced
+from lrsga_jax._game.players import PyTree
+from lrsga_jax._game.problem import Problem
 from lrsga_jax._solve import solve
 
 
 class SharedPoint:
     def __init__(self, plain: LocalGame, game: Game) -> None:
         """`plain` is the point in the game without its shared constraints."""
-        self.plain, self.game, self.extension = plain, game, Extension.of(game)
+        self.plain, self.game = plain, replaced(game, w0=plain.flat.problem.w0)
+        constraints = Problem.of(self.game).constraints
+        assert constraints is not None
+        self.constraints = constraints
         self.w = jax.tree.map(jnp.asarray, plain.players.unflatten(plain.point))
-        values, allowed = np.asarray(self.extension.values(self.w)), plain.closeness * plain.reach
-        self.is_feasible = bool((np.where(self.extension.is_signed, values, np.abs(values)) <= allowed).all())
+        values, allowed = np.asarray(self.constraints.values(self.w)), plain.closeness * plain.reach
+        self.is_feasible = bool((np.where(constraints.is_inequality, values, np.abs(values)) <= allowed).all())
         self.touches = bool((values >= -allowed).any())
         # Losses over this have multipliers of about the size of w.
         self.force = max(spectra.norm(plain.full, 0.1), np.abs(plain.gradient).max() / plain.reach) or 1.0
@@ -30,19 +33,18 @@ class SharedPoint:
         players = self.plain.players
         # As JAX arrays, since a NumPy scalar would become part of the code, and each point would compile again.
         goal = jax.tree.map(jnp.asarray, players.unflatten(self.plain.point - self.plain.gradient / self.force))
-        nearest = variant(self.game, self.w, gradient=lambda w, *_: jax.tree.map(jnp.subtract, w, goal))
+        nearest = replaced(self.game, w0=self.w, _gradient=lambda w, *_: jax.tree.map(jnp.subtract, w, goal))
         found = jax.tree.leaves(solve(nearest, max_steps=5000).multipliers)
-        return np.concatenate([np.ravel(leaf) for leaf in found]) * np.asarray(self.extension.scales)
+        return np.concatenate([np.ravel(leaf) for leaf in found]) * np.asarray(self.constraints.scales)
 
     def local(self, in_users_units: bool) -> LocalGame:
         factor, game = jnp.asarray(1 if in_users_units else 1 / self.force, self.plain.players.dtype), self.game
-        scaled = variant(game, game.w0, gradient=lambda w, *_: jax.tree.map(factor.__mul__, game.gradient(w)))
-        extension = Extension.of(scaled)
-        x = extension.join(self.w, self.multipliers * self.force * float(factor))
-        players = Players.of(x)
-        binds = ~extension.is_signed | (self.multipliers > self.plain.closeness * self.plain.reach)
+        scaled = replaced(game, _gradient=lambda w, *_: jax.tree.map(factor.__mul__, game.gradient(w)))
+        problem = Problem.of(scaled, scales=self.constraints.scales)
+        x = problem.join(self.w, self.multipliers * self.force * float(factor))
+        binds = ~self.constraints.is_inequality | (self.multipliers > self.plain.closeness * self.plain.reach)
         binding = self.plain.players.dimension + np.flatnonzero(binds)
-        return LocalGame(FlatGame(extension.as_game(game.w0), players), x, self.plain.players, binding)
+        return LocalGame(FlatProblem(problem), x, self.plain.players, binding)
 
     def separated(self) -> "SharedPoint":
         """In the game where each player has their own copy of the constraints, and so their own multipliers."""
@@ -57,4 +59,4 @@ class SharedPoint:
             None if values is None else lambda w, *_, kind=kind: copies(w)[kind]
             for kind, values in enumerate(jax.eval_shape(copies, self.w))
         )
-        return SharedPoint(self.plain, variant(game, game.w0, constraints=functions))
+        return SharedPoint(self.plain, replaced(game, _constraints=functions))

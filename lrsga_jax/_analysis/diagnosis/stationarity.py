@@ -64,8 +64,7 @@ def _why_nothing_is_left(local: LocalGame) -> str | None:
     unexplained = left > rounding + np.minimum(4 * response(4 * epsilon), 2 * epsilon**0.6 * slopes)
     if not unexplained.any():
         return "what is left of the slope is rounding"
-    start = flat.project(np.asarray(local.players.flatten(local.players.cast(flat.game.w0)), float))
-    usual = max(slopes.sum(), np.nan_to_num(np.abs(flat.gradient(start)).sum(), posinf=0))
+    usual = max(slopes.sum(), np.nan_to_num(np.abs(flat.gradient(flat.start)).sum(), posinf=0))
     if left[unexplained].max() <= min(1e-6, 2 * max(epsilon, FAINT) * usual):
         return "the slope has all but vanished, though its root may lie at infinity"
     return None

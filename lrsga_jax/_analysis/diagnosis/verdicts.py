@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrsga_jax._analysis.diagnosis import spectra
+from lrsga_jax._analysis import spectra
 from lrsga_jax._analysis.diagnosis.local import LocalGame
-from lrsga_jax._analysis.diagnosis.spectra import Operator
+from lrsga_jax._analysis.spectra import Operator
 
 
 class Verdict(NamedTuple):

@@ -7,15 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lrsga_jax._analysis.diagnosis import diagnose
+from lrsga_jax._analysis.diagnosis import diagnose as diagnose
 from lrsga_jax._analysis.equilibria.newton import NormalMap, Roots
-from lrsga_jax._analysis.replies import replies_to
-from lrsga_jax._analysis.replies.problem import OwnProblem
+from lrsga_jax._analysis.judge import Judge, distances
+from lrsga_jax._analysis.replies import replies_to as replies_to
+from lrsga_jax._analysis.replies.problem import OwnProblem as OwnProblem
 from lrsga_jax._common.checks import is_traced, whole_number
-from lrsga_jax._game.constraints import Extension, Multipliers, extended
-from lrsga_jax._game.field import Field
 from lrsga_jax._game.game import Game, check_game, has_losses
-from lrsga_jax._game.players import Players, PyTree
+from lrsga_jax._game.players import Players as Players
+from lrsga_jax._game.players import PyTree
 from lrsga_jax._game.points import flat_starts
 from lrsga_jax._solve import solve
 from lrsga_jax._solve.result import Solution, Status
@@ -54,8 +54,8 @@ def equilibria(game: Game, *, starts: PyTree | int = None, seed: int = 0) -> lis
     check_game(game)
     if is_traced((game, starts)):
         raise TypeError("equilibria needs concrete values, so call it outside jit, vmap and grad.")
-    played, start, extension = extended(game, game.w0)
-    players, own = Players.of(start), Players.of(game.w0)
+    judge = Judge(game)
+    players, own = judge.problem.players, judge.players
     if players.dimension > _LARGEST:
         raise ValueError(
             f"equilibria takes at most {_LARGEST} variables and multipliers, and this game has {players.dimension:,}. "
@@ -68,7 +68,7 @@ def equilibria(game: Game, *, starts: PyTree | int = None, seed: int = 0) -> lis
         starts = np.pad(flat_starts(game, starts)[1].astype(float), [(0, 0), (0, players.dimension - own.dimension)])
 
     with np.errstate(all="ignore"):
-        search = _Search(game, played, extension)
+        search = _Search(judge)
         found = search.nash_points(search.roots(starts, random))
     if not found and starts is None:  # play gets to what Newton's method may not, such as a point at infinity
         solution = solve(game)
@@ -83,11 +83,9 @@ def equilibria(game: Game, *, starts: PyTree | int = None, seed: int = 0) -> lis
 
 
 class _Search:
-    def __init__(self, game: Game, played: Game, extension: Extension | None) -> None:
-        self.game, self.field, self.extension = game, Field.of(played), extension
-        self.players, self.own = Players.of(played.w0), Players.of(game.w0)
-        self.newton = NormalMap(self.field, self.players, np.asarray(self.players.flatten(played.w0), float))
-        self.problem = OwnProblem(game, self.own) if has_losses(game) else None
+    def __init__(self, judge: Judge) -> None:
+        self.judge, self.newton = judge, NormalMap(judge.problem)
+        self.players, self.own = judge.problem.players, judge.players
         self.closeness = max(1e-5, 4 * self.players.epsilon**0.5)
 
     def sizes(self, points: np.ndarray) -> np.ndarray:
@@ -95,7 +93,8 @@ class _Search:
 
     def distances(self, points: np.ndarray, point: np.ndarray) -> np.ndarray:
         """Between strategies, since redundant constraints leave the multipliers free."""
-        return (np.abs(points - point)[..., : self.own.dimension] / self.sizes(point)).max(-1)
+        count = self.own.dimension
+        return distances(points[..., :count], point[:count], self.newton.region.sizes[:count])
 
     def distinct(self, roots: Roots) -> tuple[Roots, np.ndarray]:
         """The most exact copy of each root, and how often it was met."""
@@ -127,19 +126,14 @@ class _Search:
     def is_isolated(self, roots: Roots, index: int) -> bool:
         """Whether Newton's method, set down a little way along the flat directions, finds no other root there."""
         moves = np.outer([1e-2, -1e-2, 1e-1, -1e-1], roots.weakest[index])
-        distances = self.distances(self.newton.roots(roots.lifted[index] + moves).points, roots.points[index])
-        return not ((distances > max(1e-3, 2 * self.closeness)) & (distances < 0.3)).any()
+        gaps = self.distances(self.newton.roots(roots.lifted[index] + moves).points, roots.points[index])
+        return not ((gaps > max(1e-3, 2 * self.closeness)) & (gaps < 0.3)).any()
 
     def is_nash(self, point: np.ndarray, forces: np.ndarray) -> bool:
         """`forces` are typical entries of F near the point, by which a gain counts as none."""
         point = point[: self.own.dimension]
-        if self.problem is None:
-            return self.own.count == 1 or diagnose(self.game, self.own.unflatten(point)).is_local_nash is not False
-        stakes = forces[: len(point)] * self.sizes(point)
-        return all(
-            reply.gain <= self.newton.tolerance * stakes[rows].sum() + 64 * self.own.epsilon * abs(reply.loss)
-            for reply, rows in zip(replies_to(self.problem, point), self.own.slices, strict=True)
-        )
+        is_nash = self.judge.is_nash(point, self.newton.tolerance * forces[: len(point)] * self.sizes(point))
+        return (self.own.count == 1 or self.judge.is_local_nash(point) is not False) if is_nash is None else is_nash
 
     def nash_points(self, roots: Roots) -> list[Solution]:
         def is_nash(index: int) -> bool:
@@ -172,12 +166,13 @@ class _Search:
                 root.points - projected,
             )
         )
-        extension = self.extension
+        w, multipliers = self.judge.problem.to_user(x)
+        origin = _NASH if has_losses(self.judge.game) else _LOCAL
         return Solution(
-            x if extension is None else extension.part(x)[0],
+            w,
             Status.CONVERGED,
             jnp.asarray(root.steps, jnp.int32),
             jnp.asarray(residual, self.players.dtype),
-            multipliers=Multipliers() if extension is None else extension.multipliers(x),
-            _origin=" ".join([_LOCAL if self.problem is None else _NASH] + [_CONTINUUM] * (not is_isolated)),
+            multipliers=multipliers,
+            _origin=origin if is_isolated else f"{origin} {_CONTINUUM}",
         )

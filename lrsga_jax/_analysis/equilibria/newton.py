@@ -10,9 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from lrsga_jax._analysis.region import Region
-from lrsga_jax._common.batches import Batched
-from lrsga_jax._game.field import Field
-from lrsga_jax._game.players import Players
+from lrsga_jax._game.problem import Problem
+from lrsga_jax._internals.batches import Batched
 
 _STEPS = 50
 _HALVINGS = 5
@@ -36,10 +35,13 @@ class Roots(NamedTuple):
 
 
 class NormalMap:
-    def __init__(self, field: Field, players: Players, start: np.ndarray) -> None:
+    def __init__(self, problem: Problem) -> None:
+        players = problem.players
+        start = np.asarray(players.flatten(problem.join(problem.w0)), float)
+
         def at(_: None, lifted: jax.Array) -> tuple[jax.Array, jax.Array]:
-            w = field.project(players.unflatten(lifted))
-            return players.flatten(w), jnp.where(field.is_defined(w), players.flatten(field.gradient(w)), jnp.nan)
+            w = problem.project(players.unflatten(lifted))
+            return players.flatten(w), jnp.where(problem.is_defined(w), players.flatten(problem.gradient(w)), jnp.nan)
 
         self.players, self.epsilon = players, players.epsilon
         self.batched = Batched(at, None, start, players.dtype)

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lrsga_jax._analysis.replies.problem import OwnProblem, Seat
+from lrsga_jax._analysis.replies.problem import Deviation, OwnProblem
 from lrsga_jax._analysis.replies.search import Reply, best_reply
 from lrsga_jax._common.checks import is_traced
 from lrsga_jax._game.game import Game, check_game, has_losses
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._game.points import checked_point
+from lrsga_jax._game.problem import Problem
 
 
 class BestResponses(NamedTuple):
@@ -54,7 +55,7 @@ def best_responses(game: Game, w: PyTree) -> BestResponses:
         )
     w = checked_point(game, w, "w")
     players = Players.of(w)
-    replies = replies_to(OwnProblem(game, players), np.asarray(players.flatten(w)))
+    replies = replies_to(OwnProblem(game, Problem.of(game, w)), np.asarray(players.flatten(w)))
     gains = np.array([reply.gain for reply in replies], players.dtype)
     point = players.unflatten(np.concatenate([reply.x for reply in replies]))
     return BestResponses(jax.tree.map(jnp.asarray, point), jnp.asarray(gains), jnp.asarray(gains.sum()))
@@ -68,15 +69,14 @@ def replies_to(problem: OwnProblem, w: np.ndarray) -> list[Reply]:
     allowed = max(1e-4, players.epsilon**0.5) * max(1, np.abs(w).max())
     for player, rows in enumerate(players.slices):
         own = np.pad(w[rows], (0, problem.widest - len(w[rows])))
-        here = problem.at(Seat(np.int32(player), w, levels), own[None])
+        here = problem.at(Deviation(np.int32(player), w, levels), own[None])
         if np.abs(here.x - own).max() > allowed:
             raise ValueError(f"{players.names[player]} lies outside its strategy set. Gains need a feasible w.")
     if not problem.violations(here.values[0]) <= allowed:
         raise ValueError("w breaks a shared constraint. Gains need a feasible w.")
     levels = np.where(problem.is_signed, np.maximum(here.values[0], 0), here.values[0]).astype(players.dtype)
-    start = np.asarray(Players.of(problem.game.w0).flatten(problem.game.w0))
     with np.errstate(all="ignore"):
         return [
-            best_reply(problem, Seat(np.int32(player), w, levels), start) if size else Reply(np.zeros(0), 0.0, 0.0)
+            best_reply(problem, Deviation(np.int32(player), w, levels)) if size else Reply(np.zeros(0), 0.0, 0.0)
             for player, size in enumerate(players.sizes)
         ]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lrsga_jax._analysis.replies.problem import Found, OwnProblem, Seat
+from lrsga_jax._analysis.replies.problem import Deviation, Found, OwnProblem
 
 _MEMORY = 6  # a step must beat the worst of so many earlier ones
 _PENALTY_ROUNDS = 7
@@ -10,7 +10,7 @@ _PENALTY_ROUNDS = 7
 
 def descend(
     problem: OwnProblem,
-    seat: Seat,
+    deviation: Deviation,
     starts: np.ndarray,
     size: float,
     steps: int,
@@ -18,7 +18,7 @@ def descend(
     penalty: np.ndarray,
 ) -> tuple[Found, np.ndarray]:
     """The best point of each descent, and whether that descent came to rest."""
-    now = problem.at(seat, starts, shifts, penalty)
+    now = problem.at(deviation, starts, shifts, penalty)
     best, epsilon = now.take(np.arange(len(starts))), problem.players.epsilon
     recent = np.tile(now.merit, (_MEMORY, 1))
     rate = 0.3 * size / np.maximum(np.abs(_usable(now.slope)).max(1), 1e-300)
@@ -29,7 +29,7 @@ def descend(
         slope = _usable(now.slope[live])
         # A leap from one plateau to another would look like progress, so strides grow by degrees.
         rate[live] = np.minimum(rate[live], 8 * stride[live] / np.maximum(np.abs(slope).max(1), 1e-300))
-        trial = problem.at(seat, now.x[live] - rate[live, None] * slope, shifts[live], penalty[live])
+        trial = problem.at(deviation, now.x[live] - rate[live, None] * slope, shifts[live], penalty[live])
         move = trial.x - now.x[live]
         accepted = trial.merit <= recent[:, live].max(0) + 1e-4 * (slope * move).sum(1)
         bend, length = (move * (_usable(trial.slope) - slope)).sum(1), np.abs(move).max(1)
@@ -59,14 +59,14 @@ def _usable(slope: np.ndarray) -> np.ndarray:
 
 
 def descend_within(
-    problem: OwnProblem, seat: Seat, starts: np.ndarray, size: float, force: float
+    problem: OwnProblem, deviation: Deviation, starts: np.ndarray, size: float, force: float
 ) -> tuple[Found, np.ndarray]:
     """Descents that honour the shared constraints roughly, by an augmented Lagrangian. `force` is a typical slope."""
     shifts, penalty = np.zeros((len(starts), len(problem.is_signed))), np.full(len(starts), 10 * force / size)
     if not len(problem.is_signed):
-        return descend(problem, seat, starts, size, 300, shifts, 0 * penalty)
+        return descend(problem, deviation, starts, size, 300, shifts, 0 * penalty)
     for _ in range(_PENALTY_ROUNDS):
-        found, rested = descend(problem, seat, starts, size, 40, shifts, penalty)
+        found, rested = descend(problem, deviation, starts, size, 40, shifts, penalty)
         shifts = np.nan_to_num(shifts + found.values)
         starts, shifts, penalty = found.x, np.where(problem.is_signed, np.maximum(shifts, 0), shifts) / 4, 4 * penalty
     return found, np.zeros_like(rested)

@@ -2,40 +2,42 @@
 
 import numpy as np
 
-from lrsga_jax._analysis.replies.problem import Found, OwnProblem, Seat
+from lrsga_jax._analysis.replies.problem import Deviation, Found, OwnProblem
 
 _MOST_DOUBTED = 200
 
 
-def believable_best(problem: OwnProblem, seat: Seat, here: Found, candidates: Found, stake: float) -> Found:
+def believable_best(problem: OwnProblem, deviation: Deviation, here: Found, candidates: Found, stake: float) -> Found:
     """The lowest loss, less those that are overflow or cancellation, as under a feedback rule that explodes."""
     for index in np.argsort(candidates.loss, kind="stable")[:_MOST_DOUBTED]:
         best = candidates.take([index])
-        if here.loss[0] - best.loss[0] <= 1e6 * stake or _is_approached(problem, seat, here, best):
+        if here.loss[0] - best.loss[0] <= 1e6 * stake or _is_approached(problem, deviation, here, best):
             return best
     modest = candidates.take(here.loss[0] - candidates.loss <= 1e6 * stake)
     return modest.take([np.argmin(modest.loss)])
 
 
-def _is_approached(problem: OwnProblem, seat: Seat, here: Found, best: Found) -> bool:
+def _is_approached(problem: OwnProblem, deviation: Deviation, here: Found, best: Found) -> bool:
     """Whether the loss is low on the way to the point too."""
     own, move, epsilon = here.x[0], best.x[0] - here.x[0], problem.players.epsilon
     low, high = 0.0, 1.0
     while best.loss[0] == -np.inf and high - low > 4 * epsilon * high > 1e-300:  # find the last finite loss
         middle = (low + high) / 2
         low, high = (
-            (middle, high) if np.isfinite(problem.at(seat, (own + middle * move)[None]).loss[0]) else (low, middle)
+            (middle, high) if np.isfinite(problem.at(deviation, (own + middle * move)[None]).loss[0]) else (low, middle)
         )
     shares = (low if best.loss[0] == -np.inf else 1) * (1 - epsilon**0.5 * np.linspace(0, 1, 12))
-    return bool((problem.at(seat, own + np.outer(shares, move)).loss < here.loss[0]).all())
+    return bool((problem.at(deviation, own + np.outer(shares, move)).loss < here.loss[0]).all())
 
 
-def is_unbounded(problem: OwnProblem, seat: Seat, here: Found, best: Found, size: float, stake: float) -> bool:
+def is_unbounded(
+    problem: OwnProblem, deviation: Deviation, here: Found, best: Found, size: float, stake: float
+) -> bool:
     own, move, epsilon = here.x[0], best.x[0] - here.x[0], problem.players.epsilon
     length = np.abs(move).max()
     distances = max(size, min(length, size / epsilon)) * 10.0 ** np.arange(1, 8)
     for direction in move, np.where(np.abs(move) > length / 1000, move, 0):
-        ray = problem.feasible(seat, problem.at(seat, own + np.outer(distances, direction / length)))
+        ray = problem.feasible(deviation, problem.at(deviation, own + np.outer(distances, direction / length)))
         drops, goes_on = -np.diff(ray.loss), np.diff(np.log10(np.abs(ray.x - own).max(1) + 1e-300)) > 0.5
         # Each tenfold distance lowers the loss by no less than the last, as even a logarithm does.
         if len(drops) == 6 and goes_on.all() and (drops > 0).all() and drops[-1] > 0.9 * drops[-3]:
@@ -45,7 +47,7 @@ def is_unbounded(problem: OwnProblem, seat: Seat, here: Found, best: Found, size
     return bool(gain == np.inf or (length > size / epsilon**0.75 and gain > stake / epsilon**0.5))
 
 
-def is_only_error(problem: OwnProblem, seat: Seat, here: Found, best: Found) -> bool:
+def is_only_error(problem: OwnProblem, deviation: Deviation, here: Found, best: Found) -> bool:
     """Whether the gain comes from a slope that a tiny change of the others' strategies would undo.
 
     Beside the equilibrium of x·y, each player's loss falls without end, however small the other's error is.
@@ -55,7 +57,13 @@ def is_only_error(problem: OwnProblem, seat: Seat, here: Found, best: Found) -> 
     if not here.loss[0] - best.loss[0] <= -4 * slope:
         return False
     nudges = (
-        max(1e-5, players.epsilon**0.5) * np.maximum(1, np.abs(seat.w)) * np.random.RandomState(0).randn(4, len(seat.w))
+        max(1e-5, players.epsilon**0.5)
+        * np.maximum(1, np.abs(deviation.w))
+        * np.random.RandomState(0).randn(4, len(deviation.w))
     )
-    moved = (seat._replace(w=(seat.w + sign * nudge).astype(seat.w.dtype)) for nudge in nudges for sign in (1, -1))
+    moved = (
+        deviation._replace(w=(deviation.w + sign * nudge).astype(deviation.w.dtype))
+        for nudge in nudges
+        for sign in (1, -1)
+    )
     return any(problem.at(other, here.x).slope[0] @ move >= 0 for other in moved)

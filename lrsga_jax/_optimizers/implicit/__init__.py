@@ -1,17 +1,18 @@
 """The implicit step: backward Euler on the players' secant model, with no rates to tune."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
+from lrsga_jax._game.game import Projection
 from lrsga_jax._game.players import Players, PyTree
-from lrsga_jax._optimizers.common import InitialMatrix, check_estimate, check_memory, required_params, with_recipe
+from lrsga_jax._optimizers.common import InitialMatrix, check_estimate, check_memory, is_placeholder, required_params
 from lrsga_jax._optimizers.dense import check_fits, initial_estimate
 from lrsga_jax._optimizers.implicit.estimates import Estimate, FullEstimate, RecentEstimate
-from lrsga_jax._optimizers.implicit.model import Solver
+from lrsga_jax._optimizers.implicit.model import Stepper
 from lrsga_jax._optimizers.implicit.update import Search, advance
 
 _MATRICES_HELD = 8  # of d × d numbers, in the state and during a step
@@ -34,7 +35,59 @@ class ImplicitLRSGAState(NamedTuple):
         return tuple(estimate.matrix[..., rows, :] for rows in players.slices)
 
 
-@with_recipe(differentiates="projection")
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class ImplicitLRSGA:
+    """The optimizer as a value, so that `solve` knows its code without tracing it."""
+
+    memory: int | None
+    initial_matrix: InitialMatrix
+
+    @classmethod
+    def behind(cls, optimizer: optax.GradientTransformation) -> "ImplicitLRSGA | None":
+        """If the optimizer is `implicit_lrsga` itself, and depends on no array or function of the user's."""
+        method = getattr(optimizer.update, "__self__", None)
+        if not isinstance(method, cls) or optimizer.init != method.init:
+            return None
+        return method if method.initial_matrix is None and isinstance(method.memory, int | None) else None
+
+    def init(self, params: PyTree) -> ImplicitLRSGAState:
+        if is_placeholder(params):  # only w is shaped as the parameters
+            return ImplicitLRSGAState._make([0, params, 0])
+        w, players = required_params(params, "implicit_lrsga")
+        point = players.flatten(w)
+        estimate: Estimate
+        if self.memory is None:
+            check_fits(players, _MATRICES_HELD)
+            estimate = FullEstimate.start(initial_estimate(w, self.initial_matrix))
+        else:
+            estimate = RecentEstimate.start(point, check_memory(self.memory, players))
+        # The caller may donate the parameters and the state together, so no two leaves may share a buffer.
+        return jax.tree.map(jnp.copy, ImplicitLRSGAState(count=jnp.int32(0), w=w, search=Search.blank(point, estimate)))
+
+    def update(
+        self,
+        updates: PyTree,
+        state: ImplicitLRSGAState,
+        params: PyTree = None,
+        *,
+        projection_fn: Projection | None = None,
+        **extra_args: object,
+    ) -> tuple[PyTree, ImplicitLRSGAState]:
+        required_params(params, "implicit_lrsga")
+        players = Players.of(state.w)
+        point, gradient = players.flatten(params, "params"), players.flatten(updates, "The gradient")
+
+        def project(x: jax.Array) -> jax.Array:
+            assert projection_fn is not None
+            return players.flatten(projection_fn(players.unflatten(x)), "The result of projection_fn")
+
+        stepper = Stepper(players, None if projection_fn is None else project)
+        search, target = advance(state.search, stepper, state.count, point, gradient, self.initial_matrix is not None)
+        state = ImplicitLRSGAState(optax.safe_increment(state.count), players.unflatten(search.w), search)
+        return players.unflatten(target - point), state
+
+
 def implicit_lrsga(
     *, memory: int | None = None, initial_matrix: InitialMatrix = None
 ) -> optax.GradientTransformationExtraArgs:
@@ -71,39 +124,5 @@ def implicit_lrsga(
         True
     """
     check_estimate(memory, initial_matrix)
-
-    def init_fn(params: PyTree) -> ImplicitLRSGAState:
-        w, players = required_params(params, "implicit_lrsga")
-        point = players.flatten(w)
-        estimate: Estimate
-        if memory is None:
-            check_fits(players, _MATRICES_HELD)
-            estimate = FullEstimate.start(initial_estimate(w, initial_matrix))
-        else:
-            estimate = RecentEstimate.start(point, check_memory(memory, players))
-        # The caller may donate the parameters and the state together, so no two leaves may share a buffer.
-        return jax.tree.map(jnp.copy, ImplicitLRSGAState(jnp.zeros((), jnp.int32), w, Search.blank(point, estimate)))
-
-    def update_fn(
-        updates: PyTree,
-        state: ImplicitLRSGAState,
-        params: PyTree = None,
-        *,
-        projection_fn: Callable[[PyTree], PyTree] | None = None,
-        **extra_args: Any,
-    ) -> tuple[PyTree, ImplicitLRSGAState]:
-        del extra_args
-        required_params(params, "implicit_lrsga")
-        players = Players.of(state.w)
-        point, gradient = players.flatten(params, "params"), players.flatten(updates, "The gradient")
-
-        def project(x: jax.Array) -> jax.Array:
-            assert projection_fn is not None
-            return players.flatten(projection_fn(players.unflatten(x)), "The result of projection_fn")
-
-        solver = Solver(players, None if projection_fn is None else project)
-        search, target = advance(state.search, solver, state.count, point, gradient, initial_matrix is not None)
-        state = ImplicitLRSGAState(optax.safe_increment(state.count), players.unflatten(search.w), search)
-        return players.unflatten(target - point), state
-
-    return optax.GradientTransformationExtraArgs(init_fn, update_fn)
+    method = ImplicitLRSGA(memory, initial_matrix)
+    return optax.GradientTransformationExtraArgs(method.init, method.update)

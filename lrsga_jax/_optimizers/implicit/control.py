@@ -11,12 +11,23 @@ ACCEPTED = 0.7
 ABSURD = 100.0  # so far off that the pair says nothing about H at w
 _AIMED_AT = 0.5
 _AIMED_AT_LIMITED = 0.33  # here M stays wrong, and so the error does not fall as the run goes on
-_SHRINK, _GROW = 0.3, 10.0
+_SHRINK, _GROW, _SHRINK_IF_ABSURD = 0.3, 10.0, 0.25  # factors of η
 
 SETTLED = 1e-7  # the distance from the equilibrium, relative to w, that counts as there
 _WEAKEST = 1e-3  # the weakest slope, beside M's typical one, that a damped step is trusted to reveal
 FAINT = 1e-14  # a residual this far below its peak has vanished, even if w has not settled
 _ESCAPE = 1e15  # the growth of w, or of F beside a pole, at which play has run away
+_NEAR_ZERO = 1000  # a variable this far below its typical size is measured against that fraction of it
+_GREW = 10  # the growth of w from which rounding alone is no excuse
+ROUNDING = 4  # spacings within which a backward error is nothing but rounding
+
+# How long to wait. All are fitted, and a run that was slow so far gets more time.
+SHORT_WAIT, LONG_WAIT = 3, 8  # trials
+_LOST, _DOUBTFUL = 5, 2  # rejections in a row
+_STALE_AFTER, _STALE_AFTER_COSTS = 10, 3  # trials, and further trials for each evaluation that measuring M costs
+_DRIFT, _DRIFT_COSTS, _DRIFT_LIMITED = 100, 8, 200  # evaluations
+_STUCK, _STUCK_COSTS, _STUCK_IF_SLOW = 1000, 20, 2000  # evaluations
+_LONG_AGO = -100
 
 
 class Verdict(enum.IntEnum):
@@ -49,22 +60,31 @@ class History(NamedTuple):
 
     @classmethod
     def start(cls, count: jax.Array, residual: jax.Array, size: jax.Array) -> "History":
-        def whole(value: int) -> jax.Array:
-            return jnp.full((), value, jnp.int32)
-
-        counts = whole(0), whole(0), whole(0), whole(-100), whole(0), count + 0, count + 0
-        return cls(*counts, residual + 0, residual + jnp.inf, residual + 0, residual + 0, size)
+        return cls(
+            trials=jnp.int32(0),
+            rejections=jnp.int32(0),
+            since_measured=jnp.int32(0),
+            checked_at=jnp.int32(_LONG_AGO),
+            idle=jnp.int32(0),
+            record_at=count,
+            faint_since=count,
+            best_residual=residual,
+            best_distance=jnp.full_like(residual, jnp.inf),
+            first_residual=residual,
+            peak_residual=residual,
+            first_size=size,
+        )
 
 
 def next_rate(rate: jax.Array, error: jax.Array, is_limited: bool) -> jax.Array:
     aim = _AIMED_AT_LIMITED if is_limited else _AIMED_AT
     factor = jnp.maximum(aim / jnp.maximum(error, aim / _GROW), _SHRINK)
-    return rate * jnp.where(error < ABSURD, factor, 1 / 4)
+    return rate * jnp.where(error < ABSURD, factor, _SHRINK_IF_ABSURD)
 
 
-def distance_left(move: jax.Array, w: jax.Array, sizes: jax.Array, boldness: jax.Array) -> jax.Array:
-    """From a step to the relative distance of its goal. `boldness` is η in units of 1/‖M‖."""
-    return (jnp.abs(move) / jnp.maximum(jnp.abs(w), sizes / 1000)).max() * (1 + 1 / (_WEAKEST * boldness))
+def distance_left(move: jax.Array, w: jax.Array, sizes: jax.Array, relative_rate: jax.Array) -> jax.Array:
+    """From a step to the relative distance of its goal. `relative_rate` is η in units of 1/‖M‖."""
+    return (jnp.abs(move) / jnp.maximum(jnp.abs(w), sizes / _NEAR_ZERO)).max() * (1 + 1 / (_WEAKEST * relative_rate))
 
 
 def after_trial(history: History, accepted: jax.Array, hardly_moved: jax.Array) -> History:
@@ -72,7 +92,7 @@ def after_trial(history: History, accepted: jax.Array, hardly_moved: jax.Array) 
         trials=history.trials + 1,
         rejections=jnp.where(accepted, 0, history.rejections + 1),
         since_measured=history.since_measured + 1,
-        idle=history.idle + (~accepted | hardly_moved),
+        idle=jnp.where(~accepted | hardly_moved, history.idle + 1, history.idle),
     )
 
 
@@ -91,22 +111,25 @@ def with_records(
     )
 
 
-def is_idle(history: History, imbalance: jax.Array, epsilon: float) -> jax.Array:
-    """Whether progress has ceased. A run that was slow so far gets more time, unless only rounding is left."""
-    return history.idle >= jnp.where(imbalance <= 4 * epsilon, 3, 8 + history.trials // 2)
+def is_idle(history: History, backward_error: jax.Array, epsilon: float) -> jax.Array:
+    """Whether progress has ceased."""
+    return history.idle >= jnp.where(backward_error <= ROUNDING * epsilon, SHORT_WAIT, LONG_WAIT + history.trials // 2)
 
 
 def is_stale(history: History, cost: int | None) -> jax.Array:
     """Whether to measure M again. At a `cost` of d evaluations, that pays once the trials have cost as much."""
-    lost = history.rejections >= 5
+    lost = history.rejections >= _LOST
     if cost is None:
         return lost
-    return lost | (history.since_measured >= jnp.where(history.rejections >= 2, cost, 3 * cost + 10))
+    return lost | (
+        history.since_measured
+        >= jnp.where(history.rejections >= _DOUBTFUL, cost, _STALE_AFTER_COSTS * cost + _STALE_AFTER)
+    )
 
 
 def floor_is_credible(history: History, residual: jax.Array, size: jax.Array, tolerance: float) -> jax.Array:
     """Far enough out, any residual looks like rounding. So a w that grew must have brought it down."""
-    return (size <= 10 * history.first_size) | (residual <= tolerance * history.first_residual)
+    return (size <= _GREW * history.first_size) | (residual <= tolerance * history.first_residual)
 
 
 def has_escaped(history: History, residual: jax.Array, size: jax.Array) -> jax.Array:
@@ -115,6 +138,8 @@ def has_escaped(history: History, residual: jax.Array, size: jax.Array) -> jax.A
 
 def gives_up(history: History, count: jax.Array, cost: int | None) -> tuple[jax.Array, jax.Array]:
     """Whether the run has drifted, and whether it has been stuck, for long enough."""
-    drifting = count - history.faint_since >= (200 if cost is None else 100 + 8 * cost)
-    stuck = count - history.record_at >= jnp.minimum(history.record_at, 2000) + 1000 + 20 * (cost or 0)
+    drifting = count - history.faint_since >= (_DRIFT_LIMITED if cost is None else _DRIFT + _DRIFT_COSTS * cost)
+    stuck = count - history.record_at >= jnp.minimum(history.record_at, _STUCK_IF_SLOW) + _STUCK + _STUCK_COSTS * (
+        cost or 0
+    )
     return drifting, stuck

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lrsga_jax._common.linear import Factors, VectorFn, diagonal, extent, matmul, norm
+from lrsga_jax._common.linear import Factors, VectorFn, diagonal, matmul, norm, one_norm
 from lrsga_jax._game.players import Players
-from lrsga_jax._optimizers.implicit.scales import Scales
+from lrsga_jax._optimizers.implicit.scales import Rounding, Scales
 
-_FORGETTING = 0.03  # the doubt that each step adds in every direction, since H changes along the way
+_FORGETTING = 0.03  # the variance that each step adds in every direction, since H changes along the way
 
 
 class System(NamedTuple):
@@ -32,7 +32,7 @@ class FullEstimate(NamedTuple):
     """All of M, by Broyden's update, weighted as in a Kalman filter so that it spares what recent pairs taught."""
 
     matrix: jax.Array
-    doubt: jax.Array  # of the directions: 1 if unexplored, 0 if just measured
+    covariance: jax.Array  # of M's error, by direction: 1 if unexplored, 0 if just measured
 
     @classmethod
     def start(cls, matrix: jax.Array) -> "FullEstimate":
@@ -54,19 +54,21 @@ class FullEstimate(NamedTuple):
     def absorb(
         self, step: jax.Array, change: jax.Array, scales: Scales, usable: jax.Array, moved: jax.Array
     ) -> "FullEstimate":
-        step, change = _scaled((step, change), extent(step / scales.variable), usable)
+        step, change = _scaled((step, change), one_norm(step / scales.variable), usable)
         direction = step / scales.variable
-        unexplored = matmul(self.doubt, direction)
-        # The second term keeps a direction that is already known from dividing by zero.
-        gain = unexplored + jnp.finfo(step.dtype).eps ** 0.5 * direction
-        weight = jnp.where(usable, jnp.maximum(matmul(gain, direction), jnp.finfo(step.dtype).eps ** 2), 1)
+        unexplored = matmul(self.covariance, direction)
+        rounding = Rounding(jnp.finfo(step.dtype).eps)
+        gain = unexplored + rounding.ridge * direction  # or a direction that is already known would divide by zero
+        weight = jnp.where(usable, jnp.maximum(matmul(gain, direction), rounding.negligible), 1)
         matrix = self.matrix + jnp.outer(change - self.times(step), gain / (weight * scales.variable))
         added = jnp.where(usable & moved, _FORGETTING, 0) * jnp.eye(len(step), dtype=step.dtype)
-        return FullEstimate(matrix, self.doubt - jnp.outer(unexplored, unexplored / weight) + added)
+        return FullEstimate(matrix, self.covariance - jnp.outer(unexplored, unexplored / weight) + added)
 
-    def renewed(self, forget: jax.Array, doubt: jax.Array) -> "FullEstimate":
+    def renewed(self, forget: jax.Array, was_measured: jax.Array) -> "FullEstimate":
         identity = jnp.eye(len(self.matrix), dtype=self.matrix.dtype)
-        return FullEstimate(jnp.where(forget, 0, self.matrix), jnp.where(forget | doubt, identity, self.doubt))
+        return FullEstimate(
+            jnp.where(forget, 0, self.matrix), jnp.where(forget | was_measured, identity, self.covariance)
+        )
 
     def blank_factors(self) -> Factors:
         return Factors.blank(len(self.matrix), self.matrix.dtype)
@@ -103,7 +105,15 @@ class RecentEstimate(NamedTuple):
     def start(cls, w: jax.Array, memory: int) -> "RecentEstimate":
         histories, squares = jnp.zeros((memory, len(w)), w.dtype), jnp.zeros((memory, memory), w.dtype)
         scales = Scales(jnp.ones_like(w), jnp.ones_like(w))
-        return cls(histories, histories, squares, squares, squares[0], scales, jnp.zeros((), jnp.int32))
+        return cls(
+            steps=histories,
+            changes=histories,
+            overlaps=squares,
+            crossings=squares,
+            strengths=squares[0],
+            scales=scales,
+            oldest=jnp.int32(0),
+        )
 
     @property
     def _is_filled(self) -> jax.Array:
@@ -112,7 +122,7 @@ class RecentEstimate(NamedTuple):
     @property
     def _regular_overlaps(self) -> jax.Array:
         # Steps that nearly repeat each other would turn the curvature of F into a huge M.
-        ridge = jnp.finfo(self.overlaps.dtype).eps ** 0.5
+        ridge = Rounding(jnp.finfo(self.overlaps.dtype).eps).ridge
         return self.overlaps + ridge * jnp.eye(len(self.overlaps), dtype=self.overlaps.dtype)
 
     def _along_steps(self, move: jax.Array) -> jax.Array:
@@ -142,16 +152,16 @@ class RecentEstimate(NamedTuple):
 
         overlap = along.at[slot].set(1, mode="drop")
         return RecentEstimate(
-            steps,
-            changes,
-            bordered(self.overlaps, overlap, overlap),
-            bordered(self.crossings, matmul(changes, step), matmul(steps, change)),
-            self.strengths.at[slot].set(norm(change), mode="drop"),
-            scales,
-            (self.oldest + usable) % memory,
+            steps=steps,
+            changes=changes,
+            overlaps=bordered(self.overlaps, overlap, overlap),
+            crossings=bordered(self.crossings, matmul(changes, step), matmul(steps, change)),
+            strengths=self.strengths.at[slot].set(norm(change), mode="drop"),
+            scales=scales,
+            oldest=(self.oldest + usable.astype(jnp.int32)) % memory,
         )
 
-    def renewed(self, forget: jax.Array, doubt: jax.Array) -> "RecentEstimate":
+    def renewed(self, forget: jax.Array, was_measured: jax.Array) -> "RecentEstimate":
         """The histories stay, since rewriting them would cost every update two more passes."""
         small = {name: jnp.where(forget, 0, getattr(self, name)) for name in ("overlaps", "crossings", "strengths")}
         return self._replace(**small)  # type: ignore[arg-type]

@@ -7,18 +7,23 @@ With z = P(u), the step is the root of Robinson's normal map
 
 import contextlib
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from lrsga_jax._common.linear import Factors, VectorFn, norm
 from lrsga_jax._game.players import Players
+from lrsga_jax._internals.program import NO_DERIVATIVE
 from lrsga_jax._optimizers.implicit.estimates import Estimate, FullEstimate, System
 from lrsga_jax._optimizers.implicit.scales import Scales, by_player
 
 _NEWTON_STEPS = 10  # at one η
-_HALVINGS = 8
+_MOST_NEWTON_STEPS = 100  # in one update
+_HALVINGS, _ARMIJO = 8, 1e-4  # of the line search
+_ROUNDING = 8  # spacings of its terms, within which N counts as zero
+_INEXACTNESS = 100  # or when N is this far below the damping's own term
+_WRONG_SLOPE = 0.03  # the mean error from which a projection's derivative is not believed
 _RETREAT = 3.0  # divides η when the step is not found, or leads where play would not go
 _WORK = 3e10  # d³ × factorisations in one update, which bounds the wait after Ctrl-C
 
@@ -33,8 +38,9 @@ class Step(NamedTuple):
 
     @classmethod
     def blank(cls, w: jax.Array, estimate: Estimate) -> "Step":
-        parts = jnp.zeros_like(w), jnp.zeros_like(w), jnp.ones_like(w), jnp.ones((), w.dtype)
-        return cls(*parts, estimate.blank_factors(), jnp.array(False))
+        zeros, one = jnp.zeros_like(w), jnp.ones((), w.dtype)
+        factors = estimate.blank_factors()
+        return cls(point=zeros, lifted=zeros, stiffness=zeros + one, rate=one, factors=factors, found=jnp.array(False))
 
     @property
     def reaction(self) -> jax.Array:
@@ -50,7 +56,7 @@ class Model(NamedTuple):
     sizes: jax.Array
 
 
-class Solver(NamedTuple):
+class Stepper(NamedTuple):
     players: Players
     project: VectorFn | None
 
@@ -96,7 +102,7 @@ class Solver(NamedTuple):
             return step, jnp.where(retreats, 0, spent + 1), total + 1
 
         size = len(model.estimate.blank_factors().order)
-        most, zero = min(100, max(_NEWTON_STEPS, int(_WORK / size**3))), jnp.zeros((), jnp.int32)
+        most, zero = min(_MOST_NEWTON_STEPS, max(_NEWTON_STEPS, int(_WORK / size**3))), jnp.zeros((), jnp.int32)
         start = Step.blank(model.w, model.estimate)._replace(rate=rate), zero, zero
         return jax.lax.while_loop(lambda c: wanted & ~c[0].found & (c[2] < most), attempt, start)[0]
 
@@ -117,7 +123,7 @@ class Solver(NamedTuple):
         w, gradient, estimate, scales, sizes = model
         stiffness = jnp.ones_like(w) if self.project is None else self._stiffness(model, rate, magnitude)
         system = self._system(model, rate, stiffness, lifted)
-        factors, is_upright = estimate.factor(system)
+        factors, has_positive_determinant = estimate.factor(system)
         if self.project is None:
             point = lifted = w - estimate.solve(factors, system, gradient)
             solved = jnp.array(True)
@@ -131,27 +137,27 @@ class Solver(NamedTuple):
             value, point = normal_map(lifted)
             change, before = estimate.solve(factors, system, value), norm(value / scales.row)
 
-            def shorten(carry: Any) -> Any:
+            def shorten(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
                 value, point = normal_map(lifted - carry[0] / 2 * change)
                 return carry[0] / 2, norm(value / scales.row), point
 
             def too_long(carry: tuple[jax.Array, ...]) -> jax.Array:
-                return ~(carry[1] <= (1 - 1e-4 * carry[0]) * before) & (carry[0] > 2.0**-_HALVINGS)
+                return ~(carry[1] <= (1 - _ARMIJO * carry[0]) * before) & (carry[0] > 2.0**-_HALVINGS)
 
-            start = jnp.full((), 2, w.dtype), jnp.full((), jnp.inf, w.dtype), point
+            start: tuple[jax.Array, ...] = jnp.full((), 2, w.dtype), jnp.full((), jnp.inf, w.dtype), point
             length, left, point = jax.lax.while_loop(too_long, shorten, start) if careful else shorten(start)
             lifted = lifted - length * change
             terms = jnp.abs(gradient) + (jnp.abs(lifted) + jnp.abs(w)) * (stiffness + magnitude * scales.metric)
-            rounding = 8 * self.players.epsilon * norm(terms / scales.row)
-            solved = left <= jnp.maximum(rounding, norm((point - w) / scales.variable) / (100 * rate))
+            rounding = _ROUNDING * self.players.epsilon * norm(terms / scales.row)
+            solved = left <= jnp.maximum(rounding, norm((point - w) / scales.variable) / (_INEXACTNESS * rate))
 
         # With det K ≤ 0 the step climbs to a root that play leaves, and so does one up a player's own loss.
-        natural = is_upright & jnp.isfinite(point).all()
+        follows_play = has_positive_determinant & jnp.isfinite(point).all()
         if isinstance(estimate, FullEstimate):
             move = point - w
             bending = move / sizes.max() * (estimate.own_times(self.players, move) + system.damping * move)
-            natural &= (by_player(self.players, bending) >= 0).all()
-        return Step(point, lifted, stiffness, rate, factors, solved & natural), solved
+            follows_play &= (by_player(self.players, bending) >= 0).all()
+        return Step(point, lifted, stiffness, rate, factors, solved & follows_play), solved
 
 
 def _slopes(project: VectorFn, lifted: jax.Array, sizes: jax.Array, rows: jax.Array) -> jax.Array:
@@ -166,11 +172,11 @@ def _slopes(project: VectorFn, lifted: jax.Array, sizes: jax.Array, rows: jax.Ar
         base = project(lifted)
         return jax.lax.map(one, rows)
 
-    with contextlib.suppress(TypeError, ValueError, NotImplementedError):
+    with contextlib.suppress(*NO_DERIVATIVE):
         # A projection found by bisection has a derivative, but not that of the projection.
         direction = spacing * (1.5 + jnp.cos(jnp.arange(len(lifted), dtype=lifted.dtype) ** 2))
         here, slope = jax.jvp(project, (lifted + 8 * direction,), (direction,))
-        is_right = norm((project(lifted + 9 * direction) - here - slope) / spacing) <= 0.03 * len(lifted) ** 0.5
+        is_right = norm((project(lifted + 9 * direction) - here - slope) / spacing) <= _WRONG_SLOPE * len(lifted) ** 0.5
         exactly = jax.vmap(lambda row: jax.jvp(project, (lifted,), (row,))[1])
         return jax.lax.cond(is_right, exactly, by_differences, rows)
     return by_differences(rows)

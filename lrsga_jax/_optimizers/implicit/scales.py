@@ -6,12 +6,44 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lrsga_jax._common.linear import extent, matmul
+from lrsga_jax._common.linear import matmul, one_norm
 from lrsga_jax._game.players import Players
 
 _BALANCING_ROUNDS = 3
 _EVEN = 4.0  # G is left out while it stays within this factor of its mean, and applies in full past its square
 _CHANCE = 2.0  # the factor by which a few random probes may misjudge a row of H
+_SMALLEST_SIZE = 1e-4  # of a variable, beside the largest
+
+
+class Rounding(NamedTuple):
+    """The thresholds that follow from the precision."""
+
+    epsilon: float
+
+    @property
+    def probe(self) -> float:
+        """The relative length of a probe. It is generous, since a variable's own scale is only guessed."""
+        return self.epsilon ** (1 / 3)
+
+    @property
+    def ridge(self) -> float:
+        """Keeps a system regular, at the cost of half the digits."""
+        return self.epsilon**0.5
+
+    @property
+    def floor(self) -> float:
+        """The backward error that a run may be left with at the limit of its precision. Fitted."""
+        return self.epsilon**0.6
+
+    @property
+    def noise(self) -> float:
+        """A row of H this far below the others may hold nothing but rounding. Fitted."""
+        return self.epsilon**0.75
+
+    @property
+    def negligible(self) -> float:
+        """Stands in for zero."""
+        return self.epsilon**2
 
 
 class Scales(NamedTuple):
@@ -37,7 +69,7 @@ def by_player(players: Players, values: jax.Array) -> jax.Array:
 def typical_sizes(w: jax.Array, peak: jax.Array) -> jax.Array:
     """What to compare a change of each variable with: its value or, near zero, what it has been, up to 1."""
     top = _largest_or_one(peak)
-    return at_least(jnp.abs(w), jnp.clip(jnp.where(peak > 0, peak, top), 1e-4 * jnp.minimum(top, 1), 1))
+    return at_least(jnp.abs(w), jnp.clip(jnp.where(peak > 0, peak, top), _SMALLEST_SIZE * jnp.minimum(top, 1), 1))
 
 
 def even_sizes(sizes: jax.Array) -> jax.Array:
@@ -63,7 +95,7 @@ def balanced(matrix: jax.Array) -> Scales:
     def one_round(_: int, weights: jax.Array) -> jax.Array:
         rows = matmul(squares, weights)
         columns = matmul(1 / jnp.where(rows > 0, rows, 1), squares)
-        matters = columns * weights > jnp.finfo(matrix.dtype).eps ** 1.5
+        matters = columns * weights > Rounding(jnp.finfo(matrix.dtype).eps).noise ** 2
         return jnp.where(matters, 1 / jnp.where(matters, columns, 1), weights)
 
     weights = jax.lax.fori_loop(0, _BALANCING_ROUNDS, one_round, jnp.ones_like(tops))
@@ -84,11 +116,12 @@ def _evened(values: jax.Array) -> jax.Array:
 
 def cautious(scales: Scales, gradient: jax.Array, sizes: jax.Array) -> Scales:
     """Slow down the rows that are flat, or would move their variable by more than w is long."""
-    reach = extent(sizes / scales.variable) / len(sizes)
+    reach = one_norm(sizes / scales.variable) / len(sizes)
     row = jnp.maximum(scales.row, jnp.abs(gradient) / reach)
     top = _largest_or_one(row)
-    # A row far below the others may hold nothing but rounding.
-    return scales._replace(row=jnp.where(row > 0, jnp.maximum(row, jnp.finfo(row.dtype).eps ** 0.75 * top), top))
+    return scales._replace(
+        row=jnp.where(row > 0, jnp.maximum(row, Rounding(jnp.finfo(row.dtype).eps).noise * top), top)
+    )
 
 
 def only_if_uneven(scales: Scales) -> Scales:

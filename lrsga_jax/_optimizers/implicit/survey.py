@@ -6,10 +6,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lrsga_jax._optimizers.implicit.model import Solver
-from lrsga_jax._optimizers.implicit.scales import at_least, even_sizes
+from lrsga_jax._optimizers.implicit.model import Stepper
+from lrsga_jax._optimizers.implicit.scales import Rounding, at_least, even_sizes
 
 SMALL_GAME = 128  # variables, up to which a run opens by measuring all of H
+# Random probes in a survey. Among many rows, some would respond weakly to a few moves by chance.
+_FEW_PROBES, _CHECK_PROBES, _SCALE_PROBES = 3, 6, 16
+_SHORTEST_PROBE = 1e-3  # of one variable, as a share of its typical size
+_BLOCKED = 10  # a probe that the sets shorten by this factor goes the other way
 
 
 class Kind(enum.IntEnum):
@@ -26,7 +30,7 @@ class Survey(NamedTuple):
 
     @classmethod
     def blank(cls, w: jax.Array) -> "Survey":
-        return cls(jnp.zeros((), jnp.int32), jnp.zeros((), jnp.int32), jnp.zeros_like(w))
+        return cls(kind=jnp.int32(Kind.NONE), done=jnp.int32(0), response=jnp.zeros_like(w))
 
     def is_a(self, kind: Kind) -> jax.Array:
         return self.kind == int(kind)
@@ -34,22 +38,16 @@ class Survey(NamedTuple):
     @property
     def is_complete(self) -> jax.Array:
         size = len(self.response)
-        # Among many rows, some would respond weakly to a few moves by chance.
-        random = 3 if size <= SMALL_GAME else jnp.where(self.is_a(Kind.SCALES), 16, 6)
+        random = _FEW_PROBES if size <= SMALL_GAME else jnp.where(self.is_a(Kind.SCALES), _SCALE_PROBES, _CHECK_PROBES)
         return self.done >= jnp.where(self.is_a(Kind.JACOBIAN), size, random)
 
     def after(self, change: jax.Array, epsilon: float) -> "Survey":
-        response = jnp.where(jnp.isfinite(change), jnp.abs(change), 0) / spacing(epsilon)
+        response = jnp.where(jnp.isfinite(change), jnp.abs(change), 0) / Rounding(epsilon).probe
         return Survey(self.kind, self.done + 1, jnp.maximum(jnp.where(self.done > 0, self.response, 0), response))
 
 
-def spacing(epsilon: float) -> float:
-    """The relative length of a probe. It is generous, since a variable's own scale is only guessed."""
-    return epsilon ** (1 / 3)
-
-
-def next_probe(survey: Survey, solver: Solver, w: jax.Array, sizes: jax.Array, peak: jax.Array) -> jax.Array:
-    relative, places = spacing(solver.players.epsilon), jnp.arange(len(w), dtype=jnp.uint32)
+def next_probe(survey: Survey, stepper: Stepper, w: jax.Array, sizes: jax.Array, peak: jax.Array) -> jax.Array:
+    relative, places = Rounding(stepper.players.epsilon).probe, jnp.arange(len(w), dtype=jnp.uint32)
     done = survey.done.astype(jnp.uint32)
     # Signs from a hash. The second probe mirrors the first, so a variable on its bound moves too.
     mixed = (places + 1) * jnp.uint32(2654435761) + jnp.maximum(done, 1) * jnp.uint32(2246822519)
@@ -57,10 +55,12 @@ def next_probe(survey: Survey, solver: Solver, w: jax.Array, sizes: jax.Array, p
     mixed = (mixed ^ (mixed >> 13)) * jnp.uint32(2246822519)
     signs = jnp.where(done == 0, 1, -1) * ((mixed >> 8).astype(w.dtype) / 2**23 - 1)
     random = (signs + jnp.sign(signs)) / 2 * jnp.where(survey.is_a(Kind.SCALES), even_sizes(sizes), sizes)
-    single = jnp.where(places == done, at_least(jnp.abs(w), jnp.where(peak > 0, max(relative, 1e-3), 1) * sizes), 0)
+    single = jnp.where(
+        places == done, at_least(jnp.abs(w), jnp.where(peak > 0, max(relative, _SHORTEST_PROBE), 1) * sizes), 0
+    )
     move = relative * jnp.where(survey.is_a(Kind.JACOBIAN), single, random)
-    if solver.project is None:
+    if stepper.project is None:
         return w + move
-    forwards, backwards = jax.lax.map(solver.project, jnp.stack([w + move, w - move]))
-    is_blocked = jnp.where(places == done, (forwards - w) * 10 < move, False).any()
+    forwards, backwards = jax.lax.map(stepper.project, jnp.stack([w + move, w - move]))
+    is_blocked = jnp.where(places == done, (forwards - w) * _BLOCKED < move, False).any()
     return jnp.where(survey.is_a(Kind.JACOBIAN) & is_blocked, backwards, forwards)

@@ -1,18 +1,33 @@
-"""One update of the implicit step, in flat coordinates: learn from the last evaluation, then choose the next."""
+"""One update of the implicit step, in flat coordinates: learn from the last evaluation, then choose the next.
+
+Each evaluation of F is either a *trial*, the end of a proposed step, or a *probe* close to the accepted point. A trial
+is accepted or rejected by how well the model foresaw it. Probes come in *surveys*, which measure M, the scales, or
+whether the point is as stationary as the model says. Since one update sees one evaluation, the state remembers which.
+"""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from lrsga_jax._common.linear import diagonal, extent, is_large, select
+from lrsga_jax._common.checks import PyTree
+from lrsga_jax._common.linear import diagonal, is_large, one_norm, select
 from lrsga_jax._optimizers.implicit import control, scales
 from lrsga_jax._optimizers.implicit.control import History, Verdict
 from lrsga_jax._optimizers.implicit.estimates import Estimate, FullEstimate
-from lrsga_jax._optimizers.implicit.model import Model, Solver, Step
-from lrsga_jax._optimizers.implicit.scales import Scales, even_sizes
-from lrsga_jax._optimizers.implicit.survey import SMALL_GAME, Kind, Survey, next_probe, spacing
+from lrsga_jax._optimizers.implicit.model import Model, Step, Stepper
+from lrsga_jax._optimizers.implicit.scales import Rounding, Scales, even_sizes
+from lrsga_jax._optimizers.implicit.survey import SMALL_GAME, Kind, Survey, next_probe
+
+_TINY_MOVE = 1e-3  # as a share of a variable's size
+_CLEAR_MOVE = 8  # spacings of w, from which a pair says something about H
+_WORTH_MEASURING = 16  # spacings of the backward error, below which a better M cannot help
+_CONFIRMED = 30  # a check confirms a point whose backward error is this far below a probe's length
+_CONCAVE = 10  # a loss counts as curving down when its curvature is below −G over this
+_FIRST_RATE_WITHOUT_M, _KEPT_RATES = 0.1, (1e-2, 1e3)  # η after a survey
+_BRANCHES_PAY_FROM = 17  # variables. In a smaller game, a branch costs more to compile than the work that it saves.
 
 
 class Search(NamedTuple):
@@ -32,10 +47,22 @@ class Search(NamedTuple):
 
     @classmethod
     def blank(cls, w: jax.Array, estimate: Estimate) -> "Search":
-        zeros, zero, count = jnp.zeros_like(w), jnp.zeros((), w.dtype), jnp.zeros((), jnp.int32)
-        parts = Scales(zeros + 1, zeros + 1), zero + 1, Step.blank(w, estimate), Survey.blank(w)
-        ends = History.start(count, zero, zero), jnp.array(False), zero + jnp.inf, count
-        return cls(w, zeros, zeros, zeros, estimate, *parts, *ends)
+        zeros, ones, zero = jnp.zeros_like(w), jnp.ones_like(w), jnp.zeros((), w.dtype)
+        return cls(
+            w=w,
+            gradient=zeros,
+            reaction=zeros,
+            peak=zeros,
+            estimate=estimate,
+            scales=Scales(variable=ones, row=ones),
+            rate=jnp.ones_like(zero),
+            step=Step.blank(w, estimate),
+            survey=Survey.blank(w),
+            history=History.start(jnp.int32(0), zero, zero),
+            is_fresh=jnp.array(False),
+            distance=jnp.full_like(zero, jnp.inf),
+            verdict=jnp.int32(Verdict.SEARCHING),
+        )
 
     @property
     def model(self) -> Model:
@@ -47,21 +74,21 @@ class Search(NamedTuple):
 
 
 def advance(
-    search: Search, solver: Solver, count: jax.Array, point: jax.Array, gradient: jax.Array, is_given: bool
+    search: Search, stepper: Stepper, count: jax.Array, point: jax.Array, gradient: jax.Array, is_given: bool
 ) -> tuple[Search, jax.Array]:
     """Take in F at `point`, and give the next point. `is_given` says that M starts from the user's matrix."""
-    begins = (count == 0) | _wakes(search, solver, gradient)
+    begins = (count == 0) | _wakes(search, stepper, gradient)
     probed = ~begins & ~search.survey.is_a(Kind.NONE)
     tried = ~begins & ~probed & ~search.is_resting & search.step.found
 
-    search = _learn(search, solver, point, gradient, probed, tried)
+    search = _learn(search, stepper, point, gradient, probed, tried)
     search = _begin(search, count, point, gradient, begins)
     ended = jnp.where(probed & search.survey.is_complete, search.survey.kind, int(Kind.NONE))
     seeded = (count == 0) & is_given
-    search = _rescale(search, solver, jnp.where(seeded, int(Kind.JACOBIAN), ended), count)
+    search = _rescale(search, stepper, jnp.where(seeded, int(Kind.JACOBIAN), ended), count)
 
     plans = ((ended != int(Kind.NONE)) | (~probed & ~begins) | seeded) & ~search.is_resting
-    search, kind = _plan(search, solver, count, plans, ended == int(Kind.CHECK))
+    search, kind = _plan(search, stepper, count, plans, ended == int(Kind.CHECK))
     is_full = isinstance(search.estimate, FullEstimate)
     opening = Kind.JACOBIAN if is_full and len(point) <= SMALL_GAME else Kind.SCALES
     kind = jnp.where(search.is_resting, int(Kind.NONE), jnp.where(plans, kind, int(opening)))
@@ -70,7 +97,7 @@ def advance(
     search = search._replace(survey=survey, estimate=search.estimate.renewed(forgets, ended == int(Kind.JACOBIAN)))
 
     def probe() -> jax.Array:
-        return next_probe(survey, solver, search.w, search.model.sizes, search.peak)
+        return next_probe(survey, stepper, search.w, search.model.sizes, search.peak)
 
     target = jnp.where(search.step.found & ~search.is_resting, search.step.point, search.w)
     if is_large(point):
@@ -78,11 +105,11 @@ def advance(
     return search, jnp.where(survey.is_a(Kind.NONE), target, probe())
 
 
-def _wakes(search: Search, solver: Solver, gradient: jax.Array) -> jax.Array:
+def _wakes(search: Search, stepper: Stepper, gradient: jax.Array) -> jax.Array:
     """A resting run wakes when the game or the point has been changed under it."""
 
     def has_changed() -> jax.Array:
-        noticeable = spacing(solver.players.epsilon) ** 2 * (search.survey.response + jnp.abs(search.gradient))
+        noticeable = Rounding(stepper.players.epsilon).probe ** 2 * (search.survey.response + jnp.abs(search.gradient))
         return ((jnp.abs(gradient - search.gradient) > noticeable) | (search.verdict == int(Verdict.UNDEFINED))).any()
 
     if is_large(gradient):
@@ -91,27 +118,29 @@ def _wakes(search: Search, solver: Solver, gradient: jax.Array) -> jax.Array:
 
 
 def _learn(
-    search: Search, solver: Solver, point: jax.Array, gradient: jax.Array, probed: jax.Array, tried: jax.Array
+    search: Search, stepper: Stepper, point: jax.Array, gradient: jax.Array, probed: jax.Array, tried: jax.Array
 ) -> Search:
     """Judge a trial or note a probe, and fold either into M."""
-    model, epsilon = search.model, solver.players.epsilon
+    model, epsilon = search.model, stepper.players.epsilon
     is_finite = jnp.isfinite(gradient).all() & jnp.isfinite(point).all()
     move, change = jnp.where(is_finite, point - search.w, 0), jnp.where(is_finite, gradient - search.gradient, 0)
-    length, reach = extent(move / search.scales.variable), (jnp.abs(move) / model.sizes).max()
-    correction = solver.correction(model, search.step, jnp.where(tried, change - search.estimate.times(move), 0))
-    error = extent(correction / search.scales.variable) / jnp.where(length > 0, length, 1)
+    length, reach = one_norm(move / search.scales.variable), (jnp.abs(move) / model.sizes).max()
+    correction = stepper.correction(model, search.step, jnp.where(tried, change - search.estimate.times(move), 0))
+    error = one_norm(correction / search.scales.variable) / jnp.where(length > 0, length, 1)
     # A long step onto a spot where all of F is zero has met a constant penalty, not a root.
-    error = jnp.where(is_finite & ((gradient != 0).any() | (reach < 1e-3)), error, jnp.inf)
+    error = jnp.where(is_finite & ((gradient != 0).any() | (reach < _TINY_MOVE)), error, jnp.inf)
     accepted = tried & (error <= control.ACCEPTED)
 
-    is_clear = (jnp.abs(move) > 8 * epsilon * jnp.abs(search.w) + epsilon**2 * model.sizes).any()
+    is_clear = (
+        jnp.abs(move) > _CLEAR_MOVE * epsilon * jnp.abs(search.w) + Rounding(epsilon).negligible * model.sizes
+    ).any()
     # A long step that failed knows less about H than the probes that were just made.
     teaches = tried & (error < control.ABSURD) & (accepted | ~search.is_fresh)
     usable = is_clear & (teaches | (probed & search.survey.is_a(Kind.JACOBIAN)))
 
     rate = control.next_rate(search.rate, error, not isinstance(search.estimate, FullEstimate))
     # While η is large the step hardly depends on it, so go to where it does.
-    push = extent((search.gradient + search.step.reaction) / search.scales.row)
+    push = one_norm((search.gradient + search.step.reaction) / search.scales.row)
     shorter = search.is_fresh & ~accepted & (length > 0) & (length < 2 * rate * push)
     rate = jnp.where(shorter, length / jnp.where(shorter, 2 * push, 1), rate)
     return search._replace(
@@ -122,7 +151,7 @@ def _learn(
         estimate=search.estimate.absorb(move, change, search.scales, usable, tried),
         rate=jnp.where(tried, rate, search.rate),
         survey=select(probed, search.survey.after(change, epsilon), search.survey),
-        history=select(tried, control.after_trial(search.history, accepted, reach < 1e-3), search.history),
+        history=select(tried, control.after_trial(search.history, accepted, reach < _TINY_MOVE), search.history),
         is_fresh=search.is_fresh & ~accepted,
     )
 
@@ -136,14 +165,14 @@ def _begin(search: Search, count: jax.Array, point: jax.Array, gradient: jax.Arr
         gradient=gradient,
         reaction=-gradient,
         peak=jnp.abs(point),
-        history=History.start(count, extent(gradient), jnp.maximum(jnp.abs(point).max(), 1)),
+        history=History.start(count, one_norm(gradient), jnp.maximum(jnp.abs(point).max(), 1)),
         distance=jnp.full_like(search.distance, jnp.inf),
         verdict=jnp.where(is_finite, verdict, int(Verdict.UNDEFINED)).astype(jnp.int32),
     )
     return select(begins, begun, search)
 
 
-def _rescale(search: Search, solver: Solver, ended: jax.Array, count: jax.Array) -> Search:
+def _rescale(search: Search, stepper: Stepper, ended: jax.Array, count: jax.Array) -> Search:
     """Take new scales from a survey that has just ended."""
     estimate, sizes = search.estimate, search.model.sizes
     measured = ended == int(Kind.JACOBIAN)
@@ -159,13 +188,15 @@ def _rescale(search: Search, solver: Solver, ended: jax.Array, count: jax.Array)
         else:
             new = scales.sampled(even_sizes(sizes), response)
         new = scales.only_if_uneven(scales.cautious(new, search.gradient, sizes))
-        if not isinstance(estimate, FullEstimate) and solver.project is not None:
-            new = new._replace(row=new.variable * scales.by_player(solver.players, new.metric))  # as γ must be
+        if not isinstance(estimate, FullEstimate) and stepper.project is not None:
+            new = new._replace(row=new.variable * scales.by_player(stepper.players, new.metric))  # as γ must be
         return new, response
 
     new, response = _when(rescales, rescaled, (search.scales, search.survey.response), len(sizes))
     # Without M, the first step is plain gradient play and must be short.
-    rate = jnp.where(measured, jnp.where(search.history.trials > 0, jnp.clip(search.rate, 1e-2, 1e3), 1), 0.1)
+    rate = jnp.where(
+        measured, jnp.where(search.history.trials > 0, jnp.clip(search.rate, *_KEPT_RATES), 1), _FIRST_RATE_WITHOUT_M
+    )
     zero = jnp.zeros_like(count)
     renewed = search._replace(
         rate=rate.astype(search.rate.dtype),
@@ -175,57 +206,57 @@ def _rescale(search: Search, solver: Solver, ended: jax.Array, count: jax.Array)
     return select(rescales, renewed, search)._replace(scales=new, survey=search.survey._replace(response=response))
 
 
-def _when(condition: jax.Array, compute: Any, otherwise: Any, size: int) -> Any:
-    """`lax.cond`, except in games so small that a branch costs more to compile than the work that it saves."""
-    return (
-        select(condition, compute(), otherwise) if size <= 16 else jax.lax.cond(condition, compute, lambda: otherwise)
-    )
+def _when(condition: jax.Array, compute: Callable[[], PyTree], otherwise: PyTree, size: int) -> PyTree:
+    if size < _BRANCHES_PAY_FROM:
+        return select(condition, compute(), otherwise)
+    return jax.lax.cond(condition, compute, lambda: otherwise)
 
 
 def _plan(
-    search: Search, solver: Solver, count: jax.Array, wanted: jax.Array, checked: jax.Array
+    search: Search, stepper: Stepper, count: jax.Array, wanted: jax.Array, checked: jax.Array
 ) -> tuple[Search, jax.Array]:
     """Find the next step, judge where the run stands, and say which survey should come first, if any."""
-    model, epsilon = search.model, solver.players.epsilon
+    model, epsilon = search.model, stepper.players.epsilon
     w, gradient, estimate, _, sizes = model
+    rounding = Rounding(epsilon)
     cost = len(w) if isinstance(estimate, FullEstimate) else None
 
     def find() -> tuple[Step, jax.Array, jax.Array]:
-        speed = extent(gradient / model.scales.row) / extent(sizes / model.scales.variable)
-        magnitude = jnp.maximum(jnp.maximum(estimate.magnitude(model.scales), speed), epsilon**2)
+        speed = one_norm(gradient / model.scales.row) / one_norm(sizes / model.scales.variable)
+        magnitude = jnp.maximum(jnp.maximum(estimate.magnitude(model.scales), speed), rounding.negligible)
         # Beyond this, rounding swamps the damping, or in limited memory Woodbury's formula.
-        rate = jnp.clip(search.rate, epsilon**2, (epsilon**-0.5 if cost is None else epsilon**-2) / magnitude)
-        step = solver.find(model, rate, magnitude, search.reaction, wanted)
+        least_damping = rounding.ridge if cost is None else rounding.negligible
+        rate = jnp.clip(search.rate, rounding.negligible, 1 / least_damping / magnitude)
+        step = stepper.find(model, rate, magnitude, search.reaction, wanted)
         move, left = step.point - w, jnp.abs(gradient)
-        if solver.project is not None:
+        if stepper.project is not None:
             left = jnp.minimum(left, jnp.abs(estimate.times(move) + model.scales.metric / step.rate * move))
         distance = control.distance_left(move, w, even_sizes(sizes), step.rate * magnitude)
         return step, jnp.where(step.found, left, jnp.abs(gradient)), jnp.where(step.found, distance, jnp.inf)
 
     step, left, distance = _when(wanted, find, (search.step, gradient, search.distance), len(w))
     left, distance = jax.lax.stop_gradient((left, distance))
-    residual, size = extent(left), jnp.abs(w).max()
+    residual, size = one_norm(left), jnp.abs(w).max()
     # The relative change of w that would explain what is left of each row of F.
-    imbalance = jnp.where(left > 0, left / (search.survey.response + jnp.abs(gradient)), 0).max()
+    backward_error = jnp.where(left > 0, left / (search.survey.response + jnp.abs(gradient)), 0).max()
     matters = residual > max(epsilon, control.FAINT) * jnp.maximum(
-        search.history.peak_residual, extent(search.survey.response)
+        search.history.peak_residual, one_norm(search.survey.response)
     )
     if isinstance(estimate, FullEstimate):
         # A variable whose own loss curves down is coming off a plateau, however small its slope.
-        concave = diagonal(estimate.matrix) < -model.scales.metric / 10
-        matters |= (concave & (jnp.abs(step.point - w) > 1e-3 * sizes)).any()
+        concave = diagonal(estimate.matrix) < -model.scales.metric / _CONCAVE
+        matters |= (concave & (jnp.abs(step.point - w) > _TINY_MOVE * sizes)).any()
     history = control.with_records(search.history, count, residual, distance, matters)
-    is_near, is_idle = distance <= control.SETTLED, control.is_idle(history, imbalance, epsilon)
+    is_near, is_idle = distance <= control.SETTLED, control.is_idle(history, backward_error, epsilon)
     is_exact = step.found & (jnp.abs(step.point - w) <= epsilon * (jnp.abs(w) + epsilon * sizes)).all()
-    is_idle |= is_exact & (imbalance <= 4 * epsilon)
+    is_idle |= is_exact & (backward_error <= control.ROUNDING * epsilon)
 
-    tolerance = epsilon**0.6
     was_settled = search.verdict == int(Verdict.SETTLED)
-    settled = is_near & ((checked & (imbalance <= spacing(epsilon) / 30)) | was_settled)
-    floor = (checked | was_settled) & is_idle & (imbalance <= tolerance)
-    floor &= control.floor_is_credible(history, residual, size, tolerance)
+    settled = is_near & ((checked & (backward_error <= rounding.probe / _CONFIRMED)) | was_settled)
+    floor = (checked | was_settled) & is_idle & (backward_error <= rounding.floor)
+    floor &= control.floor_is_credible(history, residual, size, rounding.floor)
     drifting, stuck = control.gives_up(history, count, cost)
-    verdicts = {
+    verdicts: dict[int, jax.Array] = {
         Verdict.ESCAPED: control.has_escaped(history, residual, size),
         Verdict.FLOOR: floor,
         Verdict.STUCK: stuck,
@@ -233,11 +264,11 @@ def _plan(
         Verdict.DRIFTING: drifting,
     }
 
-    pause = jnp.where(imbalance <= tolerance, 3, 8 + history.trials // 4)
+    pause = jnp.where(backward_error <= rounding.floor, control.SHORT_WAIT, control.LONG_WAIT + history.trials // 4)
     checks = ((is_near & ~settled) | is_idle) & (history.trials - history.checked_at >= pause)
     # A check that belies the model shows that M is stale.
     stale = control.is_stale(history, cost) | (checked & is_near & (cost is not None))
-    measures = stale & ~search.is_fresh & ~settled & (imbalance > 16 * epsilon)
+    measures = stale & ~search.is_fresh & ~settled & (backward_error > _WORTH_MEASURING * epsilon)
     kind = _first({Kind.CHECK: checks, Kind.SCALES if cost is None else Kind.JACOBIAN: measures})
     planned = search._replace(
         rate=step.rate,
@@ -247,7 +278,7 @@ def _plan(
     return select(wanted, planned, search)._replace(step=step, distance=distance), kind
 
 
-def _first(options: dict[Any, jax.Array]) -> jax.Array:
+def _first(options: dict[int, jax.Array]) -> jax.Array:
     """The first key whose condition holds, or else 0."""
     return functools.reduce(
         lambda later, key: jnp.where(options[key], int(key), later), reversed(options), jnp.zeros((), jnp.int32)

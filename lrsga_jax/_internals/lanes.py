@@ -15,10 +15,15 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from lrsga_jax._game.players import PyTree
-from lrsga_jax._sweep import masked
-from lrsga_jax._sweep.observable import has_references, is_observable
+from lrsga_jax._common.checks import PyTree
+from lrsga_jax._internals import equations, masked
+from lrsga_jax._internals.equations import has_references, is_observable
 
+CPU_OPTIONS = (
+    # Without it XLA 0.10 copies a loop's many small arrays at each step, on several threads.
+    ("xla_cpu_copy_insertion_use_region_analysis", True),
+    ("xla_cpu_prefer_vector_width", 512),
+)
 _SMALL_PRODUCT = 512  # multiplications a run, up to which a product is not worth a library call
 
 _ELEMENTWISE = {"add", "add_any", "sub", "mul", "div", "max", "min", "pow", "select_n"}
@@ -55,7 +60,7 @@ def _spread(value: _Value, lanes: int) -> jax.Array:
     return jnp.broadcast_to(jnp.expand_dims(value.array, -1), (*jnp.shape(value.array), lanes))
 
 
-def _evaluate(closed: Any, live: jax.Array, inputs: Sequence[_Value]) -> list[_Value]:
+def _evaluate(closed: core.ClosedJaxpr, live: jax.Array, inputs: Sequence[_Value]) -> list[_Value]:
     jaxpr = closed.jaxpr
     if has_references(jaxpr):
         return _lanes_first(functools.partial(masked.evaluate, closed, live), inputs)
@@ -81,8 +86,8 @@ def _lanes_first(function: Callable[..., list[masked.Value]], inputs: Sequence[_
     return [_Value(jnp.moveaxis(x, 0, -1) if batched else x, batched) for x, batched in function(given)]
 
 
-def _apply(equation: Any, live: jax.Array, inputs: list[_Value]) -> list[_Value]:
-    primitive, params, bind = equation.primitive, equation.params, functools.partial(masked.bind, equation)
+def _apply(equation: core.JaxprEqn, live: jax.Array, inputs: list[_Value]) -> list[_Value]:
+    primitive, params, bind = equation.primitive, equation.params, functools.partial(equations.bind, equation)
     arrays, is_batched = [value.array for value in inputs], any(value.batched for value in inputs)
     if is_batched and primitive is core.primitives.jit_p:
         return _evaluate(params["jaxpr"], live, inputs)
@@ -129,14 +134,14 @@ def _sum(array: jax.Array, axes: Sequence[int]) -> jax.Array:
     return array
 
 
-def _is_small(equation: Any) -> bool:
+def _is_small(equation: core.JaxprEqn) -> bool:
     (contracted, _), _ = equation.params["dimension_numbers"]
     (left, right), result = (variable.aval for variable in equation.invars), equation.outvars[0].aval
     size = result.size * math.prod(left.shape[axis] for axis in contracted)
     return 0 < size <= _SMALL_PRODUCT and left.dtype == right.dtype == result.dtype in (jnp.float32, jnp.float64)
 
 
-def _small_product(equation: Any, left: _Value, right: _Value) -> jax.Array:
+def _small_product(equation: core.JaxprEqn, left: _Value, right: _Value) -> jax.Array:
     contracted, shared = equation.params["dimension_numbers"]
 
     def arrange(side: int, value: _Value) -> tuple[jax.Array, int]:

@@ -5,7 +5,6 @@ Here a mask follows the control flow. Loops wait for live lanes alone, and a cal
 lane would give it on its own. Plain arithmetic stays unmasked, so the other lanes hold garbage.
 """
 
-import contextlib
 import functools
 import itertools
 from collections.abc import Callable, Sequence
@@ -15,8 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from lrsga_jax._game.players import PyTree
-from lrsga_jax._sweep.observable import CALLS, has_references, inner_jaxprs, is_large_factorization, is_observable
+from lrsga_jax._common.checks import PyTree
+from lrsga_jax._internals import equations
+from lrsga_jax._internals.equations import bind, is_observable
 
 
 class Value(NamedTuple):
@@ -41,56 +41,48 @@ def map_live(function: Callable[..., PyTree], live: jax.Array, axis: int = 0, ou
     return mapped
 
 
-def bind(equation: Any, *arrays: Any) -> list[Any]:
-    primitive = equation.primitive
-    with equation.ctx.manager:
-        results = primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
-    return list(results) if primitive.multiple_results else [results]
-
-
-def apply_live(equation: Any, live: jax.Array, inputs: list[Value]) -> list[Value]:
+def apply_live(equation: core.JaxprEqn, live: jax.Array, inputs: list[Value]) -> list[Value]:
     """An observable equation, in the live lanes."""
     name, params = equation.primitive.name, equation.params
     if not equation.effects and not any(value.batched for value in inputs):
         once = functools.partial(bind, equation, *(value.array for value in inputs))
         return [Value(result, False) for result in _if(live.any(), once)]
-    if name in CALLS:
+    if name in equations.CALLS:
         return evaluate(params["call_jaxpr" if "call_jaxpr" in params else "jaxpr"], live, inputs)
     if name == "custom_linear_solve":
         lengths = params["const_lengths"]
         constants = inputs[lengths.matvec + lengths.vecmat :][: lengths.solve]
         return evaluate(params["jaxprs"].solve, live, constants + inputs[sum(lengths) :])
-    is_by_platform = params.get("branches_platforms") is not None  # its other branches do not compile here
-    if name in _CONTROL and not is_by_platform:
+    if equations.is_control_flow(equation):
         return [*map(Value, _CONTROL[name](equation, live, inputs))]
-    if is_large_factorization(equation):
+    if equations.is_large_factorization(equation):
         singly = functools.partial(_one_by_one, functools.partial(bind, equation), live, inputs)
         together = functools.partial(_if, live.any(), lambda: _together(equation, live, inputs))
         return [*map(Value, jax.lax.platform_dependent(cpu=singly, default=together))]
-    is_sequential = params.get("vmap_method", "") in (None, "sequential", "sequential_unrolled")
-    if not (equation.effects or is_sequential or (inner_jaxprs(equation) and not is_by_platform)):
-        with contextlib.suppress(RuntimeError):  # it has no rule for batches
-            return [*map(Value, _if(live.any(), lambda: _together(equation, live, inputs)))]
+    runs_other_code = name != "cond" and equations.inner_jaxprs(equation)  # this `cond` is a choice by platform
+    if equations.can_be_batched(equation) and not (equation.effects or runs_other_code):
+        return [*map(Value, _if(live.any(), lambda: _together(equation, live, inputs)))]
     return [*map(Value, _one_by_one(functools.partial(bind, equation), live, inputs))]
 
 
-def evaluate(closed: Any, live: jax.Array, inputs: Sequence[Value]) -> list[Value]:
-    jaxpr, constants = getattr(closed, "jaxpr", closed), getattr(closed, "consts", [])
-    if has_references(jaxpr):
+def evaluate(closed: core.ClosedJaxpr, live: jax.Array, inputs: Sequence[Value]) -> list[Value]:
+    jaxpr: core.Jaxpr = getattr(closed, "jaxpr", closed)  # type: ignore[arg-type]
+    constants = getattr(closed, "consts", [])
+    if equations.has_references(jaxpr):
         return [*map(Value, _one_by_one(functools.partial(jax.core.eval_jaxpr, jaxpr, constants), live, inputs))]
     values = dict(zip(jaxpr.invars, inputs, strict=True))
     values.update(zip(jaxpr.constvars, (Value(x, False) for x in constants), strict=True))
-    last_reader = {id(x): equation for equation in jaxpr.eqns for x in equation.invars}
+    last_reader: dict[int, object] = {id(x): equation for equation in jaxpr.eqns for x in equation.invars}
     last_reader |= {id(x): None for x in jaxpr.outvars}
 
     def read(variable: Any) -> Value:
         return Value(variable.val, False) if isinstance(variable, core.Literal) else values[variable]
 
-    def arithmetic(equations: list[Any]) -> None:
+    def arithmetic(stretch: list[core.JaxprEqn]) -> None:
         """One `vmap` for the whole stretch, less what is the same in all lanes."""
         batched = []
         made: set[int] = set()
-        for equation in equations:
+        for equation in stretch:
             if any(id(x) in made or read(x).batched for x in equation.invars):
                 batched.append(equation)
                 made.update(map(id, equation.outvars))
@@ -101,7 +93,7 @@ def evaluate(closed: Any, live: jax.Array, inputs: Sequence[Value]) -> list[Valu
         inside = set(map(id, batched))
         kept = [x for one in batched for x in one.outvars if id(last_reader.get(id(x), one)) not in inside]
 
-        def one_lane(*arrays: Any) -> list[Any]:
+        def one_lane(*arrays: Any) -> list[jax.Array]:
             local = dict(zip(given, arrays, strict=True))
             for equation in batched:
                 results = bind(equation, *(local[id(x)] for x in equation.invars))
@@ -111,23 +103,23 @@ def evaluate(closed: Any, live: jax.Array, inputs: Sequence[Value]) -> list[Valu
         if kept:
             values.update(zip(kept, map(Value, _vmap(one_lane, [*given.values()])), strict=True))
 
-    for observable, equations in itertools.groupby(jaxpr.eqns, is_observable):
+    for observable, stretch in itertools.groupby(jaxpr.eqns, is_observable):
         if observable:
-            for one in equations:
+            for one in stretch:
                 values.update(zip(one.outvars, apply_live(one, live, [*map(read, one.invars)]), strict=True))
         else:
-            arithmetic([*equations])
+            arithmetic([*stretch])
     return [*map(read, jaxpr.outvars)]
 
 
-def _vmap(function: Callable[..., list[Any]], inputs: Sequence[Value]) -> list[Any]:
-    def of_batches(*batches: Any) -> list[Any]:
+def _vmap(function: Callable[..., list[jax.Array]], inputs: Sequence[Value]) -> list[jax.Array]:
+    def of_batches(*batches: Any) -> list[jax.Array]:
         return function(*_among(inputs, batches))
 
     return jax.vmap(of_batches)(*(value.array for value in inputs if value.batched))
 
 
-def _among(inputs: Sequence[Value], parts: Sequence[Any]) -> list[Any]:
+def _among(inputs: Sequence[Value], parts: Sequence[jax.Array]) -> list[jax.Array]:
     """The inputs' arrays, with `parts` in place of the batched ones."""
     remaining = iter(parts)
     return [next(remaining) if value.batched else value.array for value in inputs]
@@ -137,15 +129,15 @@ def _spread(value: Value, live: jax.Array) -> Any:
     return value.array if value.batched else jax.lax.broadcast(value.array, live.shape)
 
 
-def _batches(closed: Any, live: jax.Array, inputs: Sequence[Value]) -> list[Any]:
+def _batches(closed: core.ClosedJaxpr, live: jax.Array, inputs: Sequence[Value]) -> list[jax.Array]:
     return [_spread(value, live) for value in evaluate(closed, live, inputs)]
 
 
-def _where(mask: jax.Array, new: Sequence[Any], old: Sequence[Any]) -> list[Any]:
+def _where(mask: jax.Array, new: Sequence[jax.Array], old: Sequence[jax.Array]) -> list[jax.Array]:
     return [jnp.where(jnp.expand_dims(mask, range(1, a.ndim)), a, b) for a, b in zip(new, old, strict=True)]
 
 
-def _if(wanted: jax.Array, compute: Callable[[], list[Any]]) -> list[Any]:
+def _if(wanted: jax.Array, compute: Callable[[], list[jax.Array]]) -> list[jax.Array]:
     """The results if they are wanted, and otherwise zeros."""
     closed = jax.make_jaxpr(lambda: compute())()
     return jax.lax.cond(
@@ -153,28 +145,28 @@ def _if(wanted: jax.Array, compute: Callable[[], list[Any]]) -> list[Any]:
     )
 
 
-def _together(equation: Any, live: jax.Array, inputs: list[Value]) -> list[Any]:
+def _together(equation: core.JaxprEqn, live: jax.Array, inputs: list[Value]) -> list[jax.Array]:
     """One batched call, in which the other lanes repeat a live one."""
     source = jnp.where(live, jnp.arange(len(live)), live.argmax())
     repeated = [Value(value.array[source]) if value.batched else value for value in inputs]
     return _vmap(functools.partial(bind, equation), repeated)
 
 
-def _one_by_one(function: Callable[..., list[Any]], live: jax.Array, inputs: Sequence[Value]) -> list[Any]:
-    def one(lane: tuple[jax.Array, list[Any]]) -> list[Any]:
+def _one_by_one(function: Callable[..., list[jax.Array]], live: jax.Array, inputs: Sequence[Value]) -> list[jax.Array]:
+    def one(lane: tuple[jax.Array, list[jax.Array]]) -> list[jax.Array]:
         return _if(lane[0], lambda: function(*_among(inputs, lane[1])))
 
     return jax.lax.map(one, (live, [value.array for value in inputs if value.batched]))
 
 
-def _while(equation: Any, live: jax.Array, inputs: list[Value]) -> list[Any]:
+def _while(equation: core.JaxprEqn, live: jax.Array, inputs: list[Value]) -> list[jax.Array]:
     params = equation.params
     first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
 
-    def tested(live: jax.Array, carry: list[Any]) -> tuple[jax.Array, list[Any]]:
+    def tested(live: jax.Array, carry: list[jax.Array]) -> tuple[jax.Array, list[jax.Array]]:
         return live & _batches(params["cond_jaxpr"], live, [*inputs[:first], *map(Value, carry)])[0], carry
 
-    def body(state: tuple[jax.Array, list[Any]]) -> tuple[jax.Array, list[Any]]:
+    def body(state: tuple[jax.Array, list[jax.Array]]) -> tuple[jax.Array, list[jax.Array]]:
         live, carry = state
         new = _batches(params["body_jaxpr"], live, [*inputs[first:second], *map(Value, carry)])
         return tested(live, _where(live, new, carry))
@@ -183,8 +175,8 @@ def _while(equation: Any, live: jax.Array, inputs: list[Value]) -> list[Any]:
     return jax.lax.while_loop(lambda state: state[0].any(), body, start)[1]
 
 
-def _cond(equation: Any, live: jax.Array, inputs: list[Value]) -> list[Any]:
-    results: list[Any] = []
+def _cond(equation: core.JaxprEqn, live: jax.Array, inputs: list[Value]) -> list[jax.Array]:
+    results: list[jax.Array] = []
     for index, branch in enumerate(equation.params["branches"]):
         taken = live & (inputs[0].array == index)
         new = _if(taken.any(), functools.partial(_batches, branch, taken, inputs[1:]))
@@ -192,24 +184,18 @@ def _cond(equation: Any, live: jax.Array, inputs: list[Value]) -> list[Any]:
     return results
 
 
-def _scan(equation: Any, live: jax.Array, inputs: list[Value]) -> list[Any]:
+def _scan(equation: core.JaxprEqn, live: jax.Array, inputs: list[Value]) -> list[jax.Array]:
     params, body = equation.params, equation.params["jaxpr"]
+    constants, start, rows = (inputs[part] for part in equations.scan_parts(equation))
 
-    def count_whole(outer: Sequence[Any], inner: Sequence[Any]) -> int:
-        """How many are not stacked. The parameters that say so differ between versions of JAX."""
-        return sum(x.aval.ndim == y.aval.ndim for x, y in zip(outer, inner, strict=True))
-
-    carried, whole = count_whole(equation.outvars, body.jaxpr.outvars), count_whole(equation.invars, body.jaxpr.invars)
-    constants, rows = inputs[: whole - carried], inputs[whole:]
-
-    def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], list[Any]]:
+    def step(carry: list[jax.Array], row: list[jax.Array]) -> tuple[list[jax.Array], list[jax.Array]]:
         parts = [Value(x, value.batched) for x, value in zip(row, rows, strict=True)]
         results = _batches(body, live, [*constants, *map(Value, carry), *parts])
-        return results[:carried], results[carried:]
+        return results[: len(start)], results[len(start) :]
 
-    start = [_spread(value, live) for value in inputs[whole - carried : whole]]
+    carry = [_spread(value, live) for value in start]
     stacked = [jnp.moveaxis(value.array, 0, 1) if value.batched else value.array for value in rows]
-    carry, results = jax.lax.scan(step, start, stacked, params["length"], params["reverse"])
+    carry, results = jax.lax.scan(step, carry, stacked, params["length"], params["reverse"])
     return [*carry, *(jnp.moveaxis(result, 0, 1) for result in results)]
 
 

@@ -7,13 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrsga_jax._analysis.diagnosis.flat import FlatGame
+from lrsga_jax._analysis.flat import FlatProblem
+from lrsga_jax._analysis.steepness import largest_slope
 from lrsga_jax._compare.runner import Runner
-from lrsga_jax._game.constraints import extended
-from lrsga_jax._game.game import Game, has_constraints, has_sets, is_defined
-from lrsga_jax._game.players import Players
-from lrsga_jax._solve.rule import DEFAULT_TOL, Limits
-from lrsga_jax._tune.trials import slope
+from lrsga_jax._game.game import Game
+from lrsga_jax._game.problem import Problem
+from lrsga_jax._solve.solver import DEFAULT_TOL, Limits
 
 _SPREAD = 0.5  # of the random starts, in sizes of a variable
 _SCOUTS, SCOUT_STEPS = 8, 2000
@@ -28,8 +27,9 @@ class Units(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Course:
-    flat: FlatGame
+class Conditions:
+    game: Game
+    flat: FlatProblem  # without the shared constraints
     starts: np.ndarray
     first_residuals: np.ndarray
     limits: Limits
@@ -39,16 +39,13 @@ class Course:
     scouted: list[np.ndarray]  # the stationary points that the implicit step found
 
     @property
-    def game(self) -> Game:
-        return self.flat.game
-
-    @property
     def first_residual(self) -> float:
         return float(np.median(self.first_residuals[self.first_residuals > self.limits.tol]))
 
 
-def lay_out(game: Game, count: int, seed: int, tol: float | None, max_steps: int) -> Course:
-    flat = FlatGame(game, Players.of(game.w0))
+def lay_out(game: Game, count: int, seed: int, tol: float | None, max_steps: int) -> Conditions:
+    problem = Problem.of(game)
+    flat = FlatProblem(problem.unconstrained())
     starts, sizes = _draw_starts(flat, count, seed)
     implicit = Runner(game, None)
     first = np.array([implicit({}, start, Limits(0.0, 0)).residual for start in starts])
@@ -60,32 +57,32 @@ def lay_out(game: Game, count: int, seed: int, tol: float | None, max_steps: int
     typical = float(np.median(first[first > (tol or 0)]))
     ends = [implicit({}, start, Limits(1e-9 * min(1, typical), SCOUT_STEPS)) for start in starts[:_SCOUTS]]
     scouted = [end.w for end in ends if end.residual <= 1e-4 * typical]
-    units = _units(game, starts[:_SCOUTS], scouted, float(np.median(sizes)))
+    units = _units(FlatProblem(problem), starts[:_SCOUTS], scouted, float(np.median(sizes)))
     if tol is None:
         reach = max(float(np.linalg.norm(point)) for point in scouted or starts)
         # With sets the residual is a difference of points, so it has their rounding too.
-        rounding = flat.players.epsilon * reach * max(units.gentle, has_sets(game) or has_constraints(game))
+        rounding = flat.players.epsilon * reach * max(units.gentle, problem.has_sets)
         tol = _power_of_ten(max(DEFAULT_TOL * min(1, typical), _ABOVE_ROUNDING * rounding))
         if not (first > tol).any():
             raise ValueError(
                 f"The starts are as stationary as {flat.players.dtype} can tell. "
                 "Use float64, or give the game another w0."
             )
-    return Course(flat, starts, first, Limits.checked(tol, max_steps), units, sizes, implicit, scouted)
+    return Conditions(game, flat, starts, first, Limits.checked(tol, max_steps), units, sizes, implicit, scouted)
 
 
 def _power_of_ten(number: float) -> float:
     return float(f"1e{round(math.log10(number))}")
 
 
-def _draw_starts(flat: FlatGame, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+def _draw_starts(flat: FlatProblem, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """The game's own start and random ones around it, all inside the sets. And the size of each variable."""
     players = flat.players
 
     def is_usable(x: np.ndarray) -> bool:
-        return bool(np.isfinite(flat.gradient(x)).all() and is_defined(flat.game, players.unflatten(x)))
+        return bool(np.isfinite(flat.gradient(x)).all() and flat.problem.is_defined(players.unflatten(x)))
 
-    own = flat.project(np.asarray(players.flatten(flat.game.w0), float))
+    own = flat.start
     if not is_usable(own):
         raise ValueError("F or a loss is not finite at the game's start. Give it a w0 where they are.")
     sizes = np.abs(own)
@@ -99,15 +96,12 @@ def _draw_starts(flat: FlatGame, count: int, seed: int) -> tuple[np.ndarray, np.
     return np.array(starts, players.dtype).astype(float), sizes
 
 
-def _units(game: Game, starts: np.ndarray, equilibria: list[np.ndarray], size: float) -> Units:
-    played, start, _ = extended(game, game.w0)
-    flat = FlatGame(played, Players.of(start))
-
+def _units(flat: FlatProblem, starts: np.ndarray, equilibria: list[np.ndarray], size: float) -> Units:
     def padded(x: np.ndarray) -> np.ndarray:
         return np.pad(x, (0, flat.players.dimension - len(x)))  # with multipliers of zero
 
     def slopes(function: Callable[..., np.ndarray], points: Iterable[np.ndarray]) -> list[float]:
-        return [found for x in points if (found := slope(flat, function, padded(x))) > 0]
+        return [found for x in points if (found := largest_slope(flat, function, padded(x))) > 0]
 
     at_starts, at_ends = slopes(flat.gradient, starts), slopes(flat.gradient, equilibria)
     # Linear losses have no slope but for rounding, and then the length of F sets the pace.

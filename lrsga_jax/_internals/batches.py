@@ -6,12 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from lrsga_jax._common.program import Program, full_precision
+from lrsga_jax._internals.cache import Compiled
+from lrsga_jax._internals.program import Program
 
 _BLOCK_NUMBERS = 2**12
 
 
-@jax.jit
+@Compiled
 def _over_rows(program: Program, shared: Any, rows: Any, count: Any) -> Any:
     """A loop, and no vmap: it stops at `count`, and keeps branches and host callbacks as they are."""
 
@@ -19,11 +20,9 @@ def _over_rows(program: Program, shared: Any, rows: Any, count: Any) -> Any:
         found = program(shared, jax.tree.map(lambda array: array[index], rows))
         return jax.tree.map(lambda array, row: array.at[index].set(row), results, found)
 
-    shapes = jax.eval_shape(program, shared, jax.tree.map(lambda array: array[0], rows))
     length = len(jax.tree.leaves(rows)[0])
-    return jax.lax.fori_loop(
-        0, count, one, jax.tree.map(lambda x: jax.numpy.zeros((length, *x.shape), x.dtype), shapes)
-    )
+    blank = jax.tree.map(lambda x: jax.numpy.zeros((length, *x.shape), x.dtype), program.shapes)
+    return jax.lax.fori_loop(0, count, one, blank)
 
 
 class Batched:
@@ -32,8 +31,7 @@ class Batched:
     def __init__(self, function: Callable[[Any, Any], Any], shared: Any, row: Any, dtype: Any) -> None:
         self.dtype, self.evaluations = dtype, 0
         row = jax.tree.map(lambda array: np.asarray(array, self._dtype_for(array)), row)
-        with full_precision():
-            self.program = jax.device_put(Program.trace(function, shared, row)[0])
+        self.program = jax.device_put(Program.trace(function, shared, row))
         self.block = int(np.clip(_BLOCK_NUMBERS // sum(array.size for array in jax.tree.leaves(row)), 1, 256))
 
     def _dtype_for(self, array: Any) -> Any:

@@ -1,0 +1,81 @@
+"""A problem's functions for NumPy and SciPy to call, in flat coordinates."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from lrsga_jax._analysis import spectra
+from lrsga_jax._analysis.spectra import Operator
+from lrsga_jax._common.linear import map_indices
+from lrsga_jax._game.problem import Problem
+from lrsga_jax._internals.cache import Compiled, Static
+
+LARGEST_DENSE = 2000
+
+FlatFn = Callable[..., jax.Array]  # of a problem and flat vectors
+
+
+def _gradient(problem: Problem, x: jax.Array) -> jax.Array:
+    return problem.players.in_flat(problem.gradient)(x)
+
+
+def _project(problem: Problem, x: jax.Array) -> jax.Array:
+    return problem.players.in_flat(problem.project)(x)
+
+
+def _residual(problem: Problem, x: jax.Array, step: jax.Array) -> jax.Array:
+    return problem.players.in_flat(lambda w: problem.residual(w, problem.gradient(w), step))(x)
+
+
+def _jacobian(problem: Problem, x: jax.Array, vector: jax.Array) -> jax.Array:
+    return jax.jvp(lambda x: _gradient(problem, x), (x,), (vector,))[1]
+
+
+def _jacobian_transposed(problem: Problem, x: jax.Array, vector: jax.Array) -> jax.Array:
+    return jax.vjp(lambda x: _gradient(problem, x), x)[1](vector)[0]
+
+
+@Compiled
+def _apply(function: Static[FlatFn], problem: Problem, *arrays: jax.Array) -> jax.Array:
+    return function.value(problem, *arrays)
+
+
+@Compiled
+def _matrix(product: Static[FlatFn], problem: Problem, x: jax.Array) -> jax.Array:
+    size = len(x)
+    return map_indices(lambda i: product.value(problem, x, jax.nn.one_hot(i, size, dtype=x.dtype)), size, size).T
+
+
+class FlatProblem:
+    """Each function compiles on first use, and takes and gives NumPy arrays."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.players = jax.device_put(problem.differentiable()), problem.players
+
+    def _run(self, function: FlatFn, *args: np.ndarray | float, runner: Compiled[jax.Array] = _apply) -> np.ndarray:
+        arrays = (np.asarray(arg, self.players.dtype) for arg in args)
+        return np.asarray(runner(Static(function), self.problem, *arrays), float)
+
+    @property
+    def start(self) -> np.ndarray:
+        return self.project(np.asarray(self.players.flatten(self.problem.join(self.problem.w0)), float))
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        return self._run(_gradient, x)
+
+    def project(self, x: np.ndarray) -> np.ndarray:
+        return self._run(_project, x) if self.problem.has_sets else x
+
+    def residual(self, x: np.ndarray, step: float = 1.0) -> np.ndarray:
+        return self._run(_residual, x, step)
+
+    def operator(self, product: FlatFn, x: np.ndarray, transposed: FlatFn | None = None) -> Operator:
+        """From `product(problem, x, vector)`, which is symmetric unless `transposed` is given."""
+        if len(x) <= LARGEST_DENSE:
+            return self._run(product, x, runner=_matrix)
+        products = (lambda vector, f=f: self._run(f, x, vector) for f in (product, transposed or product))
+        return spectra.matrix_free(len(x), *products)
+
+    def jacobian(self, x: np.ndarray) -> Operator:
+        return self.operator(_jacobian, x, _jacobian_transposed)

@@ -1,0 +1,189 @@
+"""`Problem`: the one view of a game that solving, sweeping and checking share.
+
+A `Game` holds the user's Python functions. A `Problem` holds their traces, so it is a pytree that compiled code can
+take as an argument, and two problems with equal code share that compiled code.
+
+Shared constraints are gone from it, since their multipliers play too. Its point x is (w, λ, μ), and its gradient is
+
+    F̃(x) = (F(w) + Dg(w)ᵀλ + Dc(w)ᵀμ, −g(w), −c(w)),    with λ ≥ 0.
+
+Without constraints x is w. With them, the multipliers fill further rows of a bare array, and otherwise x is a tuple
+of the players and one flat array. So they always come last in flat coordinates.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from lrsga_jax._common.linear import matmul, norm
+from lrsga_jax._game.bounds import Bounds
+from lrsga_jax._game.constraints import Breach, Constraints, Multipliers, gradient_lengths
+from lrsga_jax._game.game import Game, apply_projections, constraint_values, has_constraints, is_defined
+from lrsga_jax._game.players import Players, PyTree
+from lrsga_jax._internals import literals
+from lrsga_jax._internals.cache import Compiled
+from lrsga_jax._internals.code import IsFree
+from lrsga_jax._internals.program import Program
+
+# A breach counts from this share of the size of w, or in float32 from ε^0.6. Both are fitted.
+_NOTICEABLE_BREACH, _NOTICEABLE_POWER = 1e-7, 0.6
+_INFEASIBLE_WITHIN = 30  # sizes of w, within which the constraints must be shown to fail
+
+
+def free_numbers(game: Game) -> IsFree | None:
+    """Which literals of the game's traces are inputs: all, if some may come from plain floats in its args."""
+    leaves = (leaf for leaf in jax.tree.leaves(game.args) if isinstance(leaf, float | np.floating | np.ndarray))
+    return literals.every_number if any(np.ndim(leaf) == 0 for leaf in leaves) else None
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Problem:
+    w0: PyTree
+    game_gradient: Program
+    losses_are_finite: Program
+    bounds: Bounds | None
+    projections: Program | None
+    constraints: Constraints | None
+    choosers: Players = dataclasses.field(metadata={"static": True})  # the user's players
+
+    @classmethod
+    def of(cls, game: Game, w0: PyTree = None, scales: jax.Array | np.ndarray | None = None) -> "Problem":
+        """In the precision of the start `w0`. The constraints' `scales` are computed, unless they are given."""
+        w0 = game.w0 if w0 is None else w0
+        trace: Callable[..., Program] = functools.partial(Program.trace, free=free_numbers(game))
+        projections = None
+        if game._projections is not None:
+            projections = trace(functools.partial(apply_projections, game), w0).differentiable(w0)
+        problem = cls(
+            w0=w0,
+            game_gradient=trace(game.gradient, w0),
+            losses_are_finite=trace(functools.partial(is_defined, game), w0),
+            bounds=game._bounds,
+            projections=projections,
+            constraints=None,
+            choosers=Players.of(w0),
+        )
+        if not has_constraints(game):
+            return problem
+        constraints = Constraints.of(functools.partial(constraint_values, game), w0, trace)
+        # The scales belong to the game's own start, so that all runs of a game solve the same problem.
+        if scales is None and problem.choosers != Players.of(game.w0):
+            scales = cls.of(game).scales
+        elif scales is None:
+            scales = _scales(dataclasses.replace(problem, w0=game.w0), constraints.unscaled)
+        assert scales is not None
+        return dataclasses.replace(problem, constraints=dataclasses.replace(constraints, scales=scales))
+
+    def differentiable(self) -> "Problem":
+        """For compiled code that takes derivatives of F, whose identity must then cover the rules for those."""
+        constraints = self.constraints
+        if constraints is not None:
+            pull_back = constraints.pull_back.differentiable(self.w0, constraints.unscaled.shapes)
+            constraints = dataclasses.replace(constraints, pull_back=pull_back)
+        gradient = self.game_gradient.differentiable(self.w0)
+        return dataclasses.replace(self, game_gradient=gradient, constraints=constraints)
+
+    def unconstrained(self) -> "Problem":
+        return dataclasses.replace(self, constraints=None)
+
+    @property
+    def scales(self) -> jax.Array | np.ndarray | None:
+        return None if self.constraints is None else self.constraints.scales
+
+    @property
+    def has_sets(self) -> bool:
+        """Whether x is confined. The multipliers' signs count too."""
+        return not (self.bounds is None and self.projections is None and self.constraints is None)
+
+    @functools.cached_property
+    def players(self) -> Players:
+        """Of x."""
+        return self.choosers if self.constraints is None else Players.of(jax.eval_shape(self.join, self.w0))
+
+    def join(self, w: PyTree, multipliers: jax.typing.ArrayLike | None = None) -> PyTree:
+        """x, from strategies and scaled flat multipliers, which are zero by default."""
+        if self.constraints is None:
+            return w
+        choosers, count = self.choosers, self.constraints.count
+        multipliers = np.zeros(count, choosers.dtype) if multipliers is None else multipliers
+        if not choosers.are_rows:
+            return (*choosers.split(w)[0], jnp.asarray(multipliers, choosers.dtype))
+        padded = jnp.pad(jnp.asarray(multipliers, w.dtype), (0, -count % choosers.sizes[0]))
+        return jnp.concatenate([w, padded.reshape(-1, *w.shape[1:])])
+
+    def split(self, x: PyTree) -> tuple[PyTree, jax.Array]:
+        """Undo `join`."""
+        choosers = self.choosers
+        if self.constraints is None:
+            return x, jnp.zeros(0, choosers.dtype)
+        if choosers.are_rows:
+            multipliers = x[choosers.count :].ravel()[: self.constraints.count]
+            return x[: choosers.count], multipliers.astype(choosers.dtype)
+        return choosers.treedef.unflatten(jax.tree.leaves(x[:-1])), x[-1]
+
+    def to_user(self, x: PyTree) -> tuple[PyTree, Multipliers]:
+        w, multipliers = self.split(x)
+        return w, Multipliers() if self.constraints is None else self.constraints.in_users_form(multipliers)
+
+    def gradient(self, x: PyTree) -> PyTree:
+        if self.constraints is None:
+            return self.game_gradient(x)
+        w, multipliers = self.split(x)
+        values, force = self.constraints.values_and_force(w, multipliers)
+        return self.join(jax.tree.map(jnp.add, self.game_gradient(w), force), -values)
+
+    def is_defined(self, x: PyTree) -> jax.Array:
+        return self.losses_are_finite(self.split(x)[0])
+
+    def project(self, x: PyTree) -> PyTree:
+        w, multipliers = self.split(x)
+        # No player has both bounds and a projection, so the order does not matter.
+        w = w if self.bounds is None else self.bounds.clip(w)
+        w = w if self.projections is None else self.projections(w)
+        if self.constraints is None:
+            return w
+        return self.join(w, jnp.where(self.constraints.is_inequality & (multipliers <= 0), 0, multipliers))
+
+    def residual(self, x: PyTree, gradient: PyTree, step: PyTree = 1.0) -> PyTree:
+        return natural_residual(self.project, x, gradient, step) if self.has_sets else gradient
+
+    def breach(self, x: PyTree) -> jax.Array:
+        """Multipliers that grow for ever are Farkas's proof: their mix of the constraints is positive at its least."""
+        if self.constraints is None:
+            return jnp.int8(Breach.NONE)
+        w, multipliers = self.split(x)
+        weights = multipliers / jnp.where(norm(multipliers) > 0, norm(multipliers), 1)
+        values, force = self.constraints.values_and_force(w, weights)
+        slope, size = norm(self.unconstrained().residual(w, force)), jnp.maximum(norm(w), 1)
+        noticeable = max(_NOTICEABLE_BREACH, self.choosers.epsilon**_NOTICEABLE_POWER) * size
+        is_violated = jnp.where(self.constraints.is_inequality, values, jnp.abs(values)).max() > noticeable
+        is_proven = matmul(weights, values) > jnp.maximum(noticeable, _INFEASIBLE_WITHIN * slope * size)
+        return jnp.where(is_proven, jnp.int8(Breach.INFEASIBLE), is_violated.astype(jnp.int8))
+
+
+def natural_residual(project: Callable[[PyTree], PyTree], x: PyTree, gradient: PyTree, step: PyTree) -> PyTree:
+    """R = (x − P(x − γF))/γ with γ = `step`, a number or a tree like x. It is zero at stationary points."""
+    steps = jax.tree.broadcast(step, x)
+    trial = jax.tree.map(lambda x, g, step: (x - step * g).astype(x.dtype), x, gradient, steps)
+
+    def of_leaf(x: jax.Array, g: jax.Array, step: jax.Array, moved: jax.Array, projected: jax.Array) -> jax.Array:
+        residual = ((x - projected) / step).astype(x.dtype)
+        # Where no bound acts, R is F. The formula would round a small F to zero and fake convergence,
+        # and so would a projection that turns NaN into its bound.
+        return residual + jax.lax.stop_gradient(jnp.where((projected == moved) | jnp.isnan(g), g - residual, 0))
+
+    return jax.tree.map(of_leaf, x, gradient, steps, trial, project(trial))
+
+
+@Compiled
+def _scales(plain: Problem, values: Program) -> jax.Array:
+    players = plain.choosers
+    plain, values = jax.tree.map(jax.lax.stop_gradient, (plain, values))
+    return gradient_lengths(
+        lambda x: values(players.unflatten(x)), players.in_flat(plain.project), players.flatten(plain.w0)
+    )

@@ -1,0 +1,67 @@
+"""`jax.jit` for functions of programs, with a bound on the compiled code that is kept.
+
+JAX keeps thousands of executables for one function. Each holds hundreds of memory maps, of which Linux gives a process
+65,530. So here each piece of code gets a jitted function of its own, and JAX frees the executable when that is dropped.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable
+from typing import Generic, TypeVar
+
+import jax
+
+from lrsga_jax._common.checks import PyTree, is_traced
+from lrsga_jax._internals.program import Program, full_precision
+
+MOST_KEPT = 64
+
+_Value = TypeVar("_Value")
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Static(Generic[_Value]):
+    """An argument that is part of the code."""
+
+    value: _Value
+
+
+@dataclasses.dataclass(frozen=True)
+class Compiled(Generic[_Value]):
+    """A function of pytrees that reads nothing but its arguments. Use it as a decorator."""
+
+    function: Callable[..., _Value]
+    donated: tuple[int, ...] = ()
+    options: tuple[tuple[str, int], ...] = ()  # of XLA
+
+    def __call__(self, *args: PyTree) -> _Value:
+        # Traced arguments may be differentiated, and compiled code would keep the first rules that it saw for that.
+        with full_precision():
+            return self.function(*args) if is_traced(args) else self.jitted(*args)(*args)
+
+    def jitted(self, *args: PyTree) -> jax.stages.Wrapped:
+        """The jitted function for such arguments."""
+        leaves, structure = jax.tree.flatten(args)
+        return _jitted(self, (structure, *(getattr(leaf, "shape", ()) for leaf in leaves)))
+
+
+@functools.lru_cache(maxsize=MOST_KEPT)
+def _jitted(compiled: Compiled[PyTree], key: Hashable) -> jax.stages.Wrapped:
+    function = functools.wraps(compiled.function)(lambda *args: compiled.function(*args))
+    return jax.jit(function, donate_argnums=compiled.donated, compiler_options=dict(compiled.options) or None)
+
+
+@functools.cache
+def known_options(options: tuple[tuple[str, int], ...]) -> tuple[tuple[str, int], ...]:
+    """The options, or none if this XLA no longer knows them."""
+    try:
+        jax.jit(lambda: (), compiler_options=dict(options)).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return ()
+    return options
+
+
+@Compiled
+def call(program: Program, *args: PyTree) -> PyTree:
+    return program(*args)

@@ -1,0 +1,102 @@
+"""What this library knows of a trace's equations, and which of them can hang, raise or be seen from outside."""
+
+from collections.abc import Sequence
+
+import jax
+from jax.extend import core
+
+# Listed by name, so that what a later JAX adds counts as unknown until someone has checked it.
+_ARITHMETIC = """
+    abs acos acosh acospi add add_any and approx_top_k argmax argmin asin asinh asinpi atan atan2 atan2pi atanh atanpi
+    bessel_i0e bessel_i1e bitcast_convert_type broadcast_in_dim cbrt ceil clamp clz complex concatenate conj
+    conv_general_dilated convert_element_type copy cos cosh cospi cumlogsumexp cummax cummin cumprod cumsum device_put
+    digamma div dot_general dynamic_slice dynamic_update_slice empty2 eq eq_to erf erf_inv erfc exp exp2 exp2m1 expm1
+    fft floor fma fmuladd gather ge gt imag integer_pow iota is_finite le le_to lgamma log log1p log2 log2p1 logistic lt
+    lt_to lu_pivots_to_permutation max min mul mulhi name ne neg nextafter not one_minus_square optimization_barrier or
+    pad platform_index polygamma polynomial population_count pow real reduce reduce_and reduce_max reduce_min reduce_or
+    reduce_precision reduce_prod reduce_sum reduce_window reduce_window_max reduce_window_min reduce_window_sum
+    reduce_xor regularized_incomplete_beta rem reshape reshard rev round rsqrt scatter scatter-add scatter-max
+    scatter-min scatter-mul scatter-sub select_and_gather_add select_and_scatter_add select_n sharding_constraint
+    shift_left shift_right_arithmetic shift_right_logical sign sin sinh sinpi slice sort split sqrt square squeeze stack
+    stage stop_gradient sub tan tanh tanpi threefry2x32 tile top_k transpose tridiagonal_solve unstack xor zeta
+"""
+_RANDOM = {f"random_{name}" for name in ("bits", "clone", "fold_in", "gamma", "seed", "split", "unwrap", "wrap")}
+_LAPACK = {"lu", "cholesky", "triangular_solve", "qr", "geqrf", "householder_product", "eig", "eigh", "svd", "schur"}
+CALLS = {"jit", "call", "eval_jaxpr", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
+_CONTROL_FLOW = {"while", "cond", "scan"}
+# These repeat until their numbers settle, which infinity or NaN may never do.
+_ITERATIVE = {"while", "eig", "eigh", "svd", "schur", "igamma", "igammac", "igamma_grad_a", "random_gamma"}
+KNOWN = {*_ARITHMETIC.split(), *_RANDOM, *_LAPACK, *CALLS, *_CONTROL_FLOW, *_ITERATIVE, "custom_linear_solve"}
+
+_SMALL_MATRIX = 6
+
+
+def bind(equation: core.JaxprEqn, *arrays: jax.Array) -> list[jax.Array]:
+    """Apply an equation to other inputs."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        results = primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
+    return list(results) if primitive.multiple_results else [results]
+
+
+def is_control_flow(equation: core.JaxprEqn) -> bool:
+    """A choice by platform is none, since its other branches do not compile here."""
+    return equation.primitive.name in _CONTROL_FLOW and equation.params.get("branches_platforms") is None
+
+
+def scan_parts(equation: core.JaxprEqn) -> tuple[slice, slice, slice]:
+    """Which inputs are constants, carried and stacked. The parameters that say so differ between versions of JAX."""
+
+    def count_unstacked(outer: Sequence[core.Var | core.Literal], inner: Sequence[core.Var | core.Literal]) -> int:
+        return sum(x.aval.ndim == y.aval.ndim for x, y in zip(outer, inner, strict=True))
+
+    body = equation.params["jaxpr"].jaxpr
+    carried, unstacked = count_unstacked(equation.outvars, body.outvars), count_unstacked(equation.invars, body.invars)
+    return slice(unstacked - carried), slice(unstacked - carried, unstacked), slice(unstacked, None)
+
+
+def inner_jaxprs(equation: core.JaxprEqn) -> list[core.Jaxpr]:
+    """The code that an equation runs. A linear solve also holds code that only its derivative would run."""
+    if equation.primitive.name == "custom_linear_solve":
+        return [equation.params["jaxprs"].solve.jaxpr]
+    return list(core.jaxprs_in_params(equation.params))
+
+
+def has_references(jaxpr: core.Jaxpr) -> bool:
+    """Whether it makes mutable arrays, which cannot pass from one `vmap` to the next."""
+    return any(isinstance(x.aval, jax.ref.AbstractRef) for equation in jaxpr.eqns for x in equation.outvars)
+
+
+def is_large_factorization(equation: core.JaxprEqn) -> bool:
+    """On a CPU, batches of these can deadlock XLA's thread pool when several run at once."""
+    is_lapack = equation.primitive.name in _LAPACK
+    return is_lapack and max(max(x.aval.shape[-2:]) for x in equation.invars) > _SMALL_MATRIX
+
+
+def can_be_batched(equation: core.JaxprEqn) -> bool:
+    """Whether `vmap` is known to give each lane what it would get alone."""
+    if equation.primitive.name in _RANDOM:  # other generators than Threefry draw for a whole batch from its first key
+        dtypes = (x.aval.dtype for x in (*equation.invars, *equation.outvars))
+        return all(str(dtype) == "key<fry>" for dtype in dtypes if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key))
+    if "vmap_method" in equation.params:  # the author of a callback or a foreign call has said so
+        return equation.params["vmap_method"] not in (None, "sequential", "sequential_unrolled")
+    return equation.primitive.name in KNOWN
+
+
+def is_observable(equation: core.JaxprEqn) -> bool:
+    """Whether an equation is more than plain arithmetic, which is harmless in a lane that holds garbage."""
+    name = equation.primitive.name
+    if equation.effects or name not in KNOWN or name in _ITERATIVE:
+        return True
+    if is_large_factorization(equation) or not can_be_batched(equation):
+        return True
+    return any(is_observable(inner) for jaxpr in inner_jaxprs(equation) for inner in jaxpr.eqns)
+
+
+def reads_inputs(jaxpr: core.Jaxpr) -> bool:
+    """Whether an output depends on an input."""
+    reached = set(map(id, jaxpr.invars))
+    for equation in jaxpr.eqns:
+        if not reached.isdisjoint(map(id, equation.invars)):
+            reached.update(map(id, equation.outvars))
+    return not reached.isdisjoint(map(id, jaxpr.outvars))

@@ -1,0 +1,103 @@
+"""A traced function as a value: a pytree whose leaves are its constants, and whose static part is its code.
+
+`jax.jit` knows a function by its identity. It would compile again for each new optimizer object, and it would miss that
+a global which a loss reads has changed. Tracing afresh at each call, and passing the trace as an argument, avoids both.
+It also turns closed-over tracers into arguments.
+"""
+
+import contextlib
+import dataclasses
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from lrsga_jax._common.checks import PyTree, is_traced
+from lrsga_jax._internals.code import Code, IsFree, array_digest, digest_of
+from lrsga_jax._internals.literals import substituted
+
+NO_DERIVATIVE = (TypeError, ValueError, NotImplementedError, jax.errors.UnexpectedTracerError)  # what JAX then raises
+_LIBRARY_CALLS = r"@(lapack_|cu|hip|mhlo\.|Sharding|Lu|Qr|Eigh|ApproxTopK|Householder|ProductOf)"
+
+
+class Fingerprint(NamedTuple):
+    digest: str
+    has_callbacks: bool  # code on the host or in another library, which the digest cannot see
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Program:
+    constants: list[jax.Array]
+    numbers: jax.typing.ArrayLike | None  # the values of the code's free literals
+    code: Code = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def trace(cls, function: Callable[..., PyTree], *examples: PyTree, free: IsFree | None = None) -> "Program":
+        # The lambda is new each time, which keeps JAX from reusing an earlier trace.
+        with full_precision():
+            closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
+        traced, debug_info = closed.jaxpr, closed.jaxpr.debug_info.with_unknown_names()
+        inputs = [*traced.constvars, *traced.invars]
+        jaxpr = core.Jaxpr([], inputs, traced.outvars, traced.eqns, traced.effects, debug_info)
+        code = Code.of(jaxpr, jax.tree.structure(shapes), free)
+        numbers = np.array([np.asarray(one.val, one.aval.dtype) for one in code.free], jnp.result_type(float))
+        return cls(list(closed.consts), numbers if code.free else None, code)
+
+    def __call__(self, *args: PyTree) -> PyTree:
+        jaxpr, inputs = self.code.jaxpr, [*self.constants, *jax.tree.leaves(args)]
+        if self.numbers is None:
+            return self.code.out_tree.unflatten(jax.core.eval_jaxpr(jaxpr, [], *inputs))
+        pairs = zip(self.code.free, jnp.unstack(jnp.asarray(self.numbers)), strict=True)
+        values = {id(literal): number.astype(literal.aval.dtype) for literal, number in pairs}
+        return self.code.out_tree.unflatten(substituted(core.ClosedJaxpr(jaxpr, []), values, *inputs))
+
+    @property
+    def shapes(self) -> PyTree:
+        """Of its result."""
+        avals = (atom.aval for atom in self.code.jaxpr.outvars)
+        return self.code.out_tree.unflatten(jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=x.sharding) for x in avals)
+
+    def differentiable(self, *examples: PyTree) -> "Program":
+        """The same, for compiled code that will differentiate it: then custom rules are part of its identity too."""
+        if not self.code.has_rules:
+            return self
+        for derivative in _pull_back, _push_forward:
+            with contextlib.suppress(*NO_DERIVATIVE):
+                rules = Program.trace(derivative, self, *examples)
+                data = object() if is_traced(rules) else tuple(map(array_digest, rules.constants))
+                code = dataclasses.replace(self.code, opaque=(*self.code.opaque, rules.code, data))
+                return dataclasses.replace(self, code=code)
+        return self
+
+    def fingerprint(self) -> Fingerprint:
+        """Of the lowered code and all its data. It is equal in equal installations."""
+        inputs = self.code.jaxpr.invars
+        shapes = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype, weak_type=x.aval.weak_type) for x in inputs]
+        function = jax.jit(lambda *args: jax.core.eval_jaxpr(self.code.jaxpr, [], *args), keep_unused=True)
+        text = function.lower(*shapes).as_text()
+        # Functions are numbered, so that renaming one is no change.
+        numbers = {name: f"@{n}" for n, name in enumerate(re.findall(r"func\.func \w+ (@[^\s(]+)", text))}
+        text = re.sub(r"@[^\s(]+", lambda found: numbers.get(found[0], found[0]), text)
+        calls = re.findall(r"custom_call (@[^\s(]+)", text)
+        has_callbacks = any(not re.search(_LIBRARY_CALLS, call) for call in calls) or "stablehlo.send" in text
+        # The text need not show the arrays that a jitted function closes over: JAX may pass them as arguments.
+        return Fingerprint(digest_of([text, *self.code.arrays, *map(array_digest, self.constants)]), has_callbacks)
+
+
+def _pull_back(program: Program, *inputs: PyTree) -> PyTree:
+    value, pull_back = jax.vjp(program, *inputs)
+    return pull_back(value)
+
+
+def _push_forward(program: Program, *inputs: PyTree) -> PyTree:
+    return jax.jvp(program, inputs, inputs)
+
+
+def full_precision() -> contextlib.AbstractContextManager[object]:
+    """A context with full precision for the losses' own products too, unless the user chose one."""
+    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")  # type: ignore[attr-defined]

@@ -41,7 +41,7 @@ def test_a_game_keeps_its_own_copy_of_the_bounds():
 @pytest.mark.parametrize("bounds", [[(0, 10), (0, 20)], ((0, None), (0, None)), [[-1, 1], [0, 2]]])
 def test_scipys_pairs_of_bounds_get_a_warning(bounds):
     with pytest.warns(UserWarning, match=r"bounds is \(lower, upper\), so w\[0\] lies from .*as in SciPy"):
-        lrsga.Game(market, jnp.ones(2), args=1.0, bounds=bounds)
+        lrsga.Game(w0=(1.0, 1.0), gradient=lambda w: w, bounds=bounds)
 
 
 @pytest.mark.filterwarnings("error")
@@ -92,7 +92,7 @@ def test_tree_map_params_finds_what_is_shaped_as_the_parameters(optimizer):
     state = optimizer.init((jnp.ones(2), jnp.ones(3)))
     marked = optax.tree_map_params(optimizer, lambda x: x + 7, state)
     changed = [new.shape for new, old in zip(*map(jax.tree.leaves, (marked, state)), strict=True) if new is not old]
-    assert changed == [(2,), (3,)] * (2 if optax.tree.get(state, "w") else 1)
+    assert changed == [(2,), (3,)] * (2 if "w=" in repr(state) else 1)
 
 
 @pytest.mark.parametrize("method", [lrsga.extragradient, lrsga.sga, lrsga.lola])

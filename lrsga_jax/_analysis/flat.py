@@ -1,15 +1,24 @@
 """A problem's functions for NumPy and SciPy to call, in flat coordinates."""
 
+import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from lrsga_jax._analysis import spectra
 from lrsga_jax._analysis.spectra import Operator
 from lrsga_jax._common.linear import map_indices
+from lrsga_jax._game.linearization import linearize
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._internals.cache import Compiled, Static
+from lrsga_jax._solve.choice import default_solver
+from lrsga_jax._solve.loop import Task, run_to_end
+from lrsga_jax._solve.result import Status
+from lrsga_jax._solve.solver import Limits
+from lrsga_jax._solve.stationarity import Stationarity, own_sizes, stationarity
 
 LARGEST_DENSE = 2000
 
@@ -47,6 +56,14 @@ def _matrix(product: Static[FlatFn], problem: Problem, x: jax.Array) -> jax.Arra
     return map_indices(lambda i: product.value(problem, x, jax.nn.one_hot(i, size, dtype=x.dtype)), size, size).T
 
 
+@Compiled
+def _tested(
+    problem: Problem, x: jax.Array, sizes: jax.Array, tol: jax.Array, closeness: jax.Array
+) -> tuple[Stationarity, jax.Array]:
+    local, _ = linearize(problem, x, sizes)
+    return stationarity(problem, x, local, sizes, tol, closeness), local.variable
+
+
 class FlatProblem:
     """Each function compiles on first use, and takes and gives NumPy arrays."""
 
@@ -69,6 +86,34 @@ class FlatProblem:
 
     def residual(self, x: np.ndarray, step: float = 1.0) -> np.ndarray:
         return self._run(_residual, x, step)
+
+    def _test(
+        self, x: np.ndarray, sizes: np.ndarray, tol: np.ndarray | float, closeness: float
+    ) -> tuple[Stationarity, np.ndarray]:
+        arrays = (np.asarray(one, self.players.dtype) for one in (x, sizes, np.broadcast_to(tol, x.shape), closeness))
+        return jax.device_get(_tested(self.problem, *arrays))
+
+    def stationarity(self, x: np.ndarray, sizes: np.ndarray, tol: np.ndarray | float, closeness: float) -> Stationarity:
+        return self._test(x, sizes, tol, closeness)[0]
+
+    @functools.cached_property
+    def typical(self) -> np.ndarray:
+        """What each variable is measured against near zero: its start or else its effect on F there, up to 1."""
+        start = self.start
+        natural = np.nan_to_num(self._test(start, np.abs(start), 0.0, 1.0)[1], nan=1.0)
+        typical = np.minimum(np.where(start != 0, np.abs(start), np.where(natural > 0, natural, 1)), 1)
+        return (
+            np.asarray(own_sizes(self.problem, jnp.zeros(len(start)), jnp.asarray(typical)), float)
+            if self.problem.is_mixed.any()
+            else typical
+        )
+
+    def root_from(self, x: np.ndarray, max_steps: int) -> np.ndarray | None:
+        """Where the default method of `solve` converges from x, if it does."""
+        w, multipliers = self.problem.split(self.players.unflatten(jnp.asarray(x, self.players.dtype)))
+        solver, problem = default_solver(dataclasses.replace(self.problem, w0=w))
+        end = run_to_end(Task(solver, problem, Limits.checked(None, max_steps)), multipliers)
+        return np.asarray(self.players.flatten(end.w), float) if end.status == Status.CONVERGED else None
 
     def operator(self, product: FlatFn, x: np.ndarray, transposed: FlatFn | None = None) -> Operator:
         """From `product(problem, x, vector)`, which is symmetric unless `transposed` is given."""

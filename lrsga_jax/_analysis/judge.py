@@ -9,11 +9,11 @@ from lrsga_jax._analysis.diagnosis import local_verdicts
 from lrsga_jax._analysis.flat import FlatProblem
 from lrsga_jax._analysis.replies import replies_to
 from lrsga_jax._analysis.replies.problem import OwnProblem
+from lrsga_jax._analysis.replies.search import LOSS_ROUNDING
+from lrsga_jax._analysis.steepness import variable_sizes
 from lrsga_jax._game.game import Game, has_losses, loss_of
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._internals.program import NO_DERIVATIVE
-
-_LOSS_ROUNDING = 64  # in spacings of the loss
 
 
 def distances(points: np.ndarray, point: np.ndarray, sizes: np.ndarray | float) -> np.ndarray:
@@ -54,8 +54,7 @@ class Judge:
         if not has_losses(self.game):
             return None
 
-        def counts(player: int, gain: float, loss: float) -> bool:
-            rounding = _LOSS_ROUNDING * self.players.epsilon * abs(loss)
+        def counts(player: int, gain: float, rounding: float) -> bool:
             return bool(gain > negligible[self.players.slices[player]].sum() + rounding)
 
         # A reply that paid at an earlier point mostly pays again, and costs far less than a search.
@@ -63,15 +62,20 @@ class Judge:
             moved = x.copy()
             moved[self.players.slices[player]] = strategy
             here, there = (float(self._loss(player, point.astype(self.players.dtype))) for point in (x, moved))
-            if counts(player, here - there, here):
+            if counts(player, here - there, LOSS_ROUNDING * self.players.epsilon * abs(here)):
                 return False
         for player, reply in enumerate(replies_to(self._own_problem, x)):
-            if counts(player, reply.gain, reply.loss):
+            if counts(player, reply.gain, reply.rounding):
                 if self.problem.constraints is None:  # or it may not be feasible elsewhere
                     self._replies_that_paid.append((player, reply.x))
                 return False
         return True
 
     @functools.cached_property
+    def sizes(self) -> np.ndarray:
+        """Of the variables, and then of any multipliers."""
+        return variable_sizes(self.problem)
+
+    @functools.cached_property
     def _own_problem(self) -> OwnProblem:
-        return OwnProblem(self.game, self.problem)
+        return OwnProblem(self.game, self.problem, self.sizes)

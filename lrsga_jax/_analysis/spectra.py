@@ -96,13 +96,6 @@ def spectral_radius(operator: Operator) -> float:
     return math.exp(np.log(growth[_POWER_STEPS // 2 :]).mean())
 
 
-def least_squares(operator: Operator, target: np.ndarray, cutoff: float) -> np.ndarray:
-    """The shortest best fit, ignoring singular values below `cutoff` times the largest."""
-    if is_dense(operator):
-        return np.linalg.lstsq(operator, target, rcond=cutoff)[0]
-    return linalg.lsqr(operator, target, atol=cutoff, btol=1e-6, conlim=1 / cutoff, iter_lim=2000)[0]
-
-
 def is_invertible(operator: Operator, slack: float) -> bool | None:
     if is_dense(operator):
         return bool(np.linalg.svd(operator, compute_uv=False)[-1] > slack)

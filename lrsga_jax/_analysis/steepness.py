@@ -1,14 +1,21 @@
-"""How steep is the game near a point? From differences inside the strategy sets, so F needs no derivative."""
+"""How steep is the game, and how large are its variables? From differences, so F needs no derivative."""
 
 from collections.abc import Callable
 
+import jax
 import numpy as np
 
 from lrsga_jax._analysis.flat import FlatProblem
+from lrsga_jax._game.problem import Problem
+from lrsga_jax._internals.batches import Batched
 
 Function = Callable[[np.ndarray], np.ndarray]  # F, or a residual
 
 _PROBES = 3  # each goes both ways, so that a variable on its bound moves too
+_RUNG, _RUNGS = 3.0, 28  # the moves that look for a variable's size span 13 decades to either side
+_LARGEST_LADDER = 500  # variables, past which their starts have to tell
+_BENT = 0.3  # the change of a slope from one rung to the next
+_FAINT_BEND = 1e3  # a bend further off than this many of the other sizes is no guide
 
 
 def _lengths(flat: FlatProblem, x: np.ndarray) -> np.ndarray:
@@ -34,3 +41,45 @@ def row_slopes(flat: FlatProblem, function: Function, x: np.ndarray) -> np.ndarr
     moves = np.random.RandomState(0).standard_normal((_PROBES, len(x))) * lengths
     changes = [function(flat.project(x + sign * move)) - value for move in moves for sign in (1, -1)]
     return np.abs(changes).max(0) / lengths.min()
+
+
+def _evaluated(problem: Problem, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    point = problem.project_flat(x)
+    return point, problem.players.in_flat(problem.gradient)(point)
+
+
+def variable_sizes(problem: Problem) -> np.ndarray:
+    """A typical size of each variable, which scales as the user's units do, also for one that starts at zero.
+
+    It is the larger of its start, and of how far it must move from there for F to bend or else to change by its own
+    size.
+    """
+    players = problem.players
+    start = np.asarray(players.flatten(problem.join(problem.w0)), float)
+    batched, problem = Batched(_evaluated, players.dtype), jax.device_put(problem)
+    (start,), (gradient,) = batched(problem, start[None])
+    sizes = np.abs(start)
+    for j in range(len(start) if len(start) <= _LARGEST_LADDER else 0):
+        rungs = (sizes[j] or 1.0) * _RUNG ** np.arange(-_RUNGS, _RUNGS + 1)
+        with np.errstate(all="ignore"):
+            axis = np.arange(len(start)) == j
+            sides = [batched(problem, start + np.outer(sign * rungs, axis)) for sign in (1, -1)]
+            bend, reach = np.min(
+                [_lengths_along(points[:, j] - start[j], values - gradient, gradient) for points, values in sides], 0
+            )
+        known = max(sizes[j], reach if reach < np.inf else 0)
+        sizes[j] = known if bend == np.inf else max(sizes[j], min(bend, _FAINT_BEND * known or np.inf))
+    for rows in players.slices:
+        largest = sizes[rows].max(initial=0) or 1.0
+        sizes[rows] = np.where(problem.is_mixed[rows] | (sizes[rows] == 0), largest, sizes[rows])
+    return sizes
+
+
+def _lengths_along(moves: np.ndarray, changes: np.ndarray, gradient: np.ndarray) -> tuple[float, float]:
+    """The least move at which a straight row of F bends, and the least at which one changes by its own size."""
+    slopes = changes / moves[:, None]
+    is_straight = np.abs(np.diff(slopes, axis=0)) < _BENT * np.abs(slopes[1:])
+    is_straight[1:] &= is_straight[:-1].copy()  # twice in a row, which rounding hardly is
+    bends = (np.cumsum(is_straight, 0) > 1) & ~is_straight
+    reaches = np.abs(gradient / slopes[:-1])[is_straight & (gradient != 0)]
+    return np.abs(moves[1:])[bends.any(1)].min(initial=np.inf), reaches.min(initial=np.inf)

@@ -24,6 +24,7 @@ from lrsga_jax._game.players import Players
 from lrsga_jax._internals.program import NO_DERIVATIVE
 from lrsga_jax._optimizers.catalogue import METHODS
 from lrsga_jax._solve import solve as solve_game
+from lrsga_jax._solve.choice import implicit_for
 from lrsga_jax._solve.result import Solution, Status
 from lrsga_jax._solve.solver import Limits
 from lrsga_jax._tune import tune_and_solve
@@ -36,7 +37,9 @@ def solve(
     game: Annotated[str, typer.Argument(help="A name from `lrsga games`, or file.py:name, which runs that file.")],
     method: Annotated[
         str | None,
-        typer.Option(help="A method's name, as in a sweep file. By default implicit_lrsga, or with rates multi_lrsga."),
+        typer.Option(
+            help="A method's name, as in a sweep file. By default, as solve(game) picks it, or with rates multi_lrsga."
+        ),
     ] = None,
     learning_rate: Annotated[float | None, typer.Option(help="Without it, the rates of multi_lrsga are tuned.")] = None,
     tau: Annotated[float | None, typer.Option(help="With --learning-rate; by default 1.")] = None,
@@ -49,7 +52,7 @@ def solve(
         typer.Option(
             "--json",
             help="Print the result as JSON. Without --method this tunes multi_lrsga and reports its rates, "
-            "so add --method implicit_lrsga for the fast run.",
+            "so add --method default for the fast run.",
         ),
     ] = False,
     plot: Annotated[
@@ -99,8 +102,15 @@ def _run(
     json: bool,
 ) -> tuple[str | None, Solution, Callable[..., Solution]]:
     """Prints the result, or gives it as JSON. The function repeats the run."""
-    method = method or ("multi_lrsga" if json or learning_rate is not None or tau is not None else "implicit_lrsga")
-    build, found = find_function(method, Path(), "method", METHODS), find_game(game, Path())
+    has_rates = learning_rate is not None or tau is not None
+    if json and not (method or has_rates):
+        say(
+            "With --json and no --method, this tunes multi_lrsga. For the default solver, add --method default.",
+            error=True,
+        )
+    method = method or ("multi_lrsga" if json or has_rates else "default")
+    build = find_function(method, Path(), "method", METHODS | {"default": lambda: None})
+    found = find_game(game, Path())
     run_with = functools.partial(solve_game, found, tol=tol, max_steps=limits.max_steps)
 
     rates: dict[str, Any] = {} if learning_rate is None else {"learning_rate": learning_rate}
@@ -123,7 +133,7 @@ def _run(
             rates["tau"] = 1.0 if tau is None else tau
         if alpha is not None or method in ("lola", "sos"):
             rates["alpha"] = 1.0 if alpha is None else alpha
-        optimizer = None if method == "implicit_lrsga" else build(**rates)  # None picks the memory by the size
+        optimizer = implicit_for(found) if method == "implicit_lrsga" else build(**rates)
         solution = run_with(optimizer)
 
     theory = {key: rates[key] for key in ("learning_rate", "tau")} if method == "multi_lrsga" else {}

@@ -14,6 +14,7 @@ VectorFn: TypeAlias = Callable[[jax.Array], jax.Array]
 _Carry: TypeAlias = tuple[jax.Array, jax.Array, jax.Array, jax.Array]
 
 BATCH_NUMBERS = 2**22
+_TINY = 8  # rows of a matrix
 _LARGE = 2**16  # numbers, from which passes over memory count for more than operations
 
 # Accelerators round float32 products unless told not to, and secant differences need every digit.
@@ -74,6 +75,49 @@ class Factors(NamedTuple):
         solve = functools.partial(jax.lax.linalg.triangular_solve, self.triangles, left_side=True)
         permuted = target.at[self.order].get(mode="promise_in_bounds", wrap_negative_indices=False)
         return solve(solve(permuted[:, None], lower=True, unit_diagonal=True))[:, 0]
+
+
+class Inverse(NamedTuple):
+    """Of a tiny matrix. Under `vmap`, LAPACK would spend more on each call than on its arithmetic."""
+
+    matrix: jax.Array
+
+    @classmethod
+    def of(cls, matrix: jax.Array) -> tuple["Inverse", jax.Array]:
+        """By Gauss and Jordan's elimination with partial pivoting. Also gives whether the determinant is positive."""
+        size = len(matrix)
+        places = jnp.arange(size, dtype=jnp.int32)
+
+        def eliminate(k: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+            table, is_positive = carry
+            column = jax.lax.dynamic_index_in_dim(table, k, 1, keepdims=False)
+            candidates = jnp.where(places >= k, jnp.abs(column), -1)
+            best = jnp.where(candidates == candidates.max(), places, size).min()
+            is_best, is_current = (places == best)[:, None], (places == k)[:, None]
+            pivot_row = jnp.where(is_best, table, 0).sum(0, keepdims=True)
+            pivot = jax.lax.dynamic_index_in_dim(pivot_row, k, 1)
+            swapped = jnp.where(is_best, jax.lax.dynamic_index_in_dim(table, k, 0), table)
+            reduced = swapped - jax.lax.dynamic_index_in_dim(swapped, k, 1) * (pivot_row / pivot)
+            return jnp.where(is_current, pivot_row / pivot, reduced), is_positive ^ (best != k) ^ (pivot[0, 0] < 0)
+
+        start = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], 1), jnp.array(True)
+        table, is_positive = jax.lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, start)
+        return cls(table[:, size:]), is_positive
+
+    def solve(self, target: jax.Array) -> jax.Array:
+        return (self.matrix * target[None]).sum(1)
+
+
+AnyFactors: TypeAlias = Factors | Inverse
+
+
+def factorise(matrix: jax.Array) -> tuple[AnyFactors, jax.Array]:
+    """Also gives whether the determinant is positive."""
+    return (Inverse if len(matrix) <= _TINY else Factors).of(matrix)
+
+
+def blank_factors(size: int, dtype: np.dtype) -> AnyFactors:
+    return Inverse(jnp.eye(size, dtype=dtype)) if size <= _TINY else Factors.blank(size, dtype)
 
 
 def diagonal(matrix: jax.Array) -> jax.Array:

@@ -1,6 +1,7 @@
 """What all methods share: the game, the starts, the limits and the units of the rates."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -12,6 +13,7 @@ from lrsga_jax._analysis.steepness import largest_slope
 from lrsga_jax._compare.runner import Runner
 from lrsga_jax._game.game import Game
 from lrsga_jax._game.problem import Problem
+from lrsga_jax._solve.choice import implicit_for
 from lrsga_jax._solve.solver import DEFAULT_TOL, Limits
 
 _SPREAD = 0.5  # of the random starts, in sizes of a variable
@@ -47,7 +49,7 @@ def lay_out(game: Game, count: int, seed: int, tol: float | None, max_steps: int
     problem = Problem.of(game)
     flat = FlatProblem(problem.unconstrained())
     starts, sizes = _draw_starts(flat, count, seed)
-    implicit = Runner(game, None)
+    implicit = Runner(game, functools.partial(implicit_for, game))
     first = np.array([implicit({}, start, Limits(0.0, 0)).residual for start in starts])
     if not (first > (tol or 0)).any():
         raise ValueError(

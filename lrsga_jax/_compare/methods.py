@@ -48,7 +48,7 @@ class Method:
         return cls(name, label or name, build, ranges)
 
     @property
-    def is_default_solver(self) -> bool:
+    def is_implicit_step(self) -> bool:
         return self.build is implicit_lrsga
 
     def grid(self, units: Units, settings: int) -> Grid:

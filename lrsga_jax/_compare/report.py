@@ -136,7 +136,7 @@ def _caption(comparison: Comparison, game: str) -> str:
         said.append("≈ marks an estimate, where the cost of a step varies.")
     if any(search.is_share_open for search in searches):
         said.append("≥ marks a lower bound, where runs ended at too many different points to check them all.")
-    if any(entry.method.is_default_solver for entry in entries):
+    if any(entry.method.is_implicit_step for entry in entries):
         said.append("The implicit method goes on past that residual until the point has settled.")
     if idle := int((conditions.first_residuals <= conditions.limits.tol).sum()):
         said.append(f"{idle} of the starts met the tolerance before any step.")

@@ -31,14 +31,11 @@ class Curve(NamedTuple):
 
 
 class Runner:
-    def __init__(self, game: Game, build: Callable[..., Any] | None, names: Sequence[str] = ()) -> None:
-        """`build=None` is the default method of `solve`."""
+    def __init__(self, game: Game, build: Callable[..., Any], names: Sequence[str] = ()) -> None:
         self.players, self.names = Players.of(game.w0), list(names)
 
         def run(rates: jax.Array, start: jax.Array, tol: jax.Array, max_steps: Any) -> End:
-            optimizer = None
-            if build is not None:
-                check_optimizer(optimizer := build(**{name: rates[i] for i, name in enumerate(names)}))
+            check_optimizer(optimizer := build(**{name: rates[i] for i, name in enumerate(names)}))
             end = solve(game, optimizer, w0=self.players.unflatten(start), tol=tol, max_steps=max_steps)  # type: ignore[arg-type]
             return End(end.status, end.steps, end.evaluations, end.residual, self.players.flatten(end.w))
 

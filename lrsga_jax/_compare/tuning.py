@@ -32,7 +32,7 @@ def enter(
     method: Method, conditions: Conditions, known_ends: Ends, settings: int, folder: Path | None
 ) -> tuple[Entry, Runner]:
     grid = method.grid(conditions.units, settings)
-    runner = conditions.implicit if method.is_default_solver else Runner(conditions.game, method.build, list(grid))
+    runner = conditions.implicit if method.is_implicit_step else Runner(conditions.game, method.build, list(grid))
     search = _search(method, grid, conditions, known_ends, runner, folder) if grid else None
 
     # A lucky run may not survive the other rounding of `solve`, and a sweep may only estimate the evaluations.

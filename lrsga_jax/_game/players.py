@@ -186,6 +186,14 @@ class Players:
             leaves = [leaf if sharding is None else jax.reshard(leaf, sharding) for leaf, sharding in pairs]
         return self.treedef.unflatten(leaves)
 
+    def largest(self, values: jax.Array) -> jax.Array:
+        """For each flat coordinate, the largest value among its player's."""
+        if self.are_rows:
+            rows = values.reshape(self.count, -1)
+            return jnp.broadcast_to(rows.max(1, keepdims=True), rows.shape).ravel()
+        parts = [values[rows] for rows in self.slices if rows.start < rows.stop]
+        return jnp.concatenate([jnp.broadcast_to(part.max(), part.shape) for part in parts])
+
     def in_flat(self, function: Callable[[PyTree], PyTree]) -> Callable[[jax.Array], jax.Array]:
         """A function from points to points, in flat coordinates."""
         return lambda x: self.flatten(function(self.unflatten(x)))

@@ -13,6 +13,7 @@ of the players and one flat array. So they always come last in flat coordinates.
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 
 import jax
@@ -24,9 +25,11 @@ from lrsga_jax._game.bounds import Bounds
 from lrsga_jax._game.constraints import Breach, Constraints, Multipliers, gradient_lengths
 from lrsga_jax._game.game import Game, apply_projections, constraint_values, has_constraints, is_defined
 from lrsga_jax._game.players import Players, PyTree
+from lrsga_jax._game.slopes import checked_slopes, exact_slopes
 from lrsga_jax._internals import literals
 from lrsga_jax._internals.cache import Compiled
 from lrsga_jax._internals.code import IsFree
+from lrsga_jax._internals.derivatives import Derivative, derivative_of, does_more_than_clip, without_stop_gradient
 from lrsga_jax._internals.program import Program
 
 # A breach counts from this share of the size of w, or in float32 from ε^0.6. Both are fitted.
@@ -80,13 +83,26 @@ class Problem:
         return dataclasses.replace(problem, constraints=dataclasses.replace(constraints, scales=scales))
 
     def differentiable(self) -> "Problem":
-        """For compiled code that takes derivatives of F, whose identity must then cover the rules for those."""
+        """For compiled code that takes the derivative of F, whose identity must then cover the rules for that.
+
+        `stop_gradient` says what a player takes as given. It has shaped F by now, and must not hide terms of H.
+        """
         constraints = self.constraints
         if constraints is not None:
-            pull_back = constraints.pull_back.differentiable(self.w0, constraints.unscaled.shapes)
+            pull_back = without_stop_gradient(constraints.pull_back).differentiable(
+                self.w0, constraints.unscaled.shapes
+            )
             constraints = dataclasses.replace(constraints, pull_back=pull_back)
-        gradient = self.game_gradient.differentiable(self.w0)
+        gradient = without_stop_gradient(self.game_gradient).differentiable(self.w0)
         return dataclasses.replace(self, game_gradient=gradient, constraints=constraints)
+
+    @property
+    def derivative(self) -> Derivative:
+        """Of the gradient, once the problem is `differentiable`."""
+        programs = (
+            [self.game_gradient] if self.constraints is None else [self.game_gradient, self.constraints.pull_back]
+        )
+        return min(derivative_of(program.code) for program in programs)
 
     def unconstrained(self) -> "Problem":
         return dataclasses.replace(self, constraints=None)
@@ -148,6 +164,37 @@ class Problem:
         if self.constraints is None:
             return w
         return self.join(w, jnp.where(self.constraints.is_inequality & (multipliers <= 0), 0, multipliers))
+
+    @functools.cached_property
+    def is_mixed(self) -> np.ndarray:
+        """For each flat coordinate, whether its player's set is more than a box, and so ties it to the others."""
+        choosers, flags = self.choosers, np.zeros(self.players.dimension, bool)
+        if self.projections is not None:
+            by_leaf = np.repeat(does_more_than_clip(self.projections), [math.prod(shape) for shape in choosers.shapes])
+            flags[: choosers.dimension] = np.isin(choosers.owners, choosers.owners[by_leaf])
+        return flags
+
+    @property
+    def box(self) -> tuple[jax.Array, jax.Array]:
+        """The flat lower and upper bounds. They are infinite where the set is no box."""
+        project, start = self.players.in_flat(self.project), self.players.flatten(self.join(self.w0))
+        lower, upper = (
+            jnp.where(self.is_mixed, end, project(jnp.where(self.is_mixed, start, end))) for end in (-np.inf, np.inf)
+        )
+        return lower, upper
+
+    def project_flat(self, x: jax.Array) -> jax.Array:
+        return self.players.in_flat(self.project)(x) if self.is_mixed.any() else jnp.clip(x, *self.box)
+
+    def projection_slopes(self, x: jax.Array, sizes: jax.Array, rows: jax.Array) -> jax.Array:
+        """The Jacobian of `project_flat` at x, times each row. For a box that is a mask."""
+        lower, upper = self.box
+        masked = jnp.where(((x > lower) & (x < upper))[None], rows, 0)
+        if self.projections is None or not self.is_mixed.any():
+            return masked
+        if derivative_of(self.projections.code) is Derivative.CERTAIN:
+            return jnp.where(self.is_mixed[None], exact_slopes(self.project_flat, x, rows), masked)
+        return jnp.where(self.is_mixed[None], checked_slopes(self.project_flat, x, sizes, rows), masked)
 
     def residual(self, x: PyTree, gradient: PyTree, step: PyTree = 1.0) -> PyTree:
         return natural_residual(self.project, x, gradient, step) if self.has_sets else gradient

@@ -11,7 +11,7 @@ from lrsga_jax._game.players import PyTree
 from lrsga_jax._game.points import checked_point
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._internals.cache import Compiled
-from lrsga_jax._solve.choice import solver_for
+from lrsga_jax._solve.choice import default_solver, solver_for
 from lrsga_jax._solve.derivative import differentiable
 from lrsga_jax._solve.loop import Task, run_to_end, run_with_trace
 from lrsga_jax._solve.result import Solution, Status
@@ -54,7 +54,8 @@ def solve(
     limits = Limits.checked(tol, max_steps)
     every = None if record_every is None else whole_number(record_every, "record_every", 1, MOST_STEPS)
     problem = Problem.of(game, start)
-    task = Task(solver_for(game, problem, optimizer), problem, limits)
+    solver, problem = default_solver(problem) if optimizer is None else solver_for(game, problem, optimizer)
+    task = Task(solver, problem, limits)
 
     def run(task: Task) -> Solution:
         with explaining_exhaustion("Use a smaller game, a larger record_every, or limited memory, such as memory=5."):

@@ -1,82 +1,173 @@
-"""The equilibrium's derivative, by the implicit function theorem."""
+"""The equilibrium's derivative, by the implicit function theorem. It is right, or NaN.
+
+An equilibrium is a fixed point x = P(x − γF(x)). With J the Jacobian of P there, a change δF of the gradient and δP of
+the sets moves it by the solution of
+
+    (J H + (I − J)/γ) δx = δP/γ − J δF.
+
+Any γ gives the same answer, so each variable takes its own, and the system is solved in the game's own units. For a
+box, J is a mask, and an idle bound costs no digit.
+"""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import Partial
 
-from lrsga_jax._common.linear import VectorFn, gmres, norm
+from lrsga_jax._common.linear import VectorFn, gmres, matmul, norm
+from lrsga_jax._game import linearization
+from lrsga_jax._game.linearization import flat_gradient, has_true_derivative, inside, nearby, positive
 from lrsga_jax._game.problem import Problem
+from lrsga_jax._internals.cache import Compiled
+from lrsga_jax._internals.derivatives import Derivative, derivative_of
 from lrsga_jax._internals.program import full_precision
 from lrsga_jax._solve.loop import Task
 from lrsga_jax._solve.result import Solution, Status
+from lrsga_jax._solve.stationarity import own_sizes, residual_of
 
-_LARGEST_DENSE = 1000
+_WORST_CONDITION = 0.05  # times 1/ε
+# Redundant constraints leave their multipliers free, but not w. A pull of ε to this power keeps the system regular.
+_PULL_DIGITS = 2 / 3
+_FREE = 0.01  # a multiplier is free if the pull alone holds this share of it in place
+_STEADY = 0.25  # the share by which a Newton step may change the inverse
+_RESTART, _CYCLES, _AIMED_DIGITS, _NEEDED_DIGITS = 40, 250, 0.75, 0.5  # of GMRES
 
 
 def differentiable(run: Callable[[Task], Solution], task: Task) -> Solution:
-    """`run(task)`, where the derivative of `.w` is that of the root of the natural residual."""
-    problem, players = task.problem, task.problem.players
-    is_multiplier = np.arange(players.dimension) >= problem.choosers.dimension
-    # Redundant constraints leave their multipliers free, but not w. This much pull on them keeps H invertible.
-    pull = float(np.finfo(players.dtype).eps) ** (2 / 3)
-
-    def flat_residual(problem: Problem, x: jax.Array, step: jax.Array) -> jax.Array:
-        w = players.unflatten(x)
-        # A multiplier moves its constraint by about γ, so its own γ is the inverse.
-        steps = players.unflatten(jnp.where(is_multiplier, 1 / step, step))
-        residual = players.flatten(problem.residual(w, problem.gradient(w), steps))
-        return residual + jnp.where(is_multiplier, pull * step * (x - jax.lax.stop_gradient(x)), 0)
-
-    @jax.custom_jvp
-    def solved(task: Task) -> Solution:
-        return run(task)
+    """`run(task)`, with the derivative of the equilibrium for `.w`, and NaN for all else."""
+    solved = jax.custom_jvp(run)
 
     @solved.defjvp
     def solved_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Solution, Solution]:
-        with full_precision():
-            return with_tangent(primals, tangents)
-
-    def with_tangent(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Solution, Solution]:
-        solution = solved(*primals)
-        problem = primals[0].problem
-        residual = Partial(flat_residual, problem)
-        gradient, onto_sets = map(
-            players.in_flat, (jax.lax.stop_gradient(problem).gradient, jax.lax.stop_gradient(problem).project)
-        )
-        x = players.flatten(solution.w)
-        step = jax.lax.stop_gradient(_balanced_step(gradient, x, is_multiplier))
-        is_regular, weakest = _is_regular(
-            jax.lax.stop_gradient(residual), onto_sets, *jax.lax.stop_gradient((x, step)), is_multiplier
-        )
-        trusted = (solution.status == Status.CONVERGED) & is_regular
-        # In reverse mode this keeps a failed run's NaNs from the inputs that it shares with others under vmap.
-        inputs = jax.tree.map(lambda t: jnp.where(trusted, t, 0) if _is_float(t) else t, tangents[0].problem)
-        _, forcing = jax.jvp(lambda problem: flat_residual(problem, x, step), (problem,), (inputs,))
-        _, jacobian = jax.linearize(lambda x: residual(x, step), x)
+        solution, problem = solved(*primals), primals[0].problem
+        players = problem.players
         # This ties every input to the NaNs below in reverse mode too.
-        leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(tangents) if _is_float(leaf)]
-        tie = 0 * sum((leaf.sum().astype(players.dtype) for leaf in leaves), jnp.zeros((), players.dtype))
-        is_free = is_multiplier & (jnp.abs(weakest) * pull * step > 1e-2)
-        change = jnp.where(
-            trusted & ~is_free, -_solve_linear(jacobian, forcing), _unknown(jnp.broadcast_to(tie, x.shape))
-        )
+        floats = [jnp.asarray(leaf, players.dtype) for leaf in jax.tree.leaves(tangents) if _is_float(leaf)]
+        tie = 0 * sum((leaf.sum() for leaf in floats), jnp.zeros((), players.dtype))
 
-        def undefined(leaf: jax.Array) -> Any:
-            if not jnp.issubdtype(leaf.dtype, jnp.floating):
+        def undefined(leaf: jax.Array) -> jax.Array | np.ndarray:
+            if not _is_float(leaf):
                 return np.zeros(leaf.shape, jax.dtypes.float0)
             return _unknown(jnp.broadcast_to(tie, leaf.shape)).astype(leaf.dtype)
 
+        x = players.flatten(solution.w)
+        with full_precision():
+            change, is_known = _change(problem.differentiable(), tangents[0].problem, x, solution.status)
+        change = jnp.where(is_known, change, undefined(x))
         return solution, dataclasses.replace(jax.tree.map(undefined, solution), w=players.unflatten(change))
 
     return solved(task)
 
 
-def _is_float(leaf: Any) -> bool:
+def _change(problem: Problem, tangent: Problem, x: jax.Array, status: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """δx, and where it is known."""
+    if problem.derivative is Derivative.NONE:
+        raise TypeError(
+            "The equilibrium's derivative needs that of F in forward mode, which JAX does not have for this game. "
+            "Give any callback or jax.custom_vjp function in it a rule with jax.custom_jvp."
+        )
+    units, is_known = _examine(*jax.lax.stop_gradient((problem, x)))
+    is_known &= status == int(Status.CONVERGED)
+    # In reverse mode this keeps a failed run's NaNs from the inputs that it shares with others under vmap.
+    leaves = [jnp.where(is_known.any(), t, 0) if _is_float(t) else t for t in jax.tree.leaves(tangent)]
+    tangent = jax.tree.structure(problem).unflatten(leaves)
+
+    gradient, push = jax.jvp(lambda problem: flat_gradient(problem)(x + units.hair), (problem,), (tangent,))
+    lifted = x - gradient / units.stiffness
+    _, shift = jax.jvp(lambda problem: problem.players.in_flat(problem.project)(lifted), (problem,), (tangent,))
+    forcing = shift * units.stiffness - _free_part(problem, lifted, push)
+    return units.variable * _solver(_operator(problem, x, units), x)(forcing / units.row), is_known
+
+
+class _Units(NamedTuple):
+    variable: jax.Array
+    row: jax.Array
+    stiffness: jax.Array  # 1/γ
+    pull: jax.Array  # on each multiplier
+    hair: jax.Array  # by which F is evaluated inside the bounds
+
+
+def _free_part(problem: Problem, lifted: jax.Array, vector: jax.Array) -> jax.Array:
+    """J times the vector."""
+    return jax.jvp(problem.players.in_flat(problem.project), (lifted,), (vector,))[1]
+
+
+def _operator(problem: Problem, x: jax.Array, units: _Units) -> VectorFn:
+    """The system's matrix, in the game's own units."""
+    gradient, jacobian = jax.linearize(flat_gradient(problem), x + units.hair)
+    _, free_part = jax.linearize(problem.players.in_flat(problem.project), x - gradient / units.stiffness)
+
+    def product(scaled: jax.Array) -> jax.Array:
+        move = scaled * units.variable
+        return (
+            free_part(jacobian(move)) + (move - free_part(move)) * units.stiffness
+        ) / units.row + units.pull * scaled
+
+    return product
+
+
+@Compiled
+def _examine(problem: Problem, x: jax.Array) -> tuple[_Units, jax.Array]:
+    """The units, and which coordinates have a derivative."""
+    epsilon, is_multiplier = problem.players.epsilon, np.arange(len(x)) >= problem.choosers.dimension
+    sizes = own_sizes(problem, x, jnp.zeros_like(x))
+    local, _ = linearization.linearize(problem, x, sizes)
+    residual = residual_of(problem, x, local)
+    row = residual.stiffness * local.variable
+    is_held = problem.project_flat(x - local.gradient / residual.stiffness) == problem.box[0]
+    pull = jnp.where(is_multiplier & ~is_held, epsilon**_PULL_DIGITS, jnp.zeros_like(x))
+    units = _Units(local.variable, row, residual.stiffness, pull, hair=inside(problem, x) - x)
+
+    # Beside a curve of equilibria the inverse exists only by x's error, so a Newton step changes it.
+    operator = _operator(problem, x, units)
+    solve, probe = _solver(operator, x), jnp.cos(jnp.arange(len(x), dtype=x.dtype) ** 2)
+    targets = residual.rows / row, jnp.where(is_multiplier, 0, probe), jnp.where(is_multiplier, probe, 0)
+    offset, weakest, freedom = jax.vmap(solve)(jnp.stack(targets))
+    moved = problem.project_flat(x - jnp.where(jnp.isfinite(offset), offset, 0) * units.variable)
+    is_regular = norm(solve(_operator(problem, moved, units)(weakest) - operator(weakest))) <= _STEADY * norm(weakest)
+    return units, is_regular & _are_slopes_true(problem, x, local, residual.stiffness) & ~(
+        jnp.abs(freedom) * pull > _FREE
+    )
+
+
+def _are_slopes_true(
+    problem: Problem, x: jax.Array, local: linearization.Linearization, stiffness: jax.Array
+) -> jax.Array:
+    epsilon, are_true = problem.players.epsilon, jnp.array(True)
+    sizes = jnp.where(x != 0, jnp.abs(x), positive(local.variable))
+    if problem.derivative is Derivative.DOUBTFUL:
+        others = jax.lax.map(problem.project_flat, nearby(problem, x, sizes))
+        are_true &= has_true_derivative(flat_gradient(problem), x, others, epsilon)
+    if problem.projections is not None and derivative_of(problem.projections.code) is Derivative.DOUBTFUL:
+        lifted, project = x - local.gradient / stiffness, problem.players.in_flat(problem.project)
+        are_true &= has_true_derivative(project, lifted, nearby(problem, lifted, sizes), epsilon)
+    return are_true
+
+
+def _solver(operator: VectorFn, like: jax.Array) -> VectorFn:
+    """The inverse of an operator. It gives NaN where the system is singular or was not solved."""
+    size, epsilon = len(like), float(jnp.finfo(like.dtype).eps)
+
+    def matrix_free(operator: VectorFn, target: jax.Array) -> jax.Array:
+        x, _ = gmres(operator, target, tol=epsilon**_AIMED_DIGITS, restart=_RESTART, cycles=_CYCLES)
+        return jnp.where(norm(operator(x) - target) <= epsilon**_NEEDED_DIGITS * norm(target), x, jnp.nan)
+
+    if size > linearization.LARGEST_DENSE:
+        return functools.partial(jax.lax.custom_linear_solve, operator, solve=matrix_free, transpose_solve=matrix_free)
+    matrix = jax.vmap(operator, out_axes=1)(jnp.eye(size, dtype=like.dtype))
+    # Equal rows and columns, so that what the units leave uneven does not look singular.
+    lengths = jax.lax.stop_gradient(jnp.abs(matrix).sum(1))
+    widths = jax.lax.stop_gradient(jnp.abs(matrix / lengths[:, None]).max(0))
+    inverse = jnp.linalg.inv(matrix / lengths[:, None] / widths[None])
+    inverse *= jnp.where(jnp.abs(inverse).sum(1).max() * epsilon < _WORST_CONDITION, 1, jnp.nan)
+    return lambda target: matmul(inverse, target / lengths) / widths
+
+
+def _is_float(leaf: jax.Array) -> bool:
     return jnp.issubdtype(jax.typeof(leaf).dtype, jnp.floating)
 
 
@@ -85,50 +176,3 @@ def _unknown(tangent: jax.Array) -> jax.Array:
     return jax.lax.custom_linear_solve(
         lambda x: x, tangent, lambda _, x: x * jnp.nan, lambda _, x: jnp.where(x == 0, x, jnp.nan)
     )
-
-
-def _probe(x: jax.Array) -> jax.Array:
-    return jnp.cos(jnp.arange(len(x), dtype=x.dtype) ** 2)
-
-
-def _is_regular(
-    residual: Partial, onto_sets: VectorFn, x: jax.Array, step: jax.Array, is_multiplier: np.ndarray
-) -> tuple[jax.Array, jax.Array]:
-    """Whether a Newton step keeps the Jacobian's inverse. Beside a curve of equilibria it exists only by x's error.
-
-    Also gives that inverse times a vector of about ones on the multipliers.
-    """
-    value, jacobian = jax.linearize(lambda x: residual(x, step), x)
-    targets = [value, jnp.where(is_multiplier, 0, _probe(x))] + [jnp.where(is_multiplier, _probe(x), 0)] * bool(
-        is_multiplier.any()
-    )
-    offset, weakest, *_ = solved = jax.vmap(lambda target: _solve_linear(jacobian, target))(jnp.stack(targets))
-    moved = onto_sets(x - jnp.where(jnp.isfinite(offset), offset, 0))
-    _, there = jax.jvp(lambda x: residual(x, step), (moved,), (weakest,))
-    return norm(_solve_linear(jacobian, there - jacobian(weakest))) <= norm(weakest) / 4, solved[-1]
-
-
-def _balanced_step(gradient: VectorFn, x: jax.Array, is_multiplier: np.ndarray) -> jax.Array:
-    """γ ≈ 1/‖H‖. Every γ has the same root, and this one scales free and bound coordinates alike."""
-    probe = jnp.where(is_multiplier, 0, _probe(x))
-    slope = norm(jnp.where(is_multiplier, 0, jax.jvp(gradient, (x,), (probe,))[1])) / norm(probe)
-    return jnp.where((slope > 0) & (slope < jnp.inf), 1 / slope, 1)
-
-
-def _solve_linear(operator: VectorFn, target: jax.Array) -> jax.Array:
-    """Solve `operator(x) = target`. Gives NaN where the system is singular or was not solved."""
-    size, epsilon = len(target), float(jnp.finfo(target.dtype).eps)
-
-    def matrix_free(operator: VectorFn, target: jax.Array) -> jax.Array:
-        x, _ = gmres(operator, target, tol=epsilon**0.75, restart=40, cycles=250)
-        return jnp.where(norm(operator(x) - target) <= epsilon**0.5 * norm(target), x, jnp.nan)
-
-    if size > _LARGEST_DENSE:
-        return jax.lax.custom_linear_solve(operator, target, matrix_free, matrix_free)
-    matrix = jax.vmap(operator, out_axes=1)(jnp.eye(size, dtype=target.dtype))
-    # Equal rows and columns, so that losses or variables of unlike scales do not look singular.
-    lengths = jax.lax.stop_gradient(jnp.abs(matrix).sum(1))
-    widths = jax.lax.stop_gradient(jnp.abs(matrix / lengths[:, None]).max(0))
-    inverse = jnp.linalg.inv(matrix / lengths[:, None] / widths[None])
-    regular = jnp.abs(inverse).sum(1).max() * epsilon < 0.05
-    return jnp.matmul(inverse * jnp.where(regular, 1, jnp.nan), target / lengths, precision="highest") / widths

@@ -54,7 +54,7 @@ def _advance(task: Task, run: Run, until: ArrayLike) -> Run:
         return run.counted(*solver.step(problem, run.state))
 
     def steps_and_review(run: Run) -> Run:
-        next_review = (run.state.progress.steps // REVIEW_EVERY + 1) * REVIEW_EVERY
+        next_review = (jnp.maximum(run.state.progress.steps, 0) // REVIEW_EVERY + 1) * REVIEW_EVERY
         run = jax.lax.while_loop(functools.partial(goes_on, jnp.minimum(until, next_review)), step, run)
         progress, evaluations = solver.review(problem, run.state.progress, limits)
         return run.counted(run.state._replace(progress=progress), evaluations)
@@ -63,8 +63,9 @@ def _advance(task: Task, run: Run, until: ArrayLike) -> Run:
 
 
 @Compiled
-def _begin(solver: Solver, problem: Problem) -> Run:
-    x0 = jax.tree.map(jnp.copy, problem.join(problem.w0))  # the run's buffers are donated, and the user's must not be
+def _begin(solver: Solver, problem: Problem, multipliers: jax.Array | None = None) -> Run:
+    # The run's buffers are donated, and the user's must not be.
+    x0 = jax.tree.map(jnp.copy, problem.join(problem.w0, multipliers))
     state, evaluations = solver.init(problem, x0)
     return Run(state, jnp.asarray(evaluations, jnp.int32))
 
@@ -95,9 +96,9 @@ class _Pace:
         self.steps = min(self.most, max(1, int(self.steps * growth)))
 
 
-def run_to_end(task: Task) -> Solution:
-    """The solution's `w` is the problem's x."""
-    run = _begin(task.solver, task.problem)
+def run_to_end(task: Task, multipliers: jax.Array | None = None) -> Solution:
+    """From the problem's start and the scaled `multipliers`. The solution's `w` is the problem's x."""
+    run = _begin(task.solver, task.problem, multipliers)
     if is_traced((run, task)):
         return _leg(task, run, task.limits.max_steps)[1]
     pace, until = _Pace(task), 0

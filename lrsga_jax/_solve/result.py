@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from lrsga_jax._game.constraints import Breach, Multipliers
-from lrsga_jax._game.players import PyTree
+from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._optimizers.implicit.control import Verdict
 from lrsga_jax._optimizers.shaping import Rest
 
@@ -59,7 +59,7 @@ _INFEASIBLE = (
     "The shared constraints cannot all hold within the strategy sets, so the game is infeasible (near this point, if "
     "they are not convex). The largest multipliers mark those that conflict. Relax one, and check the signs: g(w) <= 0."
 )
-# What the implicit step has to say, by the status and its own verdict. `None` stands for any other verdict.
+# What the methods without rates have to say, by the status and their own verdict. `None` stands for any other verdict.
 _IMPLICIT_MESSAGES: dict[tuple[Status, Verdict | None], str] = {
     (Status.CONVERGED, None): f"The residual fell to tol, and w has settled. {_CHECK}",
     (Status.CONVERGED, Verdict.FLOOR): f"The point is as stationary as the precision allows. {_CHECK}",
@@ -73,7 +73,7 @@ _IMPLICIT_MESSAGES: dict[tuple[Status, Verdict | None], str] = {
         "tol, or tol=None, which accepts such a point."
     ),
     (Status.STALLED, None): (
-        f"The run made no progress for a long time, and gave up. {_NO_EQUILIBRIUM} Play may cycle, or F may jump or "
+        f"The run could make no more progress, and gave up. {_NO_EQUILIBRIUM} Play may cycle, or F may jump or "
         f"be noisy. Try another start, strategy sets that keep w where the losses make sense, or {_FLOAT64}."
     ),
     (Status.DIVERGED, Verdict.ESCAPED): (
@@ -154,6 +154,8 @@ class Solution:
     _verdict: jax.Array | None = dataclasses.field(default=None, repr=False)
     _note: str = dataclasses.field(default="", repr=False, metadata={"static": True})
     _rest: jax.Array | None = dataclasses.field(default=None, repr=False)
+    _worst: jax.Array | None = dataclasses.field(default=None, repr=False)
+    _is_exact: jax.Array | None = dataclasses.field(default=None, repr=False)
 
     @property
     def message(self) -> str:
@@ -164,6 +166,9 @@ class Solution:
         text = status.message
         if self._verdict is not None:
             text = _IMPLICIT_MESSAGES.get((status, Verdict(int(self._verdict))), _IMPLICIT_MESSAGES[status, None])
+            if status != Status.CONVERGED and self._worst is not None and self._worst >= 0:
+                text = f"The point is not stationary, and {self._name(int(self._worst))} is furthest off. {text}"
+            text += " The method was the exact step." if self._is_exact else " The method was implicit_lrsga."
         elif self._rest is not None:
             text = _SHAPING_MESSAGES.get((status, Rest(int(self._rest))), text)
         if self._breach == Breach.INFEASIBLE:
@@ -171,3 +176,17 @@ class Solution:
         elif self._breach == Breach.VIOLATED and status != Status.CONVERGED:
             text += " The last point breaks a shared constraint, so check that they can all hold."
         return f"{self._origin or text} {self._note}".strip()
+
+    def _name(self, coordinate: int) -> str:
+        """Of a variable or a constraint, by its flat coordinate."""
+        players = Players.of(self.w)
+        if coordinate < players.dimension:
+            player = players.names[players.owners[coordinate]]
+            return f"the variable {players.coordinate_name(coordinate)} of player {player}"
+        names = [
+            kind + jax.tree_util.keystr(path) + (str(list(index)) if index else "")
+            for kind, tree in self.multipliers._asdict().items()
+            for path, leaf in jax.tree.leaves_with_path(tree)
+            for index in np.ndindex(leaf.shape)
+        ]
+        return f"the constraint {names[coordinate - players.dimension]}"

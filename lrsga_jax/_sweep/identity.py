@@ -48,7 +48,7 @@ class Identity:
         game = Program.trace(lambda x: [f(x) for f in functions], problem.join(problem.w0)).fingerprint().digest
         record = self.setting | {"game_fingerprint": game, "method_fingerprint": self.digest}
         if self.job.metrics is not None:
-            digests = [one.program.fingerprint().digest for one in self.job.metrics.compiled]
+            digests = [program.fingerprint().digest for program in self.job.metrics.programs]
             record["metrics_fingerprint"] = array_digest(np.array(digests))
         return record
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from lrsga_jax._game.players import Players
 from lrsga_jax._internals.batches import Batched
+from lrsga_jax._internals.program import Program
 
 _EXAMPLE = 'as in lambda w, *args: {"total": sum(w)}'
 
@@ -32,17 +33,18 @@ class Metrics:
             raise TypeError(f"metrics must be one function that gives a dict of scalars, {_EXAMPLE}.")
         self.dtypes: dict[str, np.dtype] = {}
 
-        def traced(place: Any) -> Batched:
-            def measure(_: None, row: tuple[dict[str, Any], jax.Array]) -> dict[str, jax.Array]:
+        def traced(place: Any) -> Program:
+            def measure(row: tuple[dict[str, Any], jax.Array]) -> dict[str, jax.Array]:
                 values = _checked(_called(function, players.unflatten(row[1]), args_at(place, row[0])))
                 if self.dtypes and self.dtypes.keys() != values.keys():
                     raise ValueError(f"metrics must give the same names for every run: {[*self.dtypes]}, {[*values]}.")
                 self.dtypes = {name: np.dtype("f4" if x.dtype == jnp.float32 else "f8") for name, x in values.items()}
                 return values
 
-            return Batched(measure, None, (point, np.zeros(players.dimension)), players.dtype)
+            return jax.device_put(Program.trace(measure, (point, np.zeros(players.dimension, players.dtype))))
 
-        self.compiled = [*map(functools.cache(traced), places)]
+        self.programs = [*map(functools.cache(traced), places)]
+        self._batched = Batched(Program.__call__, players.dtype)
         _check_names(self.dtypes, taken)
 
     def __call__(self, points: dict[str, np.ndarray], w: np.ndarray, variants: np.ndarray) -> dict[str, np.ndarray]:
@@ -52,7 +54,7 @@ class Metrics:
         for variant in np.unique(variants[finite]):
             chosen = finite & (variants == variant)
             rows = {name: values[chosen] for name, values in points.items()}, w[chosen]
-            for name, values in self.compiled[variant](None, rows).items():
+            for name, values in self._batched(self.programs[variant], rows).items():
                 results[name][chosen] = values
         return results
 

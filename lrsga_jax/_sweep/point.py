@@ -81,7 +81,7 @@ def tracer(game: Game, method: Any, args: Any, names: list[str]) -> Callable[[Po
         optimizer, played = method(**for_method(method, args, point)), game_at(game, args, point)
         check_optimizer(optimizer)
         problem = shared or Problem.of(played, scales=scales)
-        return solver_for(played, problem, optimizer), problem
+        return solver_for(played, problem, optimizer)
 
     def trace(fixed: Point, traced: Point) -> Setup:
         scales = Program.trace(functools.partial(scales_at, fixed), traced)

@@ -1,15 +1,17 @@
 """Knowing a sweep by its behaviour: its runs are made again, one by one as in `solve`, and compared to rounding."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from lrsga_jax._game.players import Players
 from lrsga_jax._internals.batches import Batched
 from lrsga_jax._solve.loop import Task, run_to_end
+from lrsga_jax._solve.solver import Limits
 from lrsga_jax._sweep.job import Job, traced_values
+from lrsga_jax._sweep.point import Point, Setup
 
 _NUDGES = (4, -16, 64, -256)  # in roundings: what another compiler might do to a run, and more
 _MARGIN = 30  # times the effect of the nudges
@@ -27,20 +29,16 @@ class Ends(NamedTuple):
         return Ends(*(field[index] for field in self))
 
 
+def _run(shared: tuple[Setup, Limits], row: tuple[Point, jax.Array]) -> tuple[jax.Array, ...]:
+    (setup, limits), (point, start) = shared, row
+    end = run_to_end(Task(*setup.at(point, start), limits))
+    return jnp.asarray(end.status), end.steps, end.residual, Players.of(end.w).flatten(end.w)[: len(start)]
+
+
 class Replay:
     def __init__(self, job: Job) -> None:
         self.job, self.epsilon = job, job.players.epsilon
-        self._compiled = functools.cache(self._compile)
-
-    def _compile(self, variant: int) -> Batched:
-        job = self.job
-
-        def run(max_steps: jax.Array, row: tuple[dict[str, jax.Array], jax.Array]) -> tuple[jax.Array, ...]:
-            end = run_to_end(Task(*job.setups[variant].at(*row), job.limits._replace(max_steps=max_steps)))  # type: ignore[arg-type]
-            return end.status, end.steps, end.residual, Players.of(end.w).flatten(end.w)[: job.players.dimension]
-
-        point = traced_values(job.axes, job.static, job.players, [0] * len(job.axes))
-        return Batched(run, np.int32(0), (point, job.starts[0]), job.players.dtype)
+        self._batched = Batched(_run, job.players.dtype)
 
     def __call__(self, cells: np.ndarray, starts: np.ndarray, max_steps: int, nudge: int = 0) -> Ends:
         """`cells` has a row of indices for each run."""
@@ -52,9 +50,8 @@ class Replay:
             points = {name: x * factor if x.dtype.kind == "f" else x for name, x in points.items()}
             # Unevenly, so that the nudge leaves a line of symmetry too.
             moved = starts[chosen] * (1 + (factor - 1) * np.cos(np.arange(starts.shape[1])))
-            for field, found in zip(
-                ends, self._compiled(int(variant))(np.int32(max_steps), (points, moved)), strict=True
-            ):
+            shared = job.setups[variant], job.limits._replace(max_steps=max_steps)
+            for field, found in zip(ends, self._batched(shared, (points, moved)), strict=True):
                 field[chosen] = found
         return ends
 

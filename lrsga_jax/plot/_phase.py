@@ -122,7 +122,10 @@ def _window(game: Game, start: np.ndarray, chosen: list[int], runs: list[_Run]) 
     if has_sets(game):
         players = Players.of(game.w0)
         onto = jax.jit(jax.vmap(lambda x: players.flatten(project(game, players.unflatten(x)))))
-        extent = Region.of(lambda rows: np.asarray(onto(rows.astype(players.dtype)), float), start, players.epsilon)
+        sizes = np.full(len(start), max(1, np.abs(start).max()))
+        extent = Region.of(
+            lambda rows: np.asarray(onto(rows.astype(players.dtype)), float), start, sizes, players.epsilon
+        )
         lower, upper = extent.lower[chosen], extent.upper[chosen]
 
     converged = [run.path for run in runs if run.status == Status.CONVERGED]

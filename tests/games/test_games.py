@@ -85,9 +85,9 @@ def test_several_equilibria_has_four_among_nine_stationary_points():
     assert np.isrealobj(roots) and len(set(roots.round(6))) == 9
     points, game = np.stack([roots, y(roots)], 1), lrsga.games.several_equilibria()
     np.testing.assert_allclose(jax.vmap(game.gradient)(tuple(points.T)), 0, atol=1e-9)
-    minima = sorted(points[(3 * points**2 > 1).all(1)].tolist())
-    assert len(minima) == 4
-    np.testing.assert_allclose([flat(one.w) for one in lrsga.equilibria(game)], minima, atol=1e-7)
+    are_minima = (3 * points**2 > 1).all(1)
+    assert [lrsga.diagnose(game, tuple(point)).is_local_nash for point in points] == are_minima.tolist()
+    assert are_minima.sum() == 4 and np.abs(points[are_minima] - KNOWN["several_equilibria"][0]).max(1).min() < 5e-5
 
 
 def test_random_monotone_has_the_chosen_parts():

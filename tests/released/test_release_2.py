@@ -32,7 +32,7 @@ def test_each_method_keeps_its_iterates_and_its_pickled_state_runs_on(name):
     check_same([program_2.flat(w) for w, _ in ends], RESULTS["states"][name])
 
 
-@pytest.mark.parametrize(("index", "equilibrium"), enumerate([[30, 15], [16, 14], [2, 2]]))
+@pytest.mark.parametrize(("index", "equilibrium"), [(0, [30, 15]), (1, [16, 14]), (2, [2, 2])])
 def test_a_pickled_game_is_whole_and_can_be_pickled_again(index, equilibrium):
     game = pickle.loads(pickle.dumps(loaded("games")[index]))
     solution = lrsga.solve(jax.tree.map(lambda leaf: leaf, game))

@@ -34,7 +34,7 @@ def slope(game):
 def first_step(game, optimizer):
     """Through the cache, which knows the programs by their code as the loop does."""
     problem = Problem.of(game)
-    return float(_first_step(solver_for(game, problem, optimizer), problem))
+    return float(_first_step(*solver_for(game, problem, optimizer)))
 
 
 @cache.Compiled

@@ -29,8 +29,8 @@ def diagnose(game: Game, w: PyTree, *, learning_rate: float | None = None, tau: 
     """Say whether a point is stationary, a local Nash point and stable, from the game's second derivatives.
 
     With active constraints it judges on the feasible directions. Past 2000 variables it forms no matrix.
-    A point counts as stationary when a Newton step finds a root within 1e-4 × max(1, abs(w_j)) of each coordinate
-    (3.5e-4 in float32). So the scale of the losses does not matter, but tiny variables need larger units.
+    A point counts as stationary when a root lies within 1e-4 of each variable's size (3.5e-4 in float32). That size is
+    its value or, near zero, its value at the game's start, up to 1. The scale of the losses does not matter.
     It also counts where `solve` would stop: at the limit of precision, or where the slope has faded away.
 
     With shared constraints it finds the multipliers itself, and the numbers describe the game in which they play too.

@@ -8,7 +8,7 @@ and their sum gives κ.
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +19,11 @@ from lrsga_jax._analysis.flat import FlatProblem
 from lrsga_jax._analysis.spectra import Operator
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._game.problem import Problem
+from lrsga_jax._solve.stationarity import Stationarity
 
 _POWERS = 32
+_REACH = 8  # allowed lengths
+_VANISHING = 0.01
 
 
 def _powers(problem: Problem, z: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -46,14 +49,6 @@ def _bending(problem: Problem, z: jax.Array, vector: jax.Array) -> jax.Array:
     return jnp.where(is_curved, total - _POWERS * last, 0)
 
 
-class Newton(NamedTuple):
-    residual: np.ndarray  # at the local game's γ
-    offset: np.ndarray  # from the nearest stationary point
-    free_offset: np.ndarray  # its part along the free directions
-    unexplained: np.ndarray  # the part of the residual that no offset accounts for
-    is_truncated: bool  # weak directions were left out
-
-
 class LocalGame:
     """Everything that the verdicts need to know about one point."""
 
@@ -65,9 +60,10 @@ class LocalGame:
         self.point = flat.project(self.given)
         self.gradient = flat.gradient(self.point)
         self.reach = max(1.0, np.abs(self.point).max())
-        # How far, relative to max(1, |w|), a point may lie from a stationary one and still count as one.
+        # How far, relative to each variable's size, a point may lie from a stationary one and still count as one.
         self.closeness = max(1e-4, math.sqrt(self.players.epsilon))
-        self.allowed = self.closeness * np.maximum(1, np.abs(self.point))
+        self.sizes = np.maximum(np.abs(self.point), flat.typical)
+        self.allowed = self.closeness * self.sizes
         self._linearised_at = self.point
         self.full = flat.jacobian(self.point)
         if flat.problem.has_sets and not self.is_finite:
@@ -122,15 +118,6 @@ class LocalGame:
         probe = spectra.probe(len(self.point))
         return bool(np.linalg.norm(self.free @ probe - probe) > 1e3 * self.players.epsilon)
 
-    @property
-    def is_degenerate(self) -> bool:
-        """Whether the point touches a constraint that hardly pushes back, and that so counts as absent."""
-        if not self.flat.problem.has_sets:
-            return False
-        outwards = self.point - self.step * self.gradient - self._inwards(self.closeness * self.reach)
-        probe = spectra.probe(len(self.point))
-        return bool(np.linalg.norm((self.flat.operator(_free, outwards) - self.free) @ probe) > self.closeness**0.5)
-
     @functools.cached_property
     def scale(self) -> float:
         """‖H‖₂ on the free directions."""
@@ -150,28 +137,40 @@ class LocalGame:
         return self.jacobian + self.size * (spectra.identity_like(self.free) - self.free)
 
     @functools.cached_property
-    def newton(self) -> Newton:
-        residual = self.flat.residual(self.point, self.step)
-        # A point just short of the constraints that it leans on moves there first, and that changes F.
-        across = self.step * (residual - self.free @ residual)
-        along = self.free @ (residual - self.full @ across if self.is_blocked else residual)
+    def stationarity(self) -> Stationarity:
+        """A row counts as small if it is well within what moves of a few times the allowed length change it by.
 
-        def step(cutoff: float, is_truncated: bool) -> Newton:
-            offset = spectra.least_squares(self.filled, along, cutoff)
-            whole = offset + across + (self.given - self.point)
-            return Newton(residual, whole, offset, along - self.filled @ offset, is_truncated)
+        H cannot tell that: beside the pole of a logarithm it is huge, and Newton's step is tiny but leads to no root.
+        """
+        flat, draws = self.flat, np.random.RandomState(0)
+        signs = draws.uniform(0.5, 1, (4, len(self.point))) * draws.choice([-1, 1], (4, len(self.point)))
+        moves = (
+            _REACH
+            * self.closeness
+            * np.maximum(self.sizes, np.minimum(self.sizes / self.closeness, 1) * self._is_tiny)
+            * signs
+        )
+        changes = [flat.gradient(flat.project(self.point + move)) - self.gradient for move in (*moves, *-moves)]
+        response = np.abs(np.nan_to_num(changes, posinf=0, neginf=0)).max(0)
+        for rows in self.players.slices:  # a set that is no box spreads one entry's slope over the others
+            response[rows] = np.where(flat.problem.is_mixed[rows], response[rows].max(initial=0), response[rows])
+        return flat.stationarity(self.point, self.sizes, response / 2, self.closeness)
 
-        full = step(4 * self.players.epsilon / self.closeness, False)
-        if (np.abs(full.offset) <= self.allowed).all():
-            return full
-        # Beside a curve of equilibria, H is as far from singular as the point is from the curve.
-        truncated = step(self.closeness, True)
-        return truncated if (np.abs(truncated.offset) <= self.allowed).all() else full
+    @property
+    def _is_tiny(self) -> np.ndarray:
+        return np.abs(self.point) <= self.closeness
+
+    @property
+    def is_beside_zero(self) -> bool:
+        """Whether Newton's step is short, except in tiny variables that it takes to zero, which has no size."""
+        step = self.stationarity.step
+        vanishes = self._is_tiny & (np.abs(self.point - step) <= _VANISHING * np.abs(self.point))
+        return bool((vanishes | (np.abs(step) <= self.allowed)).all())
 
     @functools.cached_property
     def slack(self) -> float:
         """How wrong an eigenvalue may be, from rounding and from the point being only near a stationary one."""
-        offset = np.clip(self.newton.offset, -self.allowed, self.allowed)
+        offset = np.clip(np.nan_to_num(self.stationarity.step), -self.allowed, self.allowed)
         moved = self.flat.project(self._linearised_at - self.free @ offset)
         drift = spectra.norm(self.free @ (self.flat.jacobian(moved) - self.full) @ self.free, 0.1)
         precision = 16 * self.players.epsilon + (0 if spectra.is_dense(self.full) else spectra.KRYLOV_TOLERANCE)

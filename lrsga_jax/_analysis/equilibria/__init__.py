@@ -9,6 +9,8 @@ import numpy as np
 
 from lrsga_jax._analysis.diagnosis import diagnose as diagnose
 from lrsga_jax._analysis.equilibria.newton import NormalMap, Roots
+from lrsga_jax._analysis.equilibria.supports import regular_equilibria
+from lrsga_jax._analysis.flat import FlatProblem
 from lrsga_jax._analysis.judge import Judge, distances
 from lrsga_jax._analysis.replies import replies_to as replies_to
 from lrsga_jax._analysis.replies.problem import OwnProblem as OwnProblem
@@ -34,9 +36,10 @@ def equilibria(game: Game, *, starts: PyTree | int = None, seed: int = 0) -> lis
     """List the distinct Nash equilibria that a search finds, those that gradient play leaves included.
 
     Newton's method runs from two thousand starts or more, until new ones stop turning up, and `best_responses` checks
-    each root. The list is not a proof that there are no more. Where equilibria form a continuum it holds a few,
-    whose `message` says so. With shared constraints it holds the variational equilibria. A game with no losses
-    gets its stationary points, less those that `diagnose` finds not to be local Nash points.
+    each root. For a table of two players, up to 10 × 10, all supports are tried too. Otherwise the list is not a proof
+    that there are no more. Where equilibria form a continuum it holds a few, whose `message` says so. With shared
+    constraints it holds the variational equilibria. A game with no losses gets its stationary points, less those that
+    `diagnose` finds not to be local Nash points.
 
     Args:
         game: The game, of at most 500 variables.
@@ -84,7 +87,9 @@ def equilibria(game: Game, *, starts: PyTree | int = None, seed: int = 0) -> lis
 
 class _Search:
     def __init__(self, judge: Judge) -> None:
-        self.judge, self.newton = judge, NormalMap(judge.problem)
+        self.judge, self.newton = judge, NormalMap(judge.problem, judge.sizes)
+        self.flat = FlatProblem(judge.problem)
+        self.enumerated = np.zeros((0, len(judge.sizes)))  # equilibria that are known to be isolated
         self.players, self.own = judge.problem.players, judge.players
         self.closeness = max(1e-5, 4 * self.players.epsilon**0.5)
 
@@ -114,6 +119,9 @@ class _Search:
             found = [newton.roots(rows[first : first + batch]) for first in range(0, len(rows), batch)]
             return newton.with_weakest(self.distinct(sum(found[1:], found[0]))[0])
         met = newton.roots(np.concatenate([newton.lift(newton.region.centre[None]), newton.region.edges[:batch]]))
+        if self.judge.problem.constraints is None:
+            self.enumerated = regular_equilibria(newton.evaluate, self.own, newton.region.centre)
+            met += newton.roots(newton.lift(self.enumerated))
         for done in range(1, _ROUNDS[1] + 1):
             met += newton.roots(newton.region.draw(batch, random))
             roots, counts = self.distinct(met)
@@ -137,21 +145,28 @@ class _Search:
 
     def nash_points(self, roots: Roots) -> list[Solution]:
         def is_nash(index: int) -> bool:
-            return self.is_nash(roots.points[index], roots.slopes[index] + np.abs(roots.gradients[index]))
+            point, slopes = roots.points[index], roots.slopes[index]
+            sizes = np.maximum(np.abs(point), self.newton.region.sizes)
+            found = self.flat.stationarity(point, sizes, self.newton.tolerance * slopes, self.closeness)
+            is_stationary = found.is_small and (found.is_near or roots.weakest[index].any())
+            return bool(is_stationary) and self.is_nash(point, slopes + np.abs(roots.gradients[index]))
 
         is_flat = roots.weakest.any(1)
+        for point in self.enumerated if len(is_flat) else ():
+            is_flat[self.distances(roots.points, point) <= self.closeness] = False
         kept = {index: True for index in np.flatnonzero(~is_flat).tolist() if is_nash(index)}
         # Of the others, which may be thousands, the one furthest from those tried comes next.
         gaps = np.where(is_flat, np.inf, 0)
         for index in kept:  # such as the ends of a continuum
             gaps[self.distances(roots.points, roots.points[index]) < 0.05] = 0
-        for _ in range(_MOST_TRIED):
-            if not (gaps > 1e-3).any() or list(kept.values()).count(False) >= _REPRESENTATIVES:
-                break
+        failures = 0
+        while failures < _MOST_TRIED and (gaps > 1e-3).any() and [*kept.values()].count(False) < _REPRESENTATIVES:
             index = int(gaps.argmax())
             gaps = np.minimum(gaps, self.distances(roots.points, roots.points[index]))
             if is_nash(index):
                 kept[index] = self.is_isolated(roots, index)
+            else:
+                failures += 1
         scale = 10 * self.closeness * self.newton.region.sizes
         order = sorted(kept, key=lambda index: tuple(np.round(roots.points[index] / scale)))
         return [self.solution(roots.take(index), kept[index]) for index in order]

@@ -3,6 +3,7 @@
 Unlike gradient play it is drawn to every root. Its Jacobian comes from differences, so F and P need no derivative.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -34,41 +35,43 @@ class Roots(NamedTuple):
         return Roots(*map(np.concatenate, zip(self, other, strict=True)))
 
 
+def _evaluated(problem: Problem, lifted: jax.Array) -> tuple[jax.Array, jax.Array]:
+    players = problem.players
+    w = problem.project(players.unflatten(lifted))
+    return players.flatten(w), jnp.where(problem.is_defined(w), players.flatten(problem.gradient(w)), jnp.nan)
+
+
 class NormalMap:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, typical: np.ndarray) -> None:
         players = problem.players
         start = np.asarray(players.flatten(problem.join(problem.w0)), float)
-
-        def at(_: None, lifted: jax.Array) -> tuple[jax.Array, jax.Array]:
-            w = problem.project(players.unflatten(lifted))
-            return players.flatten(w), jnp.where(problem.is_defined(w), players.flatten(problem.gradient(w)), jnp.nan)
-
         self.players, self.epsilon = players, players.epsilon
-        self.batched = Batched(at, None, start, players.dtype)
-        self.region = Region.of(self.project, self.project(start[None])[0], self.epsilon)
+        self.batched = Batched(_evaluated, players.dtype)
+        self.evaluate = functools.partial(self.batched, jax.device_put(problem))
+        self.region = Region.of(self.project, self.project(start[None])[0], typical, self.epsilon)
         self.tolerance = max(1e-7, self.epsilon**0.6)
-        # γ of each player is the inverse of their typical slope.
-        points, gradients = self.batched(None, self.region.draw(33, np.random.RandomState(0)))
-        moves = np.abs(np.diff(points, axis=0)).max(1)
-        self.stiffness = np.ones(len(start))
-        for rows in players.slices:
-            slopes = np.abs(np.diff(gradients[:, rows], axis=0)).max(1, initial=0) / moves
-            for guess in slopes, np.abs(gradients[:, rows]).max(1, initial=0) / self.region.sizes.max():
+        # 1/γ of each variable is the typical slope of its row. A set that is no box needs one for all its coordinates.
+        points, gradients = self.evaluate(self.region.draw(33, np.random.RandomState(0)))
+        sizes, self.stiffness = self.region.sizes, np.ones(len(start))
+        moves = np.abs(np.diff(points, axis=0) / sizes).max(1)
+        groups = [rows for rows in players.slices if problem.is_mixed[rows].any()]
+        for rows in groups + [slice(j, j + 1) for j in np.flatnonzero(~problem.is_mixed)]:
+            for guess in np.abs(np.diff(gradients[:, rows], axis=0)).max(1) / moves, np.abs(gradients[:, rows]).max(1):
                 if (usable := (guess > 0) & (guess < np.inf)).any():
-                    self.stiffness[rows] = np.median(guess[usable])
+                    self.stiffness[rows] = np.median(guess[usable]) / sizes[rows].max()
                     break
 
     def project(self, lifted: np.ndarray) -> np.ndarray:
-        return self.batched(None, lifted)[0]
+        return self.evaluate(lifted)[0]
 
     def lift(self, starts: np.ndarray) -> np.ndarray:
         """The u of points that are already close to a root."""
-        points, gradients = self.batched(None, starts)
+        points, gradients = self.evaluate(starts)
         pushed = points - np.nan_to_num(gradients) / self.stiffness
         return points + pushed - self.project(pushed)
 
     def _at(self, lifted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        points, gradients = self.batched(None, lifted)
+        points, gradients = self.evaluate(lifted)
         return gradients + (self._rounded(lifted) - points) * self.stiffness, points, gradients
 
     def _rounded(self, lifted: np.ndarray) -> np.ndarray:
@@ -84,8 +87,8 @@ class NormalMap:
         changes = np.nan_to_num(beside.reshape(count, size, size) - values[:, None], posinf=0, neginf=0)
         jacobians = changes.transpose(0, 2, 1) * (sizes / moves)[:, None]
         tops = np.abs(jacobians).max(2)
-        # A row that is only rounding beside its player's others must not be blown up.
-        rows = np.maximum(tops, self.epsilon**0.5 * np.minimum(self.stiffness * sizes, tops.max(1, keepdims=True)))
+        # A row that is only rounding beside its usual slope must not be blown up.
+        rows = np.maximum(tops, self.epsilon**0.5 * self.stiffness * self.region.sizes)
         rows = np.where(rows > 0, rows, 1e-300)
         return jacobians / rows[..., None], rows, sizes
 

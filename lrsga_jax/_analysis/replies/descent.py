@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from lrsga_jax._analysis.replies.problem import Deviation, Found, OwnProblem
+from lrsga_jax._analysis.replies.own_game import Deviation
+from lrsga_jax._analysis.replies.problem import Found, OwnProblem
 
 _MEMORY = 6  # a step must beat the worst of so many earlier ones
 _PENALTY_ROUNDS = 7
@@ -44,7 +45,7 @@ def descend(
         )
         # A long push that the set all but cancels leaves nothing to gain.
         rested[live] |= accepted & (pushed >= size) & (length <= epsilon**0.5 * size)
-        better = trial.merit < best.merit[live]
+        better = trial.merit <= best.merit[live]  # a tie may be rounding, and the slope knows better
         for kept, chosen in (now, accepted), (best, better):
             for field, new in zip(kept, trial, strict=True):
                 field[live[chosen]] = new[chosen]

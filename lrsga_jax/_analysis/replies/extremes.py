@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from lrsga_jax._analysis.replies.problem import Deviation, Found, OwnProblem
+from lrsga_jax._analysis.replies.own_game import Deviation
+from lrsga_jax._analysis.replies.problem import Found, OwnProblem
 
 _MOST_DOUBTED = 200
 
@@ -37,7 +38,7 @@ def is_unbounded(
     length = np.abs(move).max()
     distances = max(size, min(length, size / epsilon)) * 10.0 ** np.arange(1, 8)
     for direction in move, np.where(np.abs(move) > length / 1000, move, 0):
-        ray = problem.feasible(deviation, problem.at(deviation, own + np.outer(distances, direction / length)))
+        ray = problem.feasible(problem.at(deviation, own + np.outer(distances, direction / length)))
         drops, goes_on = -np.diff(ray.loss), np.diff(np.log10(np.abs(ray.x - own).max(1) + 1e-300)) > 0.5
         # Each tenfold distance lowers the loss by no less than the last, as even a logarithm does.
         if len(drops) == 6 and goes_on.all() and (drops > 0).all() and drops[-1] > 0.9 * drops[-3]:
@@ -58,7 +59,7 @@ def is_only_error(problem: OwnProblem, deviation: Deviation, here: Found, best: 
         return False
     nudges = (
         max(1e-5, players.epsilon**0.5)
-        * np.maximum(1, np.abs(deviation.w))
+        * np.maximum(problem.sizes, np.abs(deviation.w))
         * np.random.RandomState(0).randn(4, len(deviation.w))
     )
     moved = (

@@ -1,25 +1,22 @@
-"""One player's own problem, with the others held still. All players share its compiled code."""
+"""One player's own problem, for the searches on the host: rows of NumPy arrays in, and out."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lrsga_jax._game.game import Game, loss_of
-from lrsga_jax._game.problem import Problem, free_numbers
+from lrsga_jax._analysis.replies.own_game import Deviation, OwnGame
+from lrsga_jax._game.game import Game
+from lrsga_jax._game.problem import Problem
 from lrsga_jax._internals.batches import Batched
-from lrsga_jax._internals.program import Program
-from lrsga_jax._solve import solve
+from lrsga_jax._internals.cache import Compiled
+from lrsga_jax._solve.result import Status
 
+_ROUNDING, _LEAST_ROUNDING = 4, 1e-12  # spacings, and a share
+_LARGEST_IN_ONE_CALL = 100  # variables. Python sees Ctrl-C only between calls.
 
-class Deviation(NamedTuple):
-    """Who replies to which point."""
-
-    player: Any
-    w: Any  # flat
-    levels: Any  # that the scaled constraints must keep: zero, or the rounding by which w misses that
+_normals, _joint_terms, _solved = Compiled(OwnGame.normals), Compiled(OwnGame.joint_terms), Compiled(OwnGame.solved)
 
 
 class Found(NamedTuple):
@@ -30,6 +27,7 @@ class Found(NamedTuple):
     merit: np.ndarray  # the augmented Lagrangian
     slope: np.ndarray  # its gradient
     values: np.ndarray  # of the constraints
+    terms: np.ndarray  # the size of what the player's own variables add to each of those
 
     def take(self, index: Any) -> "Found":
         return Found(*(field[index] for field in self))
@@ -38,86 +36,48 @@ class Found(NamedTuple):
         return Found(*map(np.concatenate, zip(self, other, strict=True)))
 
 
+def _at(shared: tuple[OwnGame, Deviation], row: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    return shared[0].at(shared[1], *row)
+
+
 class OwnProblem:
-    def __init__(self, game: Game, problem: Problem) -> None:
-        self.players = players = problem.choosers
-        self.start, self.widest = np.asarray(players.flatten(game.w0)), max(players.sizes)
-        self.sets, self.constraints = problem.unconstrained(), problem.constraints
-        self.loss_of = Program.trace(functools.partial(loss_of, game), np.int32(0), problem.w0, free=free_numbers(game))
-        self.is_signed = np.zeros(0, bool) if self.constraints is None else self.constraints.is_inequality
-        zeros = np.zeros(len(self.is_signed), players.dtype)
-        deviation = Deviation(np.int32(0), np.zeros(players.dimension, players.dtype), zeros)
-        self._batched = Batched(self._at, deviation, (np.zeros(self.widest), zeros, np.zeros(())), players.dtype)
-
-    def _window(self, deviation: Deviation) -> tuple[jax.Array, jax.Array]:
-        first = jnp.asarray([rows.start for rows in self.players.slices])[deviation.player]
-        return first, jnp.arange(self.widest) < jnp.asarray(self.players.sizes)[deviation.player]
-
-    def _joint(self, deviation: Deviation, x: jax.Array) -> Any:
-        (first, is_own), padded = self._window(deviation), jnp.pad(deviation.w, (0, self.widest))
-        x = jnp.where(is_own, x, jax.lax.dynamic_slice_in_dim(padded, first, self.widest))
-        return self.players.unflatten(jax.lax.dynamic_update_slice_in_dim(padded, x, first, 0)[: len(deviation.w)])
-
-    def _project(self, deviation: Deviation, x: jax.Array) -> jax.Array:
-        (first, is_own), point = (
-            self._window(deviation),
-            self.players.flatten(self.sets.project(self._joint(deviation, x))),
-        )
-        return jnp.where(is_own, jax.lax.dynamic_slice_in_dim(jnp.pad(point, (0, self.widest)), first, self.widest), 0)
-
-    def _loss(self, deviation: Deviation, x: jax.Array) -> jax.Array:
-        return self.loss_of(deviation.player, self._joint(deviation, x))
-
-    def _values(self, deviation: Deviation, x: jax.Array) -> jax.Array:
-        return (
-            deviation.levels
-            if self.constraints is None
-            else self.constraints.values(self._joint(deviation, x)) - deviation.levels
-        )
-
-    def _at(self, deviation: Deviation, row: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, ...]:
-        x, multipliers, penalty = row
-
-        def merit(x: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-            loss, values = self._loss(deviation, x), self._values(deviation, x)
-            shifted = values + multipliers
-            return loss + penalty / 2 * jnp.square(jnp.where(self.is_signed & (shifted < 0), 0, shifted)).sum(), (
-                loss,
-                values,
-            )
-
-        x = self._project(deviation, x)
-        (value, (loss, values)), slope = jax.value_and_grad(merit, has_aux=True)(x)
-        return x, loss, value, slope, values
+    def __init__(self, game: Game, problem: Problem, sizes: np.ndarray) -> None:
+        self.players, self.constraints, self.is_box = problem.choosers, problem.constraints, not problem.is_mixed.any()
+        self.start, self.sizes = np.asarray(self.players.flatten(game.w0)), sizes[: self.players.dimension]
+        self.own_game = jax.device_put(OwnGame.of(game, problem, self.sizes))
+        self.widest, self.is_signed = self.own_game.widest, self.own_game.is_signed
+        self._batched = Batched(_at, self.players.dtype)
 
     def at(self, deviation: Deviation, x: np.ndarray, shifts: Any = 0.0, penalty: Any = 0.0) -> Found:
         """The projections of the rows of x. `shifts` are the multipliers over the penalty."""
         count = len(x)
         rows = x, np.broadcast_to(shifts, (count, len(self.is_signed))), np.broadcast_to(penalty, count)
-        x, loss, merit, slope, values = self._batched(deviation, rows)
+        x, loss, merit, slope, values, terms = self._batched((self.own_game, deviation), rows)
         is_point = np.isfinite(x).all(1)
         loss, merit = (np.where(np.isnan(value) | ~is_point, np.inf, value) for value in (loss, merit))
-        return Found(x, loss, merit, slope, values)
+        return Found(x, loss, merit, slope, values, terms)
 
     def violations(self, values: np.ndarray) -> np.ndarray:
         return np.where(self.is_signed, np.maximum(values, 0), np.abs(values)).max(-1, initial=0)
 
-    def feasible(self, deviation: Deviation, found: Found) -> Found:
-        sizes = np.maximum(np.abs(deviation.w).max() or 1, np.abs(found.x).max(1))
-        return found.take(self.violations(found.values) <= max(32 * self.players.epsilon, 1e-12) * sizes)
+    def is_feasible(self, found: Found) -> np.ndarray:
+        """Up to the rounding of the player's own variables. What else stands in a constraint excuses nothing."""
+        excess = np.where(self.is_signed, found.values, np.abs(found.values))
+        return (excess <= max(_ROUNDING * self.players.epsilon, _LEAST_ROUNDING) * found.terms).all(-1)
 
-    def polished(self, deviation: Deviation, x: np.ndarray) -> np.ndarray:
-        """Where the implicit step leads from x. It is exact where descent is slow, and costs a compilation."""
-        deviation = jax.device_put(deviation)
+    def feasible(self, found: Found) -> Found:
+        return found.take(self.is_feasible(found))
 
-        def values(which: np.ndarray) -> Any:
-            return (lambda w: self._values(deviation, w[0])[which]) if which.any() else None
+    def normals(self, deviation: Deviation, x: np.ndarray) -> np.ndarray:
+        """The gradients of the constraints, as rows."""
+        return np.asarray(_normals(self.own_game, deviation, x.astype(self.players.dtype)), float)
 
-        game = Game(
-            (lambda w: self._loss(deviation, w[0]),),
-            (jnp.asarray(x, self.players.dtype),),
-            projections=(functools.partial(self._project, deviation),),
-            inequalities=values(self.is_signed),
-            equalities=values(~self.is_signed),
-        )
-        return np.asarray(solve(game, tol=0, max_steps=2000 + 10 * min(self.widest, 1000)).w[0], float)
+    def joint_terms(self, w: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        return np.asarray(_joint_terms(self.own_game, w, sizes.astype(w.dtype)))
+
+    def polished(self, deviation: Deviation, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where `solve` leads from each row, and whether it converges. That is exact where descent is slow."""
+        solved = _solved if self.widest <= _LARGEST_IN_ONE_CALL else OwnGame.solved
+        runs = [solved(self.own_game, jax.device_put(deviation), jnp.asarray(x, self.players.dtype)) for x in starts]
+        ends, statuses = (np.array(column, float) for column in zip(*runs, strict=True))
+        return ends, statuses == Status.CONVERGED

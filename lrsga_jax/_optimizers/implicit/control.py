@@ -1,6 +1,7 @@
 """The controller of the implicit step: which trials to accept, the next η, when to measure again and when to rest."""
 
 import enum
+import functools
 from typing import NamedTuple
 
 import jax
@@ -9,14 +10,14 @@ import jax.numpy as jnp
 # A trial's error is the correction that its step would have needed, over the length of that step.
 ACCEPTED = 0.7
 ABSURD = 100.0  # so far off that the pair says nothing about H at w
-_AIMED_AT = 0.5
+AIMED_AT = 0.5
 _AIMED_AT_LIMITED = 0.33  # here M stays wrong, and so the error does not fall as the run goes on
 _SHRINK, _GROW, _SHRINK_IF_ABSURD = 0.3, 10.0, 0.25  # factors of η
 
 SETTLED = 1e-7  # the distance from the equilibrium, relative to w, that counts as there
 _WEAKEST = 1e-3  # the weakest slope, beside M's typical one, that a damped step is trusted to reveal
 FAINT = 1e-14  # a residual this far below its peak has vanished, even if w has not settled
-_ESCAPE = 1e15  # the growth of w, or of F beside a pole, at which play has run away
+ESCAPE = 1e15  # the growth of w, or of F beside a pole, at which play has run away
 _NEAR_ZERO = 1000  # a variable this far below its typical size is measured against that fraction of it
 _GREW = 10  # the growth of w from which rounding alone is no excuse
 ROUNDING = 4  # spacings within which a backward error is nothing but rounding
@@ -77,7 +78,7 @@ class History(NamedTuple):
 
 
 def next_rate(rate: jax.Array, error: jax.Array, is_limited: bool) -> jax.Array:
-    aim = _AIMED_AT_LIMITED if is_limited else _AIMED_AT
+    aim = _AIMED_AT_LIMITED if is_limited else AIMED_AT
     factor = jnp.maximum(aim / jnp.maximum(error, aim / _GROW), _SHRINK)
     return rate * jnp.where(error < ABSURD, factor, _SHRINK_IF_ABSURD)
 
@@ -133,7 +134,7 @@ def floor_is_credible(history: History, residual: jax.Array, size: jax.Array, to
 
 
 def has_escaped(history: History, residual: jax.Array, size: jax.Array) -> jax.Array:
-    return (size / _ESCAPE > history.first_size) | (residual / _ESCAPE > jnp.maximum(history.first_residual, 1))
+    return (size / ESCAPE > history.first_size) | (residual / ESCAPE > jnp.maximum(history.first_residual, 1))
 
 
 def gives_up(history: History, count: jax.Array, cost: int | None) -> tuple[jax.Array, jax.Array]:
@@ -143,3 +144,10 @@ def gives_up(history: History, count: jax.Array, cost: int | None) -> tuple[jax.
         cost or 0
     )
     return drifting, stuck
+
+
+def first_of(options: dict[int, jax.Array]) -> jax.Array:
+    """The first key whose condition holds, or else 0."""
+    return functools.reduce(
+        lambda later, key: jnp.where(options[key], int(key), later), reversed(options), jnp.int32(0)
+    )

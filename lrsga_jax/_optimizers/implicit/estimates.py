@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lrsga_jax._common.linear import Factors, VectorFn, diagonal, matmul, norm, one_norm
+from lrsga_jax._common.linear import AnyFactors, Factors, VectorFn, diagonal, matmul, norm, one_norm
 from lrsga_jax._game.players import Players
 from lrsga_jax._optimizers.implicit.scales import Rounding, Scales
 
@@ -70,10 +70,10 @@ class FullEstimate(NamedTuple):
             jnp.where(forget, 0, self.matrix), jnp.where(forget | was_measured, identity, self.covariance)
         )
 
-    def blank_factors(self) -> Factors:
+    def blank_factors(self) -> AnyFactors:
         return Factors.blank(len(self.matrix), self.matrix.dtype)
 
-    def factor(self, system: System) -> tuple[Factors, jax.Array]:
+    def factor(self, system: System) -> tuple[AnyFactors, jax.Array]:
         """K's factors, and whether its determinant is positive."""
         identity = jnp.eye(len(self.matrix), dtype=self.matrix.dtype)
         matrix = self.matrix + identity * system.damping[:, None]
@@ -81,9 +81,12 @@ class FullEstimate(NamedTuple):
             # J is symmetric, so applying it to the rows multiplies from the right.
             free, slopes = jnp.split(system.slopes(jnp.concatenate([matrix, identity])), 2)
             matrix = free + (identity - slopes) * system.stiffness[:, None]
-        return Factors.of(matrix / system.scales.row[:, None])
+        return self.factorise(matrix / system.scales.row[:, None])
 
-    def solve(self, factors: Factors, system: System, target: jax.Array) -> jax.Array:
+    def factorise(self, matrix: jax.Array) -> tuple[AnyFactors, jax.Array]:
+        return Factors.of(matrix)
+
+    def solve(self, factors: AnyFactors, system: System, target: jax.Array) -> jax.Array:
         return factors.solve(target / system.scales.row)
 
 
@@ -166,10 +169,10 @@ class RecentEstimate(NamedTuple):
         small = {name: jnp.where(forget, 0, getattr(self, name)) for name in ("overlaps", "crossings", "strengths")}
         return self._replace(**small)  # type: ignore[arg-type]
 
-    def blank_factors(self) -> Factors:
+    def blank_factors(self) -> AnyFactors:
         return Factors.blank(len(self.overlaps), self.steps.dtype)
 
-    def factor(self, system: System) -> tuple[Factors, jax.Array]:
+    def factor(self, system: System) -> tuple[AnyFactors, jax.Array]:
         """Of SᵀS + Sᵀ J (η/G) Y, whose determinant has the sign of K's."""
         if system.slopes is None:
             crossings = self.crossings * (system.scales.metric[0] / system.damping[0])
@@ -178,7 +181,7 @@ class RecentEstimate(NamedTuple):
             crossings = jnp.where(self._is_filled[None], jax.vmap(self._along_steps, out_axes=1)(moves), 0)
         return Factors.of(self._regular_overlaps + crossings)
 
-    def solve(self, factors: Factors, system: System, target: jax.Array) -> jax.Array:
+    def solve(self, factors: AnyFactors, system: System, target: jax.Array) -> jax.Array:
         """By Woodbury's formula."""
         move = target / system.damping
         weights = factors.solve(self._along_steps(move if system.slopes is None else system.slopes(move[None])[0]))

@@ -1,20 +1,20 @@
-"""One backward Euler step of gradient play on the secant model, which costs no evaluation of F.
+"""One backward Euler step of gradient play on a linear model of F, which costs no evaluation of F.
 
 With z = P(u), the step is the root of Robinson's normal map
 
     N(u) = F(w) + (M + G/η)(z − w) + (u − z)/γ.
 """
 
-import contextlib
+import dataclasses
 import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from lrsga_jax._common.linear import Factors, VectorFn, norm
+from lrsga_jax._common.linear import AnyFactors, VectorFn, norm
 from lrsga_jax._game.players import Players
-from lrsga_jax._internals.program import NO_DERIVATIVE
+from lrsga_jax._game.slopes import checked_slopes
 from lrsga_jax._optimizers.implicit.estimates import Estimate, FullEstimate, System
 from lrsga_jax._optimizers.implicit.scales import Scales, by_player
 
@@ -23,7 +23,6 @@ _MOST_NEWTON_STEPS = 100  # in one update
 _HALVINGS, _ARMIJO = 8, 1e-4  # of the line search
 _ROUNDING = 8  # spacings of its terms, within which N counts as zero
 _INEXACTNESS = 100  # or when N is this far below the damping's own term
-_WRONG_SLOPE = 0.03  # the mean error from which a projection's derivative is not believed
 _RETREAT = 3.0  # divides η when the step is not found, or leads where play would not go
 _WORK = 3e10  # d³ × factorisations in one update, which bounds the wait after Ctrl-C
 
@@ -33,7 +32,7 @@ class Step(NamedTuple):
     lifted: jax.Array  # u
     stiffness: jax.Array  # 1/γ
     rate: jax.Array  # η
-    factors: Factors
+    factors: AnyFactors
     found: jax.Array
 
     @classmethod
@@ -56,7 +55,8 @@ class Model(NamedTuple):
     sizes: jax.Array
 
 
-class Stepper(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Stepper:
     players: Players
     project: VectorFn | None
 
@@ -69,7 +69,7 @@ class Stepper(NamedTuple):
 
         @jax.custom_jvp
         def search(*inputs: jax.Array) -> Step:
-            return self._search(*inputs)  # type: ignore[arg-type]
+            return self.search(*inputs)  # type: ignore[arg-type]
 
         @search.defjvp
         def search_jvp(primals: tuple, tangents: tuple) -> tuple[Step, Step]:
@@ -90,30 +90,35 @@ class Stepper(NamedTuple):
         change = model.estimate.solve(step.factors, system, miss)
         return change if self.project is None else step.point - self.project(step.lifted - change)
 
-    def _search(
+    def search(
         self, model: Model, rate: jax.Array, magnitude: jax.Array, reaction: jax.Array, wanted: jax.Array
     ) -> Step:
+        """The same, where no derivative is needed."""
+
         def attempt(carry: tuple[Step, jax.Array, jax.Array]) -> tuple[Step, jax.Array, jax.Array]:
             step, spent, total = carry
-            first = model.w + reaction / self._stiffness(model, step.rate, magnitude)
+            first = model.w + reaction / self.stiffness(model, step.rate, magnitude)
             step, solved = self._newton(model, step.rate, magnitude, jnp.where(spent == 0, first, step.lifted))
             retreats = ~step.found & (solved | (spent + 1 >= _NEWTON_STEPS))
             step = step._replace(rate=jnp.where(retreats, step.rate / _RETREAT, step.rate))
             return step, jnp.where(retreats, 0, spent + 1), total + 1
 
-        size = len(model.estimate.blank_factors().order)
+        size = len(model.estimate.blank_factors()[0])
         most, zero = min(_MOST_NEWTON_STEPS, max(_NEWTON_STEPS, int(_WORK / size**3))), jnp.zeros((), jnp.int32)
         start = Step.blank(model.w, model.estimate)._replace(rate=rate), zero, zero
         return jax.lax.while_loop(lambda c: wanted & ~c[0].found & (c[2] < most), attempt, start)[0]
 
-    def _stiffness(self, model: Model, rate: jax.Array, magnitude: jax.Array) -> jax.Array:
+    def stiffness(self, model: Model, rate: jax.Array, magnitude: jax.Array) -> jax.Array:
         if not isinstance(model.estimate, FullEstimate):
             return model.scales.metric / rate
         # One γ a player, since scaling a normal of their set unevenly would turn it.
         return jnp.exp(by_player(self.players, jnp.log(model.scales.metric))) * (magnitude + 1 / rate)
 
+    def slopes(self, lifted: jax.Array, sizes: jax.Array, rows: jax.Array) -> jax.Array:
+        return checked_slopes(self.onto_sets, lifted, sizes, rows)
+
     def _system(self, model: Model, rate: jax.Array, stiffness: jax.Array, lifted: jax.Array) -> System:
-        slopes = None if self.project is None else functools.partial(_slopes, self.project, lifted, model.sizes)
+        slopes = None if self.project is None else functools.partial(self.slopes, lifted, model.sizes)
         return System(model.scales, model.scales.metric / rate, stiffness, slopes)
 
     def _newton(
@@ -121,7 +126,7 @@ class Stepper(NamedTuple):
     ) -> tuple[Step, jax.Array]:
         """One Newton step on N, and whether it has reached the root."""
         w, gradient, estimate, scales, sizes = model
-        stiffness = jnp.ones_like(w) if self.project is None else self._stiffness(model, rate, magnitude)
+        stiffness = jnp.ones_like(w) if self.project is None else self.stiffness(model, rate, magnitude)
         system = self._system(model, rate, stiffness, lifted)
         factors, has_positive_determinant = estimate.factor(system)
         if self.project is None:
@@ -158,25 +163,3 @@ class Stepper(NamedTuple):
             bending = move / sizes.max() * (estimate.own_times(self.players, move) + system.damping * move)
             follows_play &= (by_player(self.players, bending) >= 0).all()
         return Step(point, lifted, stiffness, rate, factors, solved & follows_play), solved
-
-
-def _slopes(project: VectorFn, lifted: jax.Array, sizes: jax.Array, rows: jax.Array) -> jax.Array:
-    """The projection's Jacobian times each row: by differences if it has no derivative, or a wrong one."""
-    spacing = jnp.finfo(lifted.dtype).eps ** 0.5 * jnp.maximum(sizes, jnp.abs(lifted))
-
-    def by_differences(rows: jax.Array) -> jax.Array:
-        def one(row: jax.Array) -> jax.Array:
-            length = jnp.abs(row / spacing).max()
-            return (project(lifted + row / jnp.where(length > 0, length, 1)) - base) * length
-
-        base = project(lifted)
-        return jax.lax.map(one, rows)
-
-    with contextlib.suppress(*NO_DERIVATIVE):
-        # A projection found by bisection has a derivative, but not that of the projection.
-        direction = spacing * (1.5 + jnp.cos(jnp.arange(len(lifted), dtype=lifted.dtype) ** 2))
-        here, slope = jax.jvp(project, (lifted + 8 * direction,), (direction,))
-        is_right = norm((project(lifted + 9 * direction) - here - slope) / spacing) <= _WRONG_SLOPE * len(lifted) ** 0.5
-        exactly = jax.vmap(lambda row: jax.jvp(project, (lifted,), (row,))[1])
-        return jax.lax.cond(is_right, exactly, by_differences, rows)
-    return by_differences(rows)

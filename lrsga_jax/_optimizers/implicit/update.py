@@ -5,7 +5,6 @@ is accepted or rejected by how well the model foresaw it. Probes come in *survey
 whether the point is as stationary as the model says. Since one update sees one evaluation, the state remembers which.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -269,17 +268,10 @@ def _plan(
     # A check that belies the model shows that M is stale.
     stale = control.is_stale(history, cost) | (checked & is_near & (cost is not None))
     measures = stale & ~search.is_fresh & ~settled & (backward_error > _WORTH_MEASURING * epsilon)
-    kind = _first({Kind.CHECK: checks, Kind.SCALES if cost is None else Kind.JACOBIAN: measures})
+    kind = control.first_of({Kind.CHECK: checks, Kind.SCALES if cost is None else Kind.JACOBIAN: measures})
     planned = search._replace(
         rate=step.rate,
         history=history._replace(checked_at=jnp.where(checks, history.trials, history.checked_at)),
-        verdict=_first(verdicts),
+        verdict=control.first_of(verdicts),
     )
     return select(wanted, planned, search)._replace(step=step, distance=distance), kind
-
-
-def _first(options: dict[int, jax.Array]) -> jax.Array:
-    """The first key whose condition holds, or else 0."""
-    return functools.reduce(
-        lambda later, key: jnp.where(options[key], int(key), later), reversed(options), jnp.zeros((), jnp.int32)
-    )

@@ -1,0 +1,140 @@
+"""What a trace tells of its own derivative: whether JAX has one, and whether that can be untrue."""
+
+import dataclasses
+import enum
+import functools
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import optax
+from jax.extend import core
+
+from lrsga_jax._internals.code import Code
+from lrsga_jax._internals.equations import CALLS, KNOWN, inner_jaxprs
+from lrsga_jax._internals.program import NO_DERIVATIVE, Program
+
+_TRUSTED_FOLDERS = tuple(Path(module.__file__ or "").parent for module in (jax, optax))
+_COMPARISONS = {"lt", "le", "gt", "ge", "sign", "argmin", "argmax"}
+_CLIPPING = {
+    "max",
+    "min",
+    "clamp",
+    "convert_element_type",
+    "copy",
+    "reshape",
+    "squeeze",
+    "broadcast_in_dim",
+    "transpose",
+}
+# JAX differentiates these in some arguments at most.
+_NO_RULE = {"eig", "schur", "igamma_grad_a", "zeta", "regularized_incomplete_beta", "nextafter", "random_gamma"}
+_KEPT = 64
+
+
+class Derivative(enum.IntEnum):
+    NONE = 0
+    DOUBTFUL = 1  # it has to be compared with a difference
+    CERTAIN = 2
+
+
+def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in inner_jaxprs(equation):
+            yield from _equations(inner)
+
+
+def without_stop_gradient(program: Program) -> Program:
+    """The same function, with its true derivative."""
+    code = program.code
+    if not code.stops_gradients:
+        return program
+    code = dataclasses.replace(code, digest=f"{code.digest} true", jaxpr=_stripped(code.jaxpr), stops_gradients=False)
+    return dataclasses.replace(program, code=code)
+
+
+def _stripped(value: core.Jaxpr) -> core.Jaxpr:
+    """Of a trace, or of any parameter of an equation."""
+    if isinstance(value, core.Jaxpr):
+        return value.replace(eqns=[*map(_stripped_equation, value.eqns)])
+    if isinstance(value, core.ClosedJaxpr):
+        return core.ClosedJaxpr(_stripped(value.jaxpr), value.consts)
+    if type(value) is tuple:
+        return tuple(map(_stripped, value))
+    return value
+
+
+def _stripped_equation(equation: core.JaxprEqn) -> core.JaxprEqn:
+    if equation.primitive.name == "stop_gradient":
+        return equation.replace(primitive=core.primitives.copy_p)
+    return equation.replace(params={name: _stripped(value) for name, value in equation.params.items()})
+
+
+@functools.lru_cache(maxsize=_KEPT)
+def derivative_of(code: Code) -> Derivative:
+    """In forward mode, for several directions at once."""
+    if code.has_rules:
+        types = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in code.jaxpr.invars]
+        try:
+            traced = jax.make_jaxpr(functools.partial(_pushed_forward, code.jaxpr))(*types)
+        except NO_DERIVATIVE:
+            return Derivative.NONE
+        if any(equation.primitive.name == "custom_lin" for equation in _equations(traced.jaxpr)):  # reverse mode only
+            return Derivative.NONE
+    elif any(equation.primitive.name in _NO_RULE for equation in _equations(code.jaxpr)):
+        return Derivative.NONE
+    return Derivative.DOUBTFUL if any(map(_is_doubtful, _equations(code.jaxpr))) else Derivative.CERTAIN
+
+
+def _pushed_forward(jaxpr: core.Jaxpr, *inputs: jax.Array) -> list[jax.Array]:
+    def of_floats(floats: dict[int, jax.Array]) -> list[jax.Array]:
+        return jax.core.eval_jaxpr(jaxpr, [], *(floats.get(place, x) for place, x in enumerate(inputs)))
+
+    floats = {place: x for place, x in enumerate(inputs) if jax.dtypes.issubdtype(x.dtype, jax.numpy.floating)}
+    directions = jax.tree.map(lambda x: jax.numpy.stack([x, x]), floats)
+    return jax.vmap(lambda direction: jax.jvp(of_floats, (floats,), (direction,))[1])(directions)
+
+
+def _is_doubtful(equation: core.JaxprEqn) -> bool:
+    name = equation.primitive.name
+    if name.startswith("custom_jvp"):
+        origin = Path(inner_jaxprs(equation)[0].debug_info.func_filename or "")
+        return not any(map(origin.is_relative_to, _TRUSTED_FOLDERS))
+    if name in ("while", "scan"):  # a search such as bisection has a derivative, but not that of what it finds
+        inside = (inner for jaxpr in inner_jaxprs(equation) for inner in _equations(jaxpr))
+        return any(one.primitive.name in _COMPARISONS and _reads_floats(one) for one in inside)
+    return name == "stop_gradient" or name not in KNOWN
+
+
+def _reads_floats(equation: core.JaxprEqn) -> bool:
+    return jax.dtypes.issubdtype(equation.invars[0].aval.dtype, jax.numpy.floating)
+
+
+@functools.lru_cache(maxsize=_KEPT)
+def largest_array(code: Code) -> int:
+    """The numbers in the largest array that it computes."""
+    return max((getattr(x.aval, "size", 0) for one in _equations(code.jaxpr) for x in one.outvars), default=1)
+
+
+def does_more_than_clip(program: Program) -> tuple[bool, ...]:
+    """For each leaf of the result, whether more has been done to the arguments than taking minima and maxima."""
+    jaxpr, constants = program.code.jaxpr, len(program.constants)
+    states = [None] * constants + [False] * (len(jaxpr.invars) - constants)
+    return tuple(state is not False for state in _mixing(jaxpr, states))
+
+
+def _mixing(jaxpr: core.Jaxpr, inputs: list[bool | None]) -> list[bool | None]:
+    """Of each value: `None` if it does not depend on the arguments, and else whether it is more than a clipped one."""
+    states = dict(zip(map(id, jaxpr.invars), inputs, strict=True))
+    for equation in jaxpr.eqns:
+        given, name = [states.get(id(x)) for x in equation.invars], equation.primitive.name
+        if all(state is None for state in given):
+            continue
+        if name in CALLS:
+            results = _mixing(inner_jaxprs(equation)[0], given)
+        else:
+            is_clipped = name in _CLIPPING and given.count(False) == 1 and True not in given
+            results = [not is_clipped] * len(equation.outvars)
+        states.update(zip(map(id, equation.outvars), results, strict=True))
+    return [states.get(id(x)) for x in jaxpr.outvars]

@@ -1,0 +1,142 @@
+"""The stopping rule of the methods without rates: the method claims, and the test of stationarity decides.
+
+When a method holds its point to be stationary, the run pauses and the next review tests that. A run that fails goes
+on if its method can, and has otherwise stalled. The test leaves the iterates alone.
+"""
+
+import abc
+import dataclasses
+import enum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from lrsga_jax._game.linearization import Linearization
+from lrsga_jax._game.players import PyTree
+from lrsga_jax._game.problem import Problem
+from lrsga_jax._optimizers.implicit.control import SETTLED, Verdict
+from lrsga_jax._solve.result import Solution
+from lrsga_jax._solve.solver import DEFAULT_TOL, Limits, Progress, State, ended
+from lrsga_jax._solve.stationarity import own_sizes, stationarity
+
+_LOOSEST_DISTANCE = 1e-3
+_UNKNOWN_SIZE = 4  # spacings of 1, by which a variable that started at zero may always be off
+
+
+class Finding(enum.IntEnum):
+    """Of the test, at the run's present point."""
+
+    UNTESTED = 0
+    FAILED = 1
+    PASSED = 2
+
+
+class Claim(NamedTuple):
+    verdict: jax.Array  # the method's own
+    distance: jax.Array  # its estimate of the relative distance to the equilibrium
+    is_final: jax.Array  # whether it can go no further
+    finding: jax.Array
+    worst: jax.Array  # the coordinate that the last test found furthest off, or −1
+    next_test: jax.Array  # the step before which a claim that is not final waits
+    typical: jax.Array  # each variable's size at the start, up to 1
+
+    @classmethod
+    def first(cls, x: jax.Array) -> "Claim":
+        return cls(
+            verdict=jnp.int32(Verdict.SEARCHING),
+            distance=jnp.full((), jnp.inf, x.dtype),
+            is_final=jnp.array(False),
+            finding=jnp.int32(Finding.UNTESTED),
+            worst=jnp.int32(-1),
+            next_test=jnp.int32(0),
+            typical=typical_sizes(x),
+        )
+
+    def renewed(self, verdict: jax.Array, distance: jax.Array, is_final: jax.Array) -> "Claim":
+        return self._replace(verdict=verdict, distance=distance, is_final=is_final, finding=jnp.int32(Finding.UNTESTED))
+
+
+def typical_sizes(start: jax.Array) -> jax.Array:
+    """What a variable near zero is measured against. The cap keeps a far start from excusing a large error."""
+    return jnp.minimum(jnp.abs(start), 1)
+
+
+def sizes_for_steps(sizes: jax.Array, typical: jax.Array, local: Linearization, least: ArrayLike) -> jax.Array:
+    """A variable that started at zero is measured by its effect on F, beside the other terms there."""
+    return jnp.where(typical > 0, sizes, jnp.maximum(jnp.maximum(sizes, local.variable), least))
+
+
+class Notes(NamedTuple):
+    claim: Claim
+    method: PyTree  # all of its state, since a run that has paused may go on
+
+
+class TestedSolver(abc.ABC):
+    """All of `Solver` but `init`, `step` and `work_of_a_step`. A run's notes are `Notes`."""
+
+    leeway = 10  # the test allows a Newton step this many times the distance that the method aims at
+
+    @abc.abstractmethod
+    def linearize(self, problem: Problem, progress: Progress, sizes: jax.Array) -> tuple[Linearization, int]:
+        """At the run's point, with the evaluations of F that this takes."""
+
+    def is_running(self, progress: Progress, limits: Limits) -> jax.Array:
+        claim = progress.notes.claim
+        has_ended = claim.is_final | (claim.finding == int(Finding.PASSED)) | (progress.steps >= limits.max_steps)
+        return ~has_ended & ~_awaits_test(progress, limits)
+
+    def review(self, problem: Problem, progress: Progress, limits: Limits) -> tuple[Progress, ArrayLike]:
+        claim, epsilon = progress.notes.claim, problem.players.epsilon
+        x = problem.players.flatten(progress.x)
+
+        def tested() -> tuple[Claim, jax.Array]:
+            sizes = own_sizes(problem, x, claim.typical)
+            closeness = jnp.maximum(self.leeway * _wanted_distance(limits), epsilon**0.5).astype(x.dtype)
+            local, evaluations = self.linearize(problem, progress, sizes)
+            sizes = sizes_for_steps(sizes, claim.typical, local, _UNKNOWN_SIZE * epsilon / closeness)
+            found = stationarity(problem, x, local, sizes, limits.tol, closeness)
+            # Where the equilibrium lies at infinity, Newton's step never gets short.
+            passes = found.is_small & (found.is_near | (claim.verdict == int(Verdict.DRIFTING)))
+            passes &= claim.verdict != int(Verdict.STUCK)
+            reviewed = claim._replace(
+                finding=jnp.where(passes, jnp.int32(Finding.PASSED), jnp.int32(Finding.FAILED)),
+                worst=jnp.where(passes, -1, found.worst),
+                next_test=progress.steps + evaluations,  # so that tests take at most half of the work
+            )
+            return reviewed, jnp.int32(evaluations)
+
+        claim, evaluations = jax.lax.cond(_awaits_test(progress, limits), tested, lambda: (claim, jnp.int32(0)))
+        return progress._replace(notes=progress.notes._replace(claim=claim)), evaluations
+
+    def result(self, problem: Problem, state: State, limits: Limits) -> Solution:
+        progress, claim = state.progress, state.progress.notes.claim
+        has_passed = claim.finding == int(Finding.PASSED)
+        converged, is_lost = has_passed & _claims_convergence(progress, limits), claim.verdict >= int(Verdict.ESCAPED)
+        solution = ended(problem, progress, converged, claim.is_final | has_passed, is_lost)
+        verdict = jnp.where((claim.verdict == int(Verdict.FLOOR)) & ~has_passed, int(Verdict.STUCK), claim.verdict)
+        return dataclasses.replace(solution, _verdict=verdict, _worst=claim.worst)
+
+    def update_length(self, progress: Progress) -> jax.Array:
+        return jnp.full_like(progress.residual, jnp.nan)
+
+
+def _wanted_distance(limits: Limits) -> jax.Array:
+    """A loose tol asks for a loose w too."""
+    return jnp.clip(limits.tol / DEFAULT_TOL * SETTLED, SETTLED, _LOOSEST_DISTANCE)
+
+
+def _claims_convergence(progress: Progress, limits: Limits) -> jax.Array:
+    verdict, distance = progress.notes.claim.verdict, progress.notes.claim.distance
+    is_near = (limits.tol > DEFAULT_TOL) & (distance <= _wanted_distance(limits))
+    has_settled = is_near | ((verdict > int(Verdict.SEARCHING)) & (verdict <= int(Verdict.FLOOR)))
+    return ((progress.residual <= limits.tol) & has_settled) | (limits.accepts_floor & (verdict == int(Verdict.FLOOR)))
+
+
+def _awaits_test(progress: Progress, limits: Limits) -> jax.Array:
+    """A method that is stuck claims nothing, but the test then tells which variable is furthest off."""
+    claim = progress.notes.claim
+    has_stopped = (claim.verdict == int(Verdict.FLOOR)) | (claim.verdict == int(Verdict.STUCK))
+    is_due = claim.is_final | (progress.steps >= jnp.minimum(claim.next_test, limits.max_steps))
+    return (has_stopped | _claims_convergence(progress, limits)) & is_due & (claim.finding == int(Finding.UNTESTED))

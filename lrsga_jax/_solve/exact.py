@@ -1,0 +1,181 @@
+"""The exact step: backward Euler on the game's own linearisation. It is what `solve(game)` runs where it can.
+
+From the last accepted point x, a step tries the z with
+
+    z = P(x − η G⁻¹ (F(x) + H (z − x))),
+
+where the diagonal G evens out the game's scales. A small η is gradient play, and a large one is Newton's method. How
+well the model foresaw F(z) decides whether z is accepted, and sets the next η. So far from an equilibrium the run
+follows play, and close to one it converges in a few steps. The implicit step is the same with a secant estimate for H,
+and the two share the search for z. The first "step" evaluates the start.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from lrsga_jax._common.linear import AnyFactors, blank_factors, factorise, norm, one_norm, select
+from lrsga_jax._game.linearization import Linearization, exact_products, inside, positive
+from lrsga_jax._game.problem import Problem
+from lrsga_jax._optimizers.implicit.control import ACCEPTED, AIMED_AT, Verdict
+from lrsga_jax._optimizers.implicit.estimates import FullEstimate
+from lrsga_jax._optimizers.implicit.model import Model, Step, Stepper
+from lrsga_jax._optimizers.implicit.scales import Scales, only_if_uneven
+from lrsga_jax._solve.claims import Claim, Notes, TestedSolver
+from lrsga_jax._solve.outlook import Outlook, Trial
+from lrsga_jax._solve.result import Solution
+from lrsga_jax._solve.solver import Limits, Progress, State
+from lrsga_jax._solve.stationarity import own_sizes, residual_of
+
+_SHRINK, _GROW, _GROW_AFTER_REJECTION = 0.25, 100.0, 2.0  # factors of η
+_NEAR_ZERO = 1e-3  # a variable counts as at least this share of the largest value that it has had
+_TINY_STEP = 1e-3  # as a share of each variable's size. If even this fails, F has jumped.
+_WEAKEST = 1e-3  # the weakest slope, in the game's own units, that a damped step is trusted to reveal
+_ZERO = 1e-7  # the same as _NEAR_ZERO for the distance that is left, which a far start must not loosen
+_CYCLE, _STRICTEST = 8, 3  # trials without a record after which errors count for more, and by how much at most
+_LEAP_EVERY, _LEAP_RATE = 24, 1e3  # trials without a record, and η
+
+
+class _Jacobian(FullEstimate):
+    def blank_factors(self) -> AnyFactors:
+        return blank_factors(len(self.matrix), self.matrix.dtype)
+
+    def factorise(self, matrix: jax.Array) -> tuple[AnyFactors, jax.Array]:
+        return factorise(matrix)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Stepper(Stepper):
+    """It knows the problem, and so which sets are boxes and whether a projection's derivative is true."""
+
+    problem: Problem
+
+    def stiffness(self, model: Model, rate: jax.Array, magnitude: jax.Array) -> jax.Array:
+        own = model.scales.metric * (magnitude + 1 / rate)
+        is_mixed = self.problem.is_mixed
+        return jnp.where(is_mixed, super().stiffness(model, rate, magnitude), own) if is_mixed.any() else own
+
+    def slopes(self, lifted: jax.Array, sizes: jax.Array, rows: jax.Array) -> jax.Array:
+        return self.problem.projection_slopes(lifted, sizes, rows)
+
+
+class _Search(NamedTuple):
+    local: Linearization
+    reaction: jax.Array  # of the sets
+    peak: jax.Array  # the largest |x| so far
+    rate: jax.Array
+    was_accepted: jax.Array  # the last trial
+    leaps: jax.Array  # the next one
+    outlook: Outlook
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class ExactSolver(TestedSolver):
+    leeway = 1
+
+    def init(self, problem: Problem, x0: jax.Array) -> tuple[State, ArrayLike]:
+        start = problem.project(x0)
+        x = problem.players.flatten(start)
+        zeros, ones, zero = jnp.zeros_like(x), jnp.ones_like(x), jnp.zeros((), x.dtype)
+        search = _Search(
+            local=Linearization(zeros, jnp.zeros((len(x), len(x)), x.dtype), terms=zeros, variable=ones, row=ones),
+            reaction=zeros,
+            peak=jnp.abs(x),
+            rate=jnp.ones_like(zero),
+            was_accepted=jnp.array(True),
+            leaps=jnp.array(False),
+            outlook=Outlook.first(x),
+        )
+        notes = Notes(Claim.first(x), search)
+        return State(Progress(x=start, steps=jnp.int32(-1), residual=zero, first_residual=zero, notes=notes)), 0
+
+    def step(self, problem: Problem, state: State) -> tuple[State, ArrayLike]:
+        progress, players = state.progress, problem.players
+        claim, search = progress.notes
+        x, begins = players.flatten(progress.x), progress.steps < 0
+        stepper = _Stepper(players, problem.project_flat if problem.has_sets else None, problem)
+        model = _model(x, search.local, own_sizes(problem, x, _NEAR_ZERO * search.peak))
+        step = stepper.search(model, search.rate, jnp.ones_like(search.rate), search.reaction, ~begins)
+
+        z = jnp.where(step.found, step.point, x)
+        gradient, columns = exact_products(problem, inside(problem, z), jnp.eye(len(z), dtype=z.dtype))
+        gradient = jnp.where(problem.is_defined(players.unflatten(z)), gradient, jnp.nan)
+        peak = jnp.maximum(search.peak, jnp.abs(z))
+        there = Linearization.of(z, gradient, columns.T, own_sizes(problem, z, _NEAR_ZERO * peak))
+        trial, rate, leaps = _judge(stepper, model, step, search, there)
+
+        moves = trial.is_accepted | begins
+        reaction = jnp.where(begins, -gradient, step.reaction)
+        point, local, reaction, peak = select(
+            moves, (z, there, reaction, peak), (x, search.local, search.reaction, search.peak)
+        )
+        outlook, verdict = search.outlook.after(trial, point, residual_of(problem, point, local), players.epsilon)
+        strategies = players.unflatten(point)
+        residual = norm(problem.residual(strategies, players.unflatten(local.gradient)))
+        search = _Search(local, reaction, peak, jnp.where(begins, search.rate, rate), moves, leaps, outlook)
+        progress = Progress(
+            x=strategies,
+            steps=progress.steps + 1,
+            residual=residual,
+            first_residual=jnp.where(begins, residual, progress.first_residual),
+            notes=Notes(claim.renewed(verdict, trial.distance, verdict >= int(Verdict.STUCK)), search),
+        )
+        return State(progress), 1 + len(z)
+
+    def linearize(self, problem: Problem, progress: Progress, sizes: jax.Array) -> tuple[Linearization, int]:
+        return progress.notes.method.local, 0  # the test would compute the very same F and H
+
+    def result(self, problem: Problem, state: State, limits: Limits) -> Solution:
+        return dataclasses.replace(super().result(problem, state, limits), _is_exact=jnp.array(True))
+
+    def work_of_a_step(self, problem: Problem) -> int:
+        return problem.players.dimension**3
+
+
+def _model(x: jax.Array, local: Linearization, sizes: jax.Array) -> Model:
+    """A row that is flat is slowed down, so that at η = 1 no variable moves by more than its size."""
+    sizes = jnp.where(sizes > 0, sizes, local.variable)
+    row = positive(jnp.maximum(local.row, jnp.abs(local.gradient) * (local.variable / sizes)))
+    row = local.variable * only_if_uneven(Scales(local.variable, row)).metric
+    assert local.jacobian is not None
+    return Model(x, local.gradient, _Jacobian(local.jacobian, None), Scales(local.variable, row), sizes)  # type: ignore[arg-type]
+
+
+def _judge(
+    stepper: Stepper, model: Model, step: Step, search: _Search, there: Linearization
+) -> tuple[Trial, jax.Array, jax.Array]:
+    """The trial, the next η, and whether to leap. The error is the step's missing correction, over its length."""
+    variable, epsilon = model.scales.variable, stepper.players.epsilon
+    move = jnp.where(step.found, step.point - model.w, 0)
+    miss = there.gradient - model.gradient - model.estimate.times(move)
+    is_finite = step.found & jnp.isfinite(miss).all()
+    correction = stepper.correction(model, step, jnp.where(is_finite, miss, 0))
+    length = one_norm(move / variable)
+    # A long step onto a spot where a row has lost both its value and its slope has met a plateau, and not a root.
+    has_vanished = ((there.row == 0) & (there.gradient == 0) & (search.local.row > 0)).any()
+    error = jnp.where(is_finite & ~has_vanished, one_norm(correction / variable) / positive(length), jnp.inf)
+    # Across a jump of F the model fails however short the step is. Play goes on if it still points forwards.
+    is_tiny = (jnp.abs(move) <= _TINY_STEP * model.sizes).all()
+    crosses = is_finite & is_tiny & (((move - correction) / variable * (move / variable)).sum() > 0)
+    # A run that sets no record may be cycling as Newton's method can, so it must keep closer to play.
+    strictness = jnp.clip(search.outlook.idle.astype(error.dtype) / _CYCLE, 1, _STRICTEST)
+    is_accepted = (error * strictness <= ACCEPTED) | crosses | (search.leaps & (error < jnp.inf))
+
+    growth = jnp.where(search.was_accepted, _GROW, _GROW_AFTER_REJECTION).astype(error.dtype)
+    rate = step.rate * jnp.clip(AIMED_AT / jnp.maximum(error * strictness, AIMED_AT / _GROW), _SHRINK, growth)
+    # While η is large the step hardly depends on it, so after a rejection go to where it does.
+    push = one_norm((model.gradient + step.reaction) / model.scales.row)
+    shorter = jnp.where(~is_accepted & (length > 0) & (push > 0), length / (2 * positive(push)), jnp.inf)
+    rate = jnp.clip(jnp.minimum(rate, shorter), epsilon**2, 1 / epsilon)
+    # Play can slide along a jump for ever, in tiny steps to and fro. Then one Newton step is taken on trust.
+    leaps = is_tiny & (search.outlook.idle % _LEAP_EVERY == _LEAP_EVERY - 1)
+    rate = jnp.where(leaps, _LEAP_RATE, rate)
+
+    left = jnp.abs(correction) + jnp.abs(move) / (_WEAKEST * step.rate)
+    distance = (left / positive(jnp.abs(step.point) + _ZERO * search.peak)).max()
+    is_lost = step.found & (jnp.abs(move) <= 4 * epsilon * jnp.abs(model.w)).all()
+    return Trial(is_accepted, is_lost, jnp.where(error <= AIMED_AT, distance, jnp.inf)), rate, leaps

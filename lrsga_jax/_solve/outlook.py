@@ -1,0 +1,78 @@
+"""When the exact step holds its run to be over. These are claims, which the test of stationarity then decides.
+
+All of it is judged row by row, so a player whose loss is tiny counts as much as any other.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from lrsga_jax._common.linear import one_norm
+from lrsga_jax._game.linearization import positive
+from lrsga_jax._optimizers.implicit.control import ESCAPE, FAINT, SETTLED, Verdict, first_of
+from lrsga_jax._solve.stationarity import ROUNDING, Residual
+
+_EXACT = 2  # spacings of the backward error that no step can improve on
+# In trials, and all fitted:
+_IDLE = 8  # without a record, after which a residual that is only rounding is as small as it gets
+_DRIFT = 30  # with every row faded, after which x will not settle
+_PATIENCE = 300  # without a record
+
+
+class Trial(NamedTuple):
+    is_accepted: jax.Array
+    is_lost: jax.Array  # in the rounding of x
+    distance: jax.Array  # that is left, relative to x
+
+
+class Outlook(NamedTuple):
+    first_size: jax.Array
+    peaks: jax.Array  # the largest that each row of the residual has been
+    last_magnitudes: jax.Array  # of each row's terms, when it was last more than rounding
+    least_residual: jax.Array
+    least_backward_error: jax.Array
+    idle: jax.Array  # trials since one of those two was halved
+    faded: jax.Array  # trials in a row
+
+    @classmethod
+    def first(cls, x: jax.Array) -> "Outlook":
+        unknown = jnp.full((), jnp.inf, x.dtype)
+        return cls(
+            first_size=jnp.maximum(jnp.abs(x).max(), 1),
+            peaks=jnp.zeros_like(x),
+            last_magnitudes=jnp.full_like(x, jnp.inf),
+            least_residual=unknown,
+            least_backward_error=unknown,
+            idle=jnp.int32(0),
+            faded=jnp.int32(0),
+        )
+
+    def after(self, trial: Trial, x: jax.Array, residual: Residual, epsilon: float) -> tuple["Outlook", jax.Array]:
+        """Also gives the verdict. x is the last accepted point."""
+        rows = jnp.abs(residual.rows)
+        total, backward_error = one_norm(rows), (rows / positive(residual.magnitudes)).max()
+        is_rounding = rows <= ROUNDING * epsilon * residual.magnitudes
+        is_lower, is_closer = total < self.least_residual / 2, backward_error < self.least_backward_error / 2
+        has_faded = (is_rounding | (rows <= max(epsilon, FAINT) * self.peaks)).all()
+        new = self._replace(
+            peaks=jnp.maximum(self.peaks, rows),
+            last_magnitudes=jnp.where(is_rounding, self.last_magnitudes, residual.magnitudes),
+            least_residual=jnp.where(is_lower, total, self.least_residual),
+            least_backward_error=jnp.where(is_closer, backward_error, self.least_backward_error),
+            idle=jnp.where(is_lower | is_closer, 0, self.idle + 1),
+            faded=jnp.where(has_faded, self.faded + 1, 0),
+        )
+        is_spent = (backward_error <= _EXACT * epsilon) | trial.is_lost | (new.idle >= _IDLE)
+        is_at_floor = is_spent & (backward_error <= ROUNDING * epsilon)
+        # Far enough out, any residual looks like rounding. So each row must have been brought down, and not outgrown.
+        is_outgrown = (rows > 2 * ROUNDING * epsilon * new.last_magnitudes).any()
+        verdicts: dict[int, jax.Array] = {
+            Verdict.UNDEFINED: ~jnp.isfinite(total),
+            Verdict.ESCAPED: (jnp.abs(x).max() / ESCAPE > self.first_size) | (is_at_floor & is_outgrown),
+            Verdict.STUCK: new.idle >= _PATIENCE,
+            Verdict.FLOOR: is_at_floor,
+            Verdict.SETTLED: trial.distance <= SETTLED,
+            Verdict.DRIFTING: new.faded >= _DRIFT,
+        }
+        return new, first_of(verdicts)

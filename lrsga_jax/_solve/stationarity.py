@@ -1,0 +1,104 @@
+"""Is this point stationary? One test decides, from F and H at that point alone, whatever method led there.
+
+Let r be the residual: F, less what the sets take up. A point is stationary if both of these hold.
+
+1. Each row of r is within tol, or is rounding: |r_i| ≤ c ε (|H| |x|)_i. That is the componentwise backward error of
+   Oettli and Prager. Each row has its own scale, so a large variable excuses nothing elsewhere.
+2. Newton's step is small beside each variable's own size, unless all of r is rounding. This catches the games in which
+   every F is tiny.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from lrsga_jax._common.linear import factorise
+from lrsga_jax._game.linearization import Linearization, positive
+from lrsga_jax._game.problem import Problem
+
+# c. F may round more than its terms in x show, as when two large constants cancel. Right answers in float32 were seen
+# up to a few hundred, and wrong ones from 2,500.
+ROUNDING = 500
+_DAMPING = (
+    10  # of Newton's step, in units of ε / closeness. So rounding along a curve of equilibria makes no long step.
+)
+
+
+class Residual(NamedTuple):
+    rows: jax.Array  # r
+    magnitudes: jax.Array  # what each row's rounding is relative to
+    stiffness: jax.Array  # 1/γ of the natural residual
+
+
+class Stationarity(NamedTuple):
+    is_small: jax.Array  # the first condition
+    is_near: jax.Array  # the second
+    is_rounding: jax.Array
+    step: jax.Array  # Newton's, to be subtracted
+    worst: jax.Array  # the coordinate that is furthest off
+
+
+def own_sizes(problem: Problem, x: jax.Array, typical: jax.Array) -> jax.Array:
+    """Near zero, a variable's value says nothing of its size. A set that is no box has one for all its coordinates."""
+    sizes = jnp.maximum(jnp.abs(x), typical)
+    return jnp.where(problem.is_mixed, problem.players.largest(sizes), sizes) if problem.is_mixed.any() else sizes
+
+
+def residual_of(problem: Problem, x: jax.Array, local: Linearization) -> Residual:
+    """The natural residual, with γ on the game's own scale."""
+    players, gradient = problem.players, local.gradient
+    magnitudes = local.terms + jnp.abs(gradient)
+    stiffness = positive(jnp.maximum(local.row, magnitudes)) / local.variable
+    if not problem.has_sets:
+        return Residual(gradient, magnitudes, stiffness)
+    if problem.is_mixed.any():  # such a projection needs one γ, and spreads the rounding of its largest entry
+        shared, extent = players.largest(magnitudes), players.largest(jnp.abs(x))
+        stiffness = jnp.where(
+            problem.is_mixed,
+            positive(shared) / jnp.where(extent > 0, extent, players.largest(local.variable)),
+            stiffness,
+        )
+    moved = x - gradient / stiffness
+    projected = problem.project_flat(moved)
+    if problem.is_mixed.any():
+        magnitudes = jnp.where(problem.is_mixed & (projected != moved), shared, magnitudes)
+    # Where no set acts r is F itself, which the formula would round away.
+    rows = jnp.where((projected == moved) | jnp.isnan(gradient), gradient, (x - projected) * stiffness)
+    return Residual(rows, magnitudes, stiffness)
+
+
+def stationarity(
+    problem: Problem, x: jax.Array, local: Linearization, sizes: jax.Array, tol: ArrayLike, closeness: ArrayLike
+) -> Stationarity:
+    """`closeness` is the longest Newton step, as a share of `sizes`."""
+    epsilon, residual = problem.players.epsilon, residual_of(problem, x, local)
+    errors, rounding = jnp.abs(residual.rows), ROUNDING * epsilon * residual.magnitudes
+    is_rounding = (errors <= rounding) & (errors < jnp.inf)
+    is_small = is_rounding | (errors <= tol)
+    step = _newton_step(problem, x, local, residual, _DAMPING * epsilon / closeness)
+    lengths = jnp.abs(step) / sizes
+    is_near = is_rounding.all() | (jnp.abs(step) <= closeness * sizes).all()
+    backward_errors = jnp.where(is_small, 0, errors / residual.magnitudes)
+    blame = jnp.where(is_small.all(), jnp.where(is_rounding, 0, lengths), backward_errors)
+    return Stationarity(is_small.all(), is_near, is_rounding.all(), step, jnp.argmax(blame).astype(jnp.int32))
+
+
+def _newton_step(
+    problem: Problem, x: jax.Array, local: Linearization, residual: Residual, damping: ArrayLike
+) -> jax.Array:
+    """Without a matrix, each variable's own row stands for it. That can only make the step look shorter."""
+    row = positive(jnp.maximum(local.row, jnp.abs(residual.rows)))
+    if local.jacobian is None:
+        return residual.rows / row * local.variable
+    identity = jnp.eye(len(x), dtype=x.dtype)
+    matrix = local.jacobian + identity * (damping * row / local.variable)[:, None]
+    if problem.has_sets:  # the Jacobian of r is J H + (I − J)/γ, with J that of the projection
+        moved = x - local.gradient / residual.stiffness
+        free, slopes = jnp.split(
+            problem.projection_slopes(moved, local.variable, jnp.concatenate([matrix.T, identity])), 2
+        )
+        matrix = free.T + (identity - slopes) * residual.stiffness[:, None]
+    factors, _ = factorise(matrix / row[:, None])
+    return factors.solve(residual.rows / row)

@@ -14,11 +14,16 @@ VectorFn: TypeAlias = Callable[[jax.Array], jax.Array]
 _Carry: TypeAlias = tuple[jax.Array, jax.Array, jax.Array, jax.Array]
 
 BATCH_NUMBERS = 2**22
-_TINY = 8  # rows of a matrix
+TINY = 8  # rows of a matrix
 _LARGE = 2**16  # numbers, from which passes over memory count for more than operations
 
 # Accelerators round float32 products unless told not to, and secant differences need every digit.
 matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
+
+
+def times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+    """A tiny product is written as a sum, which XLA fuses with its neighbours."""
+    return (matrix * vector[None]).sum(1) if len(matrix) <= TINY else matmul(matrix, vector)
 
 
 def map_indices(function: VectorFn, count: int, size: int) -> jax.Array:
@@ -105,7 +110,7 @@ class Inverse(NamedTuple):
         return cls(table[:, size:]), is_positive
 
     def solve(self, target: jax.Array) -> jax.Array:
-        return (self.matrix * target[None]).sum(1)
+        return times(self.matrix, target)
 
 
 AnyFactors: TypeAlias = Factors | Inverse
@@ -113,11 +118,11 @@ AnyFactors: TypeAlias = Factors | Inverse
 
 def factorise(matrix: jax.Array) -> tuple[AnyFactors, jax.Array]:
     """Also gives whether the determinant is positive."""
-    return (Inverse if len(matrix) <= _TINY else Factors).of(matrix)
+    return (Inverse if len(matrix) <= TINY else Factors).of(matrix)
 
 
 def blank_factors(size: int, dtype: np.dtype) -> AnyFactors:
-    return Inverse(jnp.eye(size, dtype=dtype)) if size <= _TINY else Factors.blank(size, dtype)
+    return Inverse(jnp.eye(size, dtype=dtype)) if size <= TINY else Factors.blank(size, dtype)
 
 
 def diagonal(matrix: jax.Array) -> jax.Array:

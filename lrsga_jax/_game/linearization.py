@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lrsga_jax._common.linear import BATCH_NUMBERS, VectorFn, one_norm
+from lrsga_jax._common.linear import BATCH_NUMBERS, VectorFn, one_norm, times
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._internals.derivatives import Derivative, largest_array
 
@@ -25,7 +25,7 @@ class Linearization(NamedTuple):
     gradient: jax.Array
     jacobian: jax.Array | None
     terms: jax.Array  # |H| |x|: the size of what each row of F adds up, and so of its rounding
-    # A move of `variable[j]` changes some row by as much as its terms, and all such moves change row i by `row[i]`.
+    # A move of `variable[j]` changes the rows by as much as their terms, and all such moves change row i by `row[i]`.
     variable: jax.Array
     row: jax.Array
 
@@ -33,10 +33,10 @@ class Linearization(NamedTuple):
     def of(cls, x: jax.Array, gradient: jax.Array, jacobian: jax.Array, sizes: jax.Array) -> "Linearization":
         """`sizes` are typical of the variables, or zero. The units then scale as the user's do, also at x = 0."""
         slopes = jnp.abs(jacobian)
-        magnitudes = (slopes * sizes[None]).sum(1) + jnp.abs(gradient)
-        sensitivity = (slopes * (1 / jnp.where(magnitudes > 0, magnitudes, jnp.inf))[:, None]).max(0)
+        magnitudes = times(slopes, sizes) + jnp.abs(gradient)
+        sensitivity = times(slopes.T, 1 / jnp.where(magnitudes > 0, magnitudes, jnp.inf))
         variable = 1 / jnp.where(sensitivity > 0, sensitivity, 1 / positive(sizes))
-        return cls(gradient, jacobian, (slopes * jnp.abs(x)[None]).sum(1), variable, (slopes * variable[None]).sum(1))
+        return cls(gradient, jacobian, times(slopes, jnp.abs(x)), variable, times(slopes, variable))
 
 
 def positive(values: jax.Array) -> jax.Array:

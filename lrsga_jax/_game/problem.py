@@ -102,7 +102,7 @@ class Problem:
         programs = (
             [self.game_gradient] if self.constraints is None else [self.game_gradient, self.constraints.pull_back]
         )
-        return min(derivative_of(program.code) for program in programs)
+        return min(map(derivative_of, programs))
 
     def unconstrained(self) -> "Problem":
         return dataclasses.replace(self, constraints=None)
@@ -192,7 +192,7 @@ class Problem:
         masked = jnp.where(((x > lower) & (x < upper))[None], rows, 0)
         if self.projections is None or not self.is_mixed.any():
             return masked
-        if derivative_of(self.projections.code) is Derivative.CERTAIN:
+        if derivative_of(self.projections) is Derivative.CERTAIN:
             return jnp.where(self.is_mixed[None], exact_slopes(self.project_flat, x, rows), masked)
         return jnp.where(self.is_mixed[None], checked_slopes(self.project_flat, x, sizes, rows), masked)
 

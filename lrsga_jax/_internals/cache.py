@@ -15,6 +15,7 @@ from lrsga_jax._common.checks import PyTree, is_traced
 from lrsga_jax._internals.program import Program, full_precision
 
 MOST_KEPT = 64
+_HASTY_OPTIONS = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
 
 _Value = TypeVar("_Value")
 
@@ -40,6 +41,10 @@ class Compiled(Generic[_Value]):
         with full_precision():
             return self.function(*args) if is_traced(args) else self.jitted(*args)(*args)
 
+    def hasty(self) -> "Compiled[_Value]":
+        """The same, compiled in about half the time to slower code. Only outside JAX's transformations."""
+        return dataclasses.replace(self, options=known_options(_HASTY_OPTIONS))
+
     def jitted(self, *args: PyTree) -> jax.stages.Wrapped:
         """The jitted function for such arguments."""
         leaves, structure = jax.tree.flatten(args)
@@ -54,12 +59,16 @@ def _jitted(compiled: Compiled[PyTree], key: Hashable) -> jax.stages.Wrapped:
 
 @functools.cache
 def known_options(options: tuple[tuple[str, int], ...]) -> tuple[tuple[str, int], ...]:
-    """The options, or none if this XLA no longer knows them."""
-    try:
-        jax.jit(lambda: (), compiler_options=dict(options)).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return ()
-    return options
+    """Those that this XLA knows."""
+
+    def is_known(option: tuple[str, int]) -> bool:
+        try:
+            jax.jit(lambda: (), compiler_options=dict([option])).lower().compile()
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return tuple(filter(is_known, options))
 
 
 @Compiled

@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import functools
+import math
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -27,8 +28,22 @@ _CLIPPING = {
     "broadcast_in_dim",
     "transpose",
 }
-# JAX differentiates these in some arguments at most.
-_NO_RULE = {"eig", "schur", "igamma_grad_a", "zeta", "regularized_incomplete_beta", "nextafter", "random_gamma"}
+# JAX differentiates these only in some of their forms.
+_PARTIAL = {
+    "eig",
+    "qr",
+    "svd",
+    "reduce",
+    "reduce_window",
+    "scatter",
+    "scatter-mul",
+    "schur",
+    "igamma_grad_a",
+    "zeta",
+    "regularized_incomplete_beta",
+    "nextafter",
+    "random_gamma",
+}
 _KEPT = 64
 
 
@@ -46,12 +61,13 @@ def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
 
 
 def without_stop_gradient(program: Program) -> Program:
-    """The same function, with its true derivative."""
+    """The same function with its true derivative, unless `stop_gradient` shields something that has none."""
     code = program.code
     if not code.stops_gradients:
         return program
     code = dataclasses.replace(code, digest=f"{code.digest} true", jaxpr=_stripped(code.jaxpr), stops_gradients=False)
-    return dataclasses.replace(program, code=code)
+    stripped = dataclasses.replace(program, code=code)
+    return program if derivative_of(stripped) is Derivative.NONE else stripped
 
 
 def _stripped(value: core.Jaxpr) -> core.Jaxpr:
@@ -71,25 +87,29 @@ def _stripped_equation(equation: core.JaxprEqn) -> core.JaxprEqn:
     return equation.replace(params={name: _stripped(value) for name, value in equation.params.items()})
 
 
+def derivative_of(program: Program) -> Derivative:
+    """In its arguments, in forward mode, and for several directions at once."""
+    return _derivative_of(program.code, len(program.constants))
+
+
 @functools.lru_cache(maxsize=_KEPT)
-def derivative_of(code: Code) -> Derivative:
-    """In forward mode, for several directions at once."""
-    if code.has_rules:
+def _derivative_of(code: Code, constants: int) -> Derivative:
+    if code.has_rules or any(equation.primitive.name in _PARTIAL for equation in _equations(code.jaxpr)):
         types = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in code.jaxpr.invars]
         try:
-            traced = jax.make_jaxpr(functools.partial(_pushed_forward, code.jaxpr))(*types)
+            traced = jax.make_jaxpr(functools.partial(_pushed_forward, code.jaxpr))(
+                types[:constants], types[constants:]
+            )
         except NO_DERIVATIVE:
             return Derivative.NONE
         if any(equation.primitive.name == "custom_lin" for equation in _equations(traced.jaxpr)):  # reverse mode only
             return Derivative.NONE
-    elif any(equation.primitive.name in _NO_RULE for equation in _equations(code.jaxpr)):
-        return Derivative.NONE
     return Derivative.DOUBTFUL if any(map(_is_doubtful, _equations(code.jaxpr))) else Derivative.CERTAIN
 
 
-def _pushed_forward(jaxpr: core.Jaxpr, *inputs: jax.Array) -> list[jax.Array]:
+def _pushed_forward(jaxpr: core.Jaxpr, constants: list[jax.Array], inputs: list[jax.Array]) -> list[jax.Array]:
     def of_floats(floats: dict[int, jax.Array]) -> list[jax.Array]:
-        return jax.core.eval_jaxpr(jaxpr, [], *(floats.get(place, x) for place, x in enumerate(inputs)))
+        return jax.core.eval_jaxpr(jaxpr, [], *constants, *(floats.get(place, x) for place, x in enumerate(inputs)))
 
     floats = {place: x for place, x in enumerate(inputs) if jax.dtypes.issubdtype(x.dtype, jax.numpy.floating)}
     directions = jax.tree.map(lambda x: jax.numpy.stack([x, x]), floats)
@@ -115,6 +135,21 @@ def _reads_floats(equation: core.JaxprEqn) -> bool:
 def largest_array(code: Code) -> int:
     """The numbers in the largest array that it computes."""
     return max((getattr(x.aval, "size", 0) for one in _equations(code.jaxpr) for x in one.outvars), default=1)
+
+
+@functools.lru_cache(maxsize=_KEPT)
+def operations(code: Code) -> float:
+    """Roughly. A loop with no fixed length counts as endless."""
+
+    def of(jaxpr: core.Jaxpr) -> float:
+        total = 0.0
+        for equation in jaxpr.eqns:
+            turns = math.inf if equation.primitive.name == "while" else equation.params.get("length", 1)
+            sizes = (getattr(x.aval, "size", 1) for x in (*equation.invars, *equation.outvars))
+            total += max(sizes, default=1) + turns * sum(map(of, inner_jaxprs(equation)))
+        return total
+
+    return of(code.jaxpr)
 
 
 def does_more_than_clip(program: Program) -> tuple[bool, ...]:

@@ -45,13 +45,66 @@ def map_lanes(function: Callable[..., PyTree], live: jax.Array | None = None) ->
         leaves = jax.tree.leaves(args)
         one_lane = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), args)
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*one_lane)
-        mask = jnp.ones(leaves[0].shape[-1], bool) if live is None else live
-        results = _evaluate(closed, mask, [_Value(leaf, True) for leaf in leaves])
+        results = _evaluate(closed, live, [_Value(leaf, True) for leaf in leaves])
         return jax.tree.unflatten(
             jax.tree.structure(shapes), [_spread(value, leaves[0].shape[-1]) for value in results]
         )
 
     return mapped
+
+
+def lanes_last_under_vmap(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """The same function, which `jax.vmap` batches in this form. It must close over no traced value."""
+    wrapped = jax.custom_batching.custom_vmap(function)
+
+    @wrapped.def_vmap
+    def batched(size: int, are_batched: PyTree, *args: PyTree) -> tuple[PyTree, PyTree]:
+        leaves, structure = jax.tree.flatten(list(args))
+        flags = jax.tree.leaves(list(are_batched))
+        varying = {place: jnp.moveaxis(leaf, 0, -1) for place, leaf in enumerate(leaves) if flags[place]}
+
+        def one(varying: dict[int, jax.Array]) -> PyTree:
+            return function(*structure.unflatten(varying.get(place, leaf) for place, leaf in enumerate(leaves)))
+
+        results = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), map_lanes(one)(varying))
+        return results, jax.tree.map(lambda _: True, results)
+
+    return wrapped
+
+
+def _lanes(inputs: Sequence[_Value]) -> int:
+    return next((value.array.shape[-1] for value in inputs if value.batched), 1)
+
+
+def _loop(equation: core.JaxprEqn, inputs: list[_Value]) -> list[jax.Array]:
+    """Where all lanes are live. As under `jax.vmap`, one that has left a loop keeps its values and idles."""
+    params, lanes = equation.params, _lanes(inputs)
+
+    def run(closed: core.ClosedJaxpr, constants: list[_Value], arrays: Sequence[jax.Array]) -> list[jax.Array]:
+        results = _evaluate(closed, None, [*constants, *(_Value(array, True) for array in arrays)])
+        return [_spread(value, lanes) for value in results]
+
+    if equation.primitive.name == "scan":
+        constants, start, stacked = (inputs[part] for part in equations.scan_parts(equation))
+
+        def step(carry: list[jax.Array], row: list[jax.Array]) -> tuple[list[jax.Array], list[jax.Array]]:
+            results = run(params["jaxpr"], constants, [*carry, *row])
+            return results[: len(start)], results[len(start) :]
+
+        carry, rows = ([_spread(value, lanes) for value in part] for part in (start, stacked))
+        carry, rows = jax.lax.scan(step, carry, rows, params["length"], params["reverse"])
+        return [*carry, *rows]
+
+    first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+
+    def goes_on(carry: list[jax.Array]) -> jax.Array:
+        return run(params["cond_jaxpr"], inputs[:first], carry)[0]
+
+    def body(carry: list[jax.Array]) -> list[jax.Array]:
+        pairs, mask = zip(run(params["body_jaxpr"], inputs[first:second], carry), carry, strict=True), goes_on(carry)
+        return [jax.lax.select(jnp.broadcast_to(mask, old.shape), new, old) for new, old in pairs]
+
+    return jax.lax.while_loop(lambda carry: goes_on(carry).any(), body, [_spread(x, lanes) for x in inputs[second:]])
 
 
 def _spread(value: _Value, lanes: int) -> jax.Array:
@@ -60,10 +113,10 @@ def _spread(value: _Value, lanes: int) -> jax.Array:
     return jnp.broadcast_to(jnp.expand_dims(value.array, -1), (*jnp.shape(value.array), lanes))
 
 
-def _evaluate(closed: core.ClosedJaxpr, live: jax.Array, inputs: Sequence[_Value]) -> list[_Value]:
+def _evaluate(closed: core.ClosedJaxpr, live: jax.Array | None, inputs: Sequence[_Value]) -> list[_Value]:
     jaxpr = closed.jaxpr
     if has_references(jaxpr):
-        return _lanes_first(functools.partial(masked.evaluate, closed, live), inputs)
+        return _lanes_first(functools.partial(masked.evaluate, closed), live, inputs)
     values = dict(zip(jaxpr.invars, inputs, strict=True))
     values.update((variable, _Value(x, False)) for variable, x in zip(jaxpr.constvars, closed.consts, strict=True))
 
@@ -81,22 +134,27 @@ def _evaluate(closed: core.ClosedJaxpr, live: jax.Array, inputs: Sequence[_Value
     return [*map(read, jaxpr.outvars)]
 
 
-def _lanes_first(function: Callable[..., list[masked.Value]], inputs: Sequence[_Value]) -> list[_Value]:
+def _lanes_first(
+    function: Callable[..., list[masked.Value]], live: jax.Array | None, inputs: Sequence[_Value]
+) -> list[_Value]:
+    live = jnp.ones(_lanes(inputs), bool) if live is None else live
     given = [masked.Value(jnp.moveaxis(x, -1, 0) if batched else x, batched) for x, batched, _ in inputs]
-    return [_Value(jnp.moveaxis(x, 0, -1) if batched else x, batched) for x, batched in function(given)]
+    return [_Value(jnp.moveaxis(x, 0, -1) if batched else x, batched) for x, batched in function(live, given)]
 
 
-def _apply(equation: core.JaxprEqn, live: jax.Array, inputs: list[_Value]) -> list[_Value]:
+def _apply(equation: core.JaxprEqn, live: jax.Array | None, inputs: list[_Value]) -> list[_Value]:
     primitive, params, bind = equation.primitive, equation.params, functools.partial(equations.bind, equation)
     arrays, is_batched = [value.array for value in inputs], any(value.batched for value in inputs)
     if is_batched and primitive is core.primitives.jit_p:
         return _evaluate(params["jaxpr"], live, inputs)
+    if is_batched and live is None and primitive.name in ("scan", "while") and not equation.effects:
+        return [_Value(result, True) for result in _loop(equation, inputs)]
     if is_observable(equation):
-        return _lanes_first(functools.partial(masked.apply_live, equation, live), inputs)
+        return _lanes_first(functools.partial(masked.apply_live, equation), live, inputs)
     if not is_batched:
         return [_Value(result, False) for result in bind(*arrays)]
 
-    name, lanes = primitive.name, next(value.array.shape[-1] for value in inputs if value.batched)
+    name, lanes = primitive.name, _lanes(inputs)
     shape = (*equation.outvars[0].aval.shape, lanes) if equation.outvars else ()
     if name in _ELEMENTWISE:
         results = bind(*(jnp.broadcast_to(_spread(value, lanes), shape) for value in inputs))

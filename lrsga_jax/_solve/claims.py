@@ -19,7 +19,7 @@ from lrsga_jax._game.problem import Problem
 from lrsga_jax._optimizers.implicit.control import SETTLED, Verdict
 from lrsga_jax._solve.result import Solution
 from lrsga_jax._solve.solver import DEFAULT_TOL, Limits, Progress, State, ended
-from lrsga_jax._solve.stationarity import own_sizes, stationarity
+from lrsga_jax._solve.stationarity import EVALUATIONS, own_sizes, stationarity
 
 _LOOSEST_DISTANCE = 1e-3
 _UNKNOWN_SIZE = 4  # spacings of 1, by which a variable that started at zero may always be off
@@ -95,6 +95,7 @@ class TestedSolver(abc.ABC):
             sizes = own_sizes(problem, x, claim.typical)
             closeness = jnp.maximum(self.leeway * _wanted_distance(limits), epsilon**0.5).astype(x.dtype)
             local, evaluations = self.linearize(problem, progress, sizes)
+            evaluations += EVALUATIONS
             sizes = sizes_for_steps(sizes, claim.typical, local, _UNKNOWN_SIZE * epsilon / closeness)
             found = stationarity(problem, x, local, sizes, limits.tol, closeness)
             # Where the equilibrium lies at infinity, Newton's step never gets short.
@@ -120,6 +121,9 @@ class TestedSolver(abc.ABC):
 
     def update_length(self, progress: Progress) -> jax.Array:
         return jnp.full_like(progress.residual, jnp.nan)
+
+    def is_brief(self, problem: Problem) -> bool:
+        return False
 
 
 def _wanted_distance(limits: Limits) -> jax.Array:

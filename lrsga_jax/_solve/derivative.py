@@ -142,7 +142,7 @@ def _are_slopes_true(
     if problem.derivative is Derivative.DOUBTFUL:
         others = jax.lax.map(problem.project_flat, nearby(problem, x, sizes))
         are_true &= has_true_derivative(flat_gradient(problem), x, others, epsilon)
-    if problem.projections is not None and derivative_of(problem.projections.code) is Derivative.DOUBTFUL:
+    if problem.projections is not None and derivative_of(problem.projections) is Derivative.DOUBTFUL:
         lifted, project = x - local.gradient / stiffness, problem.players.in_flat(problem.project)
         are_true &= has_true_derivative(project, lifted, nearby(problem, lifted, sizes), epsilon)
     return are_true

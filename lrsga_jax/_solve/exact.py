@@ -17,9 +17,23 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from lrsga_jax._common.linear import AnyFactors, blank_factors, factorise, norm, one_norm, select
+from lrsga_jax._common.linear import (
+    TINY,
+    AnyFactors,
+    VectorFn,
+    blank_factors,
+    diagonal,
+    factorise,
+    norm,
+    one_norm,
+    select,
+    times,
+)
 from lrsga_jax._game.linearization import Linearization, exact_products, inside, positive
+from lrsga_jax._game.players import Players
 from lrsga_jax._game.problem import Problem
+from lrsga_jax._internals.derivatives import Derivative, operations
+from lrsga_jax._internals.lanes import lanes_last_under_vmap
 from lrsga_jax._optimizers.implicit.control import ACCEPTED, AIMED_AT, Verdict
 from lrsga_jax._optimizers.implicit.estimates import FullEstimate
 from lrsga_jax._optimizers.implicit.model import Model, Step, Stepper
@@ -31,6 +45,9 @@ from lrsga_jax._solve.solver import Limits, Progress, State
 from lrsga_jax._solve.stationarity import own_sizes, residual_of
 
 _SHRINK, _GROW, _GROW_AFTER_REJECTION = 0.25, 100.0, 2.0  # factors of η
+_GROW_MOST = 1e4  # once η is so large that the steps are Newton's anyway
+_FULL_STEPS = 16
+_BRIEF = 2**17  # operations of a step, up to which a whole run takes less time than tracing its game
 _NEAR_ZERO = 1e-3  # a variable counts as at least this share of the largest value that it has had
 _TINY_STEP = 1e-3  # as a share of each variable's size. If even this fails, F has jumped.
 _WEAKEST = 1e-3  # the weakest slope, in the game's own units, that a damped step is trusted to reveal
@@ -40,6 +57,16 @@ _LEAP_EVERY, _LEAP_RATE = 24, 1e3  # trials without a record, and η
 
 
 class _Jacobian(FullEstimate):
+    def own_times(self, players: Players, vector: jax.Array) -> jax.Array:
+        if max(players.sizes) == 1:
+            return diagonal(self.matrix) * vector
+        owners = jnp.asarray(players.owners)
+        return times(jnp.where(owners[:, None] == owners[None], self.matrix, 0), vector)
+
+    def with_slopes(self, slopes: VectorFn, *matrices: jax.Array) -> list[jax.Array]:
+        """One by one, which copies nothing."""
+        return [*map(slopes, matrices)]
+
     def blank_factors(self) -> AnyFactors:
         return blank_factors(len(self.matrix), self.matrix.dtype)
 
@@ -52,6 +79,11 @@ class _Stepper(Stepper):
     """It knows the problem, and so which sets are boxes and whether a projection's derivative is true."""
 
     problem: Problem
+
+    @property
+    def full_steps(self) -> int:
+        """In a box, full steps mostly find the bounds that hold at once. A line search frees only a few at a time."""
+        return 0 if self.problem.is_mixed.any() else _FULL_STEPS
 
     def stiffness(self, model: Model, rate: jax.Array, magnitude: jax.Array) -> jax.Array:
         own = model.scales.metric * (magnitude + 1 / rate)
@@ -94,6 +126,14 @@ class ExactSolver(TestedSolver):
         return State(Progress(x=start, steps=jnp.int32(-1), residual=zero, first_residual=zero, notes=notes)), 0
 
     def step(self, problem: Problem, state: State) -> tuple[State, ArrayLike]:
+        # Under `vmap`, only the batch can fill a processor's vector units with a tiny game.
+        is_tiny = (
+            problem.players.dimension <= TINY and self.is_brief(problem) and problem.derivative is Derivative.CERTAIN
+        )
+        step = lanes_last_under_vmap(self._step) if is_tiny else self._step
+        return step(problem, state), 1 + problem.players.dimension
+
+    def _step(self, problem: Problem, state: State) -> State:
         progress, players = state.progress, problem.players
         claim, search = progress.notes
         x, begins = players.flatten(progress.x), progress.steps < 0
@@ -124,7 +164,7 @@ class ExactSolver(TestedSolver):
             first_residual=jnp.where(begins, residual, progress.first_residual),
             notes=Notes(claim.renewed(verdict, trial.distance, verdict >= int(Verdict.STUCK)), search),
         )
-        return State(progress), 1 + len(z)
+        return State(progress)
 
     def linearize(self, problem: Problem, progress: Progress, sizes: jax.Array) -> tuple[Linearization, int]:
         return progress.notes.method.local, 0  # the test would compute the very same F and H
@@ -134,6 +174,12 @@ class ExactSolver(TestedSolver):
 
     def work_of_a_step(self, problem: Problem) -> int:
         return problem.players.dimension**3
+
+    def is_brief(self, problem: Problem) -> bool:
+        return (
+            problem.players.dimension * (operations(problem.game_gradient.code) + self.work_of_a_step(problem))
+            <= _BRIEF
+        )
 
 
 def _model(x: jax.Array, local: Linearization, sizes: jax.Array) -> Model:
@@ -165,8 +211,8 @@ def _judge(
     strictness = jnp.clip(search.outlook.idle.astype(error.dtype) / _CYCLE, 1, _STRICTEST)
     is_accepted = (error * strictness <= ACCEPTED) | crosses | (search.leaps & (error < jnp.inf))
 
-    growth = jnp.where(search.was_accepted, _GROW, _GROW_AFTER_REJECTION).astype(error.dtype)
-    rate = step.rate * jnp.clip(AIMED_AT / jnp.maximum(error * strictness, AIMED_AT / _GROW), _SHRINK, growth)
+    growth = jnp.where(search.was_accepted, jnp.clip(_GROW * step.rate, _GROW, _GROW_MOST), _GROW_AFTER_REJECTION)
+    rate = step.rate * jnp.clip(AIMED_AT / jnp.maximum(error * strictness, AIMED_AT / _GROW_MOST), _SHRINK, growth)
     # While η is large the step hardly depends on it, so after a rejection go to where it does.
     push = one_norm((model.gradient + step.reaction) / model.scales.row)
     shorter = jnp.where(~is_accepted & (length > 0) & (push > 0), length / (2 * positive(push)), jnp.inf)
@@ -178,4 +224,4 @@ def _judge(
     left = jnp.abs(correction) + jnp.abs(move) / (_WEAKEST * step.rate)
     distance = (left / positive(jnp.abs(step.point) + _ZERO * search.peak)).max()
     is_lost = step.found & (jnp.abs(move) <= 4 * epsilon * jnp.abs(model.w)).all()
-    return Trial(is_accepted, is_lost, jnp.where(error <= AIMED_AT, distance, jnp.inf)), rate, leaps
+    return Trial(is_accepted, is_lost, is_tiny, jnp.where(error <= AIMED_AT, distance, jnp.inf)), rate, leaps

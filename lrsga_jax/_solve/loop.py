@@ -101,10 +101,11 @@ def run_to_end(task: Task, multipliers: jax.Array | None = None) -> Solution:
     run = _begin(task.solver, task.problem, multipliers)
     if is_traced((run, task)):
         return _leg(task, run, task.limits.max_steps)[1]
+    leg = _leg.hasty() if task.solver.is_brief(task.problem) else _leg
     pace, until = _Pace(task), 0
     while True:
         until = min(until + pace.steps, MOST_STEPS)
-        run, solution, is_running = _leg(task, run, until)
+        run, solution, is_running = leg(task, run, until)
         if not is_running:
             return solution
         pace.update()

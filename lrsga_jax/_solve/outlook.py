@@ -23,6 +23,7 @@ _PATIENCE = 300  # without a record
 class Trial(NamedTuple):
     is_accepted: jax.Array
     is_lost: jax.Array  # in the rounding of x
+    is_tiny: jax.Array
     distance: jax.Array  # that is left, relative to x
 
 
@@ -66,12 +67,16 @@ class Outlook(NamedTuple):
         is_spent = (backward_error <= _EXACT * epsilon) | trial.is_lost | (new.idle >= _IDLE)
         is_at_floor = is_spent & (backward_error <= ROUNDING * epsilon)
         # Far enough out, any residual looks like rounding. So each row must have been brought down, and not outgrown.
-        is_outgrown = (rows > 2 * ROUNDING * epsilon * new.last_magnitudes).any()
+        is_outgrown = (is_rounding & (rows > 2 * ROUNDING * epsilon * new.last_magnitudes)).any()
+        has_grown = (jnp.abs(x).max() / ESCAPE > self.first_size) | (
+            total / ESCAPE > jnp.maximum(self.least_residual, 1)
+        )
         verdicts: dict[int, jax.Array] = {
             Verdict.UNDEFINED: ~jnp.isfinite(total),
-            Verdict.ESCAPED: (jnp.abs(x).max() / ESCAPE > self.first_size) | (is_at_floor & is_outgrown),
+            Verdict.ESCAPED: has_grown | (is_at_floor & is_outgrown),
             Verdict.STUCK: new.idle >= _PATIENCE,
-            Verdict.FLOOR: is_at_floor,
+            # F may round by more than its terms show, and then only the lack of progress tells.
+            Verdict.FLOOR: is_at_floor | (trial.is_tiny & (new.idle >= _IDLE) & ~is_outgrown),
             Verdict.SETTLED: trial.distance <= SETTLED,
             Verdict.DRIFTING: new.faded >= _DRIFT,
         }

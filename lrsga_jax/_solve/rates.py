@@ -146,3 +146,6 @@ class RateSolver:
 
     def work_of_a_step(self, problem: Problem) -> int:
         return 0
+
+    def is_brief(self, problem: Problem) -> bool:
+        return False

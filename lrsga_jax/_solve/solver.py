@@ -75,6 +75,9 @@ class Solver(Protocol):
     def work_of_a_step(self, problem: Problem) -> int:
         """In operations, at most, if the time of one step does not foretell that of the next. Otherwise 0."""
 
+    def is_brief(self, problem: Problem) -> bool:
+        """Whether a run takes far less time than XLA would spend on optimising its code."""
+
 
 def ended(problem: Problem, progress: Progress, converged: jax.Array, stalled: jax.Array, lost: jax.Array) -> Solution:
     """A solver's findings as a result. Whatever they are, a run has diverged if the game is undefined at its end."""

@@ -1,4 +1,4 @@
-"""Is this point stationary? One test decides, from F and H at that point alone, whatever method led there.
+"""Is this point stationary? One test decides, from F and H there alone, whatever method led there.
 
 Let r be the residual: F, less what the sets take up. A point is stationary if both of these hold.
 
@@ -15,12 +15,14 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from lrsga_jax._common.linear import factorise
-from lrsga_jax._game.linearization import Linearization, positive
+from lrsga_jax._game.linearization import Linearization, flat_gradient, positive
 from lrsga_jax._game.problem import Problem
 
 # c. F may round more than its terms in x show, as when two large constants cancel. Right answers in float32 were seen
 # up to a few hundred, and wrong ones from 2,500.
 ROUNDING = 500
+EVALUATIONS = 2  # of F, besides those for H
+_ZERO = 16  # spacings of its size, within which a variable counts as zero
 _DAMPING = (
     10  # of Newton's step, in units of ε / closeness. So rounding along a curve of equilibria makes no long step.
 )
@@ -75,14 +77,34 @@ def stationarity(
     """`closeness` is the longest Newton step, as a share of `sizes`."""
     epsilon, residual = problem.players.epsilon, residual_of(problem, x, local)
     errors, rounding = jnp.abs(residual.rows), ROUNDING * epsilon * residual.magnitudes
-    is_rounding = (errors <= rounding) & (errors < jnp.inf)
-    is_small = is_rounding | (errors <= tol)
     step = _newton_step(problem, x, local, residual, _DAMPING * epsilon / closeness)
+    is_rounding = (errors <= jnp.maximum(rounding, _rounding_at_zero(problem, x, local, sizes, step))) & (
+        errors < jnp.inf
+    )
+    is_small = is_rounding | (errors <= tol)
     lengths = jnp.abs(step) / sizes
     is_near = is_rounding.all() | (jnp.abs(step) <= closeness * sizes).all()
     backward_errors = jnp.where(is_small, 0, errors / residual.magnitudes)
     blame = jnp.where(is_small.all(), jnp.where(is_rounding, 0, lengths), backward_errors)
     return Stationarity(is_small.all(), is_near, is_rounding.all(), step, jnp.argmax(blame).astype(jnp.int32))
+
+
+def _rounding_at_zero(
+    problem: Problem, x: jax.Array, local: Linearization, sizes: jax.Array, step: jax.Array
+) -> jax.Array:
+    """A variable at zero adds nothing to |H| |x|, though F may round it as in sigmoid(x) − 1/2.
+
+    So this is what the rounding of its size changes each row by. Both sides must show it, which a jump or a pole does
+    not.
+    """
+    spacing = _ZERO * problem.players.epsilon * sizes
+    direction = jnp.where(jnp.abs(x) <= spacing, jnp.nan_to_num(step / spacing), 0)
+    move = 4 * spacing * direction / positive(jnp.abs(direction).max())
+    ahead, behind = jax.lax.map(
+        lambda y: flat_gradient(problem)(problem.project_flat(y)), jnp.stack([x - move, x + move])
+    )
+    ahead, behind = ahead - local.gradient, behind - local.gradient
+    return jnp.where(jnp.sign(ahead) == -jnp.sign(behind), jnp.minimum(jnp.abs(ahead), jnp.abs(behind)) / 2, 0)
 
 
 def _newton_step(
@@ -96,9 +118,7 @@ def _newton_step(
     matrix = local.jacobian + identity * (damping * row / local.variable)[:, None]
     if problem.has_sets:  # the Jacobian of r is J H + (I − J)/γ, with J that of the projection
         moved = x - local.gradient / residual.stiffness
-        free, slopes = jnp.split(
-            problem.projection_slopes(moved, local.variable, jnp.concatenate([matrix.T, identity])), 2
-        )
+        free, slopes = (problem.projection_slopes(moved, local.variable, rows) for rows in (matrix.T, identity))
         matrix = free.T + (identity - slopes) * residual.stiffness[:, None]
     factors, _ = factorise(matrix / row[:, None])
     return factors.solve(residual.rows / row)

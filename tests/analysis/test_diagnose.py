@@ -194,3 +194,9 @@ def test_bad_arguments():
         lrsga.diagnose(game, (1.0, 2.0, 3.0))
     with pytest.raises(TypeError, match="outside jit"):
         jax.jit(lambda w: lrsga.diagnose(game, w))(game.w0)
+
+
+def test_tiny_variables_are_judged_on_their_own_scale():
+    game = lrsga.Game(lambda w: (w / 1e-6 - jnp.array([2.0, 3.0])) ** 2, jnp.array([1e-6, 0]))
+    points = [2e-6, 3e-6], [2.1e-6, 3e-6], [2e-6, 0]
+    assert [lrsga.diagnose(game, point).improving_player for point in points] == [None, "w[0]", "w[1]"]

@@ -80,3 +80,49 @@ def test_bad_arguments():
         lrsga.equilibria(lrsga.games.ring(501))
     with pytest.raises(ValueError, match="starts must be at least 1"):
         lrsga.equilibria(lrsga.games.paper(), starts=0)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "units", "constant"), [("f4", [1e-4, 1e5], 0), ("f8", [1e-9, 1e-9], 0), ("f4", [1, 1], 1e9)]
+)
+def test_the_list_is_the_same_in_any_units_and_with_any_constant(dtype, units, constant):
+    def losses(w, units, constant):
+        """The first player has a maximum at 0 and a lower minimum at 1 than at −1. The second follows."""
+        x, y = w / units
+        return constant + jnp.array([x**4 / 4 - x**2 / 2 + 0.1 * (x**3 / 3 - x), (y - 2 * jnp.tanh(x)) ** 2])
+
+    units = jnp.array(units, dtype)
+    game = lrsga.Game(losses, units * jnp.array([0.5, 0], dtype), args=(units, jnp.array(constant, dtype)))
+    np.testing.assert_allclose([one.w / units for one in lrsga.equilibria(game)], [[1, 2 * np.tanh(1)]], atol=1e-4)
+
+
+def test_close_equilibria_in_small_units_stay_apart(x64_off):
+    game = lrsga.Game(lambda w: (w / 1e-4 - 2 * jnp.tanh(w[::-1] / 1e-4)) ** 2, jnp.full(2, 1e-4))
+    np.testing.assert_allclose([one.w[0] / 1e-4 for one in lrsga.equilibria(game)], [-1.915, 0, 1.915], atol=1e-3)
+
+
+def test_a_shared_constraint_in_large_units_gives_the_variational_equilibrium_alone(x64_off):
+    game = lrsga.Game(
+        lambda q: 1e-3 * (jnp.array([10.0, 20.0, 30.0]) + q.sum() / 1e4 - 100) * q / 1e4,
+        jnp.full(3, 1e5),
+        bounds=(0, jnp.inf),
+        inequalities=lambda q: jnp.array([2.0, 1.0, 0.5]) @ q - 60e4,
+    )
+    np.testing.assert_allclose([one.w * 7e-4 for one in lrsga.equilibria(game)], [[120, 130, 100]], rtol=1e-4)
+
+
+def test_von_stengels_game_has_75_equilibria():
+    """The payoffs and the count are from B. von Stengel, Discrete and Computational Geometry 21 (1999)."""
+    rows = np.array(
+        [
+            [9504, -660, 19976, -20526, 1776, -8976],
+            [-111771, 31680, -130944, 168124, -8514, 52764],
+            [397584, -113850, 451176, -586476, 29216, -178761],
+            [171204, -45936, 208626, -263076, 14124, -84436],
+            [1303104, -453420, 1227336, -1718376, 72336, -461736],
+            [737154, -227040, 774576, -1039236, 48081, -300036],
+        ]
+    )
+    columns = rows[[4, 5, 2, 3, 0, 1]][:, [4, 5, 2, 3, 0, 1]].T
+    found = points(lrsga.games.matrix_game(-rows, -columns))
+    assert len(found) == 75 and all(nash_conv(-rows, -columns, *np.split(w, 2)) < 1e-6 for w in found)

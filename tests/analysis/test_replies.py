@@ -3,11 +3,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from scipy.optimize import lsq_linear
+from scipy.optimize import linprog, lsq_linear
 
 import lrsga_jax as lrsga
 from tests.analysis import kuhn
 from tests.reference import one_of
+
+pytestmark = pytest.mark.filterwarnings("ignore:bounds is .lower, upper.")
 
 
 def alone(loss, x, cases=None, **options):
@@ -109,3 +111,35 @@ def test_the_error_of_w_does_not_make_a_linear_loss_unbounded():
 def test_an_overflow_is_no_gain_but_a_pole_is():
     assert alone(lambda x: jnp.where(x > 5, -jnp.inf, jnp.exp(100 * x**2)), 0.0)[1] == 0
     assert alone(jnp.log, 0.5, bounds=((0, None), (1, None)))[1] == np.inf
+
+
+def test_a_large_variable_excuses_no_breach_of_a_small_one(x64_off):
+    def losses(w):
+        return jnp.array([(w[0] / 1e6 - 1) ** 2, -w[1]])
+
+    w = jnp.array([1e6, 0.5])
+    for limit in lambda w: w[1] - 0.5, lambda w: w[0] + w[1] - 1000000.5:
+        best = lrsga.best_responses(lrsga.Game(losses, w, inequalities=limit), w)
+        assert best.nash_conv < 0.04 and limit(jnp.array([1e6, best.w[1]])) <= 1e-6  # 1e6 has a spacing of 1/16
+    with pytest.raises(ValueError, match=r"w\[1\] lies outside"):
+        lrsga.best_responses(lrsga.Game(losses, w, bounds=(0, np.array([np.inf, 0.5]))), jnp.array([1e6, 50.0]))
+
+
+def test_convex_losses_with_kinks():
+    ramps = alone(
+        lambda x: 10 * jnp.abs(jnp.diff(x)).sum() + 100 * (x.mean() - 0.6) ** 2, np.full(24, 0.5), bounds=(0, 1)
+    )
+    assert ramps[1] == pytest.approx(1, abs=1e-6)
+
+    random = np.random.default_rng(0)
+    table, target, ones = random.normal(size=(30, 8)), random.normal(size=30), np.ones((30, 1))
+    rows, limits, start = np.block([[table, -ones], [-table, -ones]]), np.r_[target, -target], np.full(8, 1 / 8)
+    on_simplex = {"A_eq": [np.r_[np.ones(8), 0]], "b_eq": [1], "bounds": (0, None)}
+    for program, options in (
+        ({"bounds": (None, None)}, {}),
+        (on_simplex, {"projections": (optax.projections.projection_simplex, None)}),
+        (on_simplex, {"bounds": (0, None), "equalities": lambda w: w[0].sum() - 1}),
+    ):
+        least = linprog(np.r_[np.zeros(8), 1], rows, limits, **program).fun
+        gain = alone(lambda x: jnp.abs(table @ x - target).max(), start, **options)[1]
+        assert gain == pytest.approx(np.abs(table @ start - target).max() - least, abs=1e-6)

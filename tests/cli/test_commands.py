@@ -214,3 +214,12 @@ def test_a_file_that_is_too_large_is_named(lrsga_command, monkeypatch):
     monkeypatch.setattr("lrsga_jax._cli.solve.save_figure", too_large)
     printed = lrsga_command("solve bilinear --learning-rate 0.3 --plot run.png", 2)
     assert "Cannot write run.png: File too large" in printed and "ulimit" in printed
+
+
+def test_the_command_runs_the_default_solver_and_tells_old_programs_of_it(lrsga_command, capsys):
+    assert "The method was the exact step" in " ".join(lrsga_command("solve bilinear").split())
+    assert "exact step" in json.loads(lrsga_command("solve bilinear --json --method default"))["message"]
+    with pytest.raises(SystemExit):
+        main(["solve", "bilinear", "--json"])
+    out, err = capsys.readouterr()
+    assert json.loads(out)["method"] == "multi_lrsga" and "--method default" in err

@@ -1,4 +1,4 @@
-"""`solve(game)`. Compiling is what costs, so games of one shape share their code through `args`."""
+"""The methods without rates. Compiling is what costs, so games of one shape share their code through `args`."""
 
 import jax
 import jax.numpy as jnp
@@ -15,8 +15,8 @@ from tests.reference import RandomGame, flat
 NON_NEGATIVE = optax.projections.projection_non_negative
 
 
-def solved(game, **options):
-    solution = lrsga.solve(game, **options)
+def solved(game, optimizer=None, **options):
+    solution = lrsga.solve(game, optimizer, **options)
     assert solution.status == Status.CONVERGED, solution.message
     return solution
 
@@ -33,21 +33,31 @@ def solved(game, **options):
         (lambda: games.ring(20, 100, rotation=6.0), 1000),
     ],
 )
-def test_few_evaluations(game, most):
+def test_the_implicit_step_takes_few_evaluations(game, most):
+    game = game()
+    size = len(flat(game.w0))
+    solution = solved(game, lrsga.implicit_lrsga(memory=20 if size > 1200 else None))
+    assert solution.evaluations == solution.steps + 1 + (size + 3 if size <= 1200 else 11)  # the test's own
+    assert solution.steps < most and solution.residual <= 1e-6 and np.abs(flat(solution.w)).max() < 1e-7
+
+
+@pytest.mark.parametrize("game", [games.paper, games.bilinear, games.dirac_gan, lambda: games.ring(100)])
+def test_the_exact_step_takes_few_jacobians(game):
     solution = solved(game())
-    assert solution.evaluations <= most and solution.residual <= 1e-6 and np.abs(flat(solution.w)).max() < 1e-7
+    assert solution.steps <= 10 and solution.evaluations == (solution.steps + 1) * (len(flat(solution.w)) + 1) + 2
+    assert np.abs(flat(solution.w)).max() < 1e-12 and "exact step" in solution.message
 
 
-def test_tables_with_ties_and_with_unlike_scales():
+def test_tables_with_ties_and_with_unlike_scales(method):
     random = np.random.default_rng(0)
     tables = [random.standard_normal((10, 10)) for _ in range(4)]
     tables += [random.integers(-1, 2, (8, 10))[[0, 0, 0, *range(1, 8)]] for _ in range(4)]
     for table, (first, second) in zip(tables, [(1, 1), (1e-9, 1e-9), (1e12, 1e12), (1e2, 1e-2)] * 2, strict=True):
-        solution = solved(games.matrix_game(first * table, -second * table))
+        solution = solved(games.matrix_game(first * table, -second * table), method)
         x, y = solution.w
-        assert (x @ table).max() - (table @ y).min() < 1e-7 and (first != 1 or solution.evaluations <= 78)
+        assert (x @ table).max() - (table @ y).min() < 1e-7 and (first != 1 or solution.steps < 78)
     for rows, columns in random.integers(0, 3, (10, 2, 10, 10)):
-        x, y = solved(games.matrix_game(rows, columns)).w
+        x, y = solved(games.matrix_game(rows, columns), method).w
         assert x @ (rows + columns) @ y - (rows @ y).min() - (x @ columns).min() < 1e-6
 
 
@@ -68,7 +78,7 @@ def test_every_evaluation_is_counted_and_nothing_needs_a_derivative():
 
 
 @pytest.mark.parametrize(("dtype", "error"), [("float64", 1e-6), ("float32", 1e-5)])
-def test_it_is_free_of_scale(dtype, error):
+def test_it_is_free_of_scale(dtype, error, method):
     plain, spread, ones = RandomGame(3, [1] * 8), np.geomspace(1e-2, 1e2, 8), np.ones(8)
 
     def end(weights, units):
@@ -76,28 +86,28 @@ def test_it_is_free_of_scale(dtype, error):
             w = v * units - 1
             return weights * units * (jnp.asarray(plain.jacobian, dtype) @ w + 0.3 * jnp.tanh(w))
 
-        solution = lrsga.solve(lrsga.Game(w0=jnp.asarray(plain.start, dtype) / units, gradient=gradient))
-        return solution.status, solution.w * units, solution.evaluations
+        solution = lrsga.solve(lrsga.Game(w0=jnp.asarray(plain.start, dtype) / units, gradient=gradient), method)
+        return solution.status, solution.w * units, solution.steps
 
     cases = [(ones, ones), (1e-9 * ones, ones), (1e12 * ones, ones), (spread, ones), (ones, spread), (ones, 1e6 * ones)]
-    status, w, evaluations = jax.jit(jax.vmap(end))(*np.array(cases, dtype).transpose(1, 0, 2))
-    assert not status.any() and evaluations.max() <= 88
+    status, w, steps = jax.jit(jax.vmap(end))(*np.array(cases, dtype).transpose(1, 0, 2))
+    assert not status.any() and steps.max() < (88 if method else 15)
     np.testing.assert_allclose(w, 1, atol=error)
 
 
-def test_a_number_for_tol_binds_the_residual(x64_off):
+def test_a_number_for_tol_binds_the_residual(x64_off, method):
     game = games.cournot()
-    free, strict, loose = (lrsga.solve(game, tol=tol) for tol in (None, 1e-9, 0.1))
+    free, strict, loose = (lrsga.solve(game, method, tol=tol) for tol in (None, 1e-9, 0.1))
     assert free.status == loose.status == Status.CONVERGED and loose.evaluations < free.evaluations
     assert strict.status == Status.STALLED and "tol=None" in strict.message
     np.testing.assert_array_equal(free.w, strict.w)
-    assert lrsga.solve(game, w0=free.w).status == Status.CONVERGED
-    short = lrsga.solve(game, max_steps=0)
-    assert (short.status, short.steps, short.evaluations) == (Status.MAX_STEPS, 0, 1)
+    assert lrsga.solve(game, method, w0=free.w).status == Status.CONVERGED
+    short = lrsga.solve(game, method, max_steps=0)
+    assert (short.status, short.steps, short.evaluations) == (Status.MAX_STEPS, 0, 1 if method else 6)
     assert short.residual == pytest.approx(np.linalg.norm(game.gradient(game.w0)))
 
 
-def test_tiny_market_shares_from_low_and_high_prices():
+def test_tiny_market_shares_from_low_and_high_prices(method):
     costs, share = np.linspace(30, 5, 12).reshape(4, 3), np.geomspace(1e-9, 1e-3, 12).reshape(3, 4).T
 
     def shares(prices, xp=jnp):
@@ -109,10 +119,10 @@ def test_tiny_market_shares_from_low_and_high_prices():
         known = costs + 5 / (1 - shares(known, np).sum(1, keepdims=True))
     game = lrsga.Game(lambda prices: -((prices - costs) * shares(prices)).sum(1), jnp.asarray(costs))
     for markup in (0, 40, 150):
-        np.testing.assert_allclose(solved(game, w0=game.w0 + markup).w, known, atol=1e-5)
+        np.testing.assert_allclose(solved(game, method, w0=game.w0 + markup).w, known, atol=1e-5)
 
 
-def test_a_transport_market_matches_linear_programming():
+def test_a_transport_market_matches_linear_programming(method):
     capacity, demand = np.array([350.0, 600]), np.array([325.0, 300, 275])
     freight = 0.09 * np.array([[2.5, 1.7, 1.8], [2.5, 1.8, 1.4]])
     game = lrsga.Game(
@@ -121,17 +131,17 @@ def test_a_transport_market_matches_linear_programming():
         projections=(NON_NEGATIVE,) * 3,
     )
     sums = np.r_[np.kron(np.eye(2), np.ones(3)), -np.kron(np.ones(2), np.eye(3))]
-    program, (shipments, _, prices) = linprog(freight.ravel(), sums, np.r_[capacity, -demand]), solved(game).w
+    program, (shipments, _, prices) = linprog(freight.ravel(), sums, np.r_[capacity, -demand]), solved(game, method).w
     assert (freight * shipments).sum() == pytest.approx(program.fun)
     np.testing.assert_allclose(prices, -program.ineqlin.marginals[2:], atol=1e-7)
 
 
-def test_a_complementarity_problem_of_150_variables():
+def test_a_complementarity_problem_of_150_variables(method):
     table, target = np.split(np.random.default_rng(0).standard_normal((160, 151)), [150], 1)
     game = lrsga.Game(
         w0=jnp.zeros(150), gradient=lambda x: table.T @ (table @ x - target[:, 0]), projections=NON_NEGATIVE
     )
-    np.testing.assert_allclose(solved(game).w, nnls(table, target[:, 0])[0], atol=1e-7)
+    np.testing.assert_allclose(solved(game, method).w, nnls(table, target[:, 0])[0], atol=1e-7)
 
 
 def test_thousands_of_firms_get_limited_memory():
@@ -144,34 +154,34 @@ def test_thousands_of_firms_get_limited_memory():
 
 
 @pytest.mark.parametrize("penalty", [np.inf, 1e10])
-def test_feedback_on_an_unstable_plant_never_ends_on_the_penalty(penalty):
+def test_feedback_on_an_unstable_plant_never_ends_on_the_penalty(penalty, method):
     def losses(gains, penalty):
         pole = 1.5 - gains.sum()
         return jnp.where(abs(pole) < 1, (jnp.array([1, 0.2]) + gains**2) / (1 - pole**2), penalty)
 
     game = lrsga.Game(losses, jnp.zeros(2), args=jnp.asarray(penalty))
     for start in ([0.51, 0.0], [1.2, 1.29], [3.0, -2.0]):
-        gains = np.asarray(solved(game, w0=jnp.array(start)).w)
+        gains = np.asarray(solved(game, method, w0=jnp.array(start)).w)
         for own, other, weight in zip(gains, gains[::-1], (1, 0.2), strict=True):
             value = scipy.linalg.solve_discrete_are(1.5 - other, 1, weight, 1).item()
             assert own == pytest.approx((1.5 - other) * value / (1 + value), abs=1e-6)
 
 
-def test_softmax_logits_do_not_end_saturated_on_the_wrong_action():
+def test_softmax_logits_do_not_end_saturated_on_the_wrong_action(method):
     def loss(w, table):
         return jax.nn.softmax(w[0]) @ table @ jax.nn.softmax(w[1])
 
     messages = []
     for table in np.random.default_rng(0).standard_normal((8, 4, 4)):
         game = lrsga.Game((loss, lambda w, table: -loss(w, table)), (jnp.zeros(4),) * 2, args=jnp.asarray(table))
-        solution = lrsga.solve(game)
+        solution = lrsga.solve(game, method)
         x, y = map(jax.nn.softmax, solution.w)
         assert solution.status != Status.CONVERGED or (x @ table).max() - (table @ y).min() < 1e-3
         messages += [solution.message] * (solution.status == Status.CONVERGED)
     assert len(messages) >= 4 and any("still moving" in message for message in messages)
 
 
-def test_a_projection_by_bisection_whose_derivative_is_wrong():
+def test_a_projection_by_bisection_whose_derivative_is_wrong(method):
     def onto_simplex(x):
         def halve(_, ends):
             middle = ends.mean()
@@ -183,11 +193,11 @@ def test_a_projection_by_bisection_whose_derivative_is_wrong():
     game = lrsga.Game(
         w0=jnp.stack(plain.w0), gradient=lambda w: jnp.stack(plain.gradient(tuple(w))), projections=onto_simplex
     )
-    np.testing.assert_allclose(solved(game).w, [[0, 1 / 3, 1 / 3, 1 / 3]] * 2, atol=1e-7)
+    np.testing.assert_allclose(solved(game, method).w, [[0, 1 / 3, 1 / 3, 1 / 3]] * 2, atol=1e-7)
 
 
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
-def test_with_no_equilibrium_to_reach_it_gives_up_and_says_why(dtype):
+def test_with_no_equilibrium_to_reach_it_gives_up_and_says_why(dtype, method):
     fields = [
         (lambda w: 1e-9 + 0 * w, "ran away"),
         (lambda w: w + 2 * w[::-1], "ran away"),
@@ -201,24 +211,25 @@ def test_with_no_equilibrium_to_reach_it_gives_up_and_says_why(dtype):
     for index, (_, message) in enumerate(fields):
         start = jnp.array([1.0, 0.5], dtype)
         game = lrsga.Game(w0=start, gradient=lambda w, i: jax.lax.switch(i, functions, w), args=jnp.array(index))
-        solution = lrsga.solve(game)
+        solution = lrsga.solve(game, method)
         assert solution.status in (Status.DIVERGED, Status.STALLED) and message in solution.message
         assert solution.evaluations < 20_000
 
 
-def test_it_ends_at_nash_points_alone_and_a_sweep_agrees():
+def test_it_ends_at_nash_points_alone_and_a_sweep_agrees(method):
     game, starts = games.several_equilibria(), tuple(np.random.default_rng(0).uniform(-2, 2, (2, 300)))
-    found = jax.jit(jax.vmap(lambda w0: lrsga.solve(game, w0=w0, tol=1e-6)))(starts)
+    found = jax.jit(jax.vmap(lambda w0: lrsga.solve(game, method, w0=w0, tol=1e-6)))(starts)
     assert not found.status.any()
     np.testing.assert_allclose(np.sort(np.abs(found.w), 0).T, [[0.8163, 1.0896]] * 300, atol=1e-4)
-    runs = lrsga.sweep(game, lrsga.implicit_lrsga, {}, starts=starts)
-    np.testing.assert_array_equal(runs.steps, found.steps)
-    np.testing.assert_allclose(runs.w.T, found.w, atol=1e-9)
+    if method is not None:
+        runs = lrsga.sweep(game, lrsga.implicit_lrsga, {}, starts=starts)
+        np.testing.assert_array_equal(runs.steps, found.steps)
+        np.testing.assert_allclose(runs.w.T, found.w, atol=1e-9)
 
 
-def test_the_trace_holds_accepted_points():
+def test_the_trace_holds_accepted_points(method):
     game = games.dirac_gan()
-    solution = solved(game, record_every=1)
+    solution = solved(game, method, record_every=1)
     steps, w, residual = solution.trace
-    assert steps.tolist() == list(range(solution.evaluations)) and (w[0][:3] == 1).all()
+    assert steps.tolist() == list(range(solution.steps + 1)) and (w[0][: 3 if method else 1] == 1).all()
     np.testing.assert_allclose(residual, np.hypot(*jax.vmap(game.gradient)(w)))

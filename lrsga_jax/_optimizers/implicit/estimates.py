@@ -79,9 +79,12 @@ class FullEstimate(NamedTuple):
         matrix = self.matrix + identity * system.damping[:, None]
         if system.slopes is not None:
             # J is symmetric, so applying it to the rows multiplies from the right.
-            free, slopes = jnp.split(system.slopes(jnp.concatenate([matrix, identity])), 2)
+            free, slopes = self.with_slopes(system.slopes, matrix, identity)
             matrix = free + (identity - slopes) * system.stiffness[:, None]
         return self.factorise(matrix / system.scales.row[:, None])
+
+    def with_slopes(self, slopes: VectorFn, *matrices: jax.Array) -> list[jax.Array]:
+        return jnp.split(slopes(jnp.concatenate(matrices)), len(matrices))
 
     def factorise(self, matrix: jax.Array) -> tuple[AnyFactors, jax.Array]:
         return Factors.of(matrix)

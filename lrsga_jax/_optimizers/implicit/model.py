@@ -20,7 +20,7 @@ from lrsga_jax._optimizers.implicit.scales import Scales, by_player
 
 _NEWTON_STEPS = 10  # at one η
 _MOST_NEWTON_STEPS = 100  # in one update
-_HALVINGS, _ARMIJO = 8, 1e-4  # of the line search
+_SHORTEST, _ARMIJO = 2.0**-8, 1e-4  # of the line search
 _ROUNDING = 8  # spacings of its terms, within which N counts as zero
 _INEXACTNESS = 100  # or when N is this far below the damping's own term
 _RETREAT = 3.0  # divides η when the step is not found, or leads where play would not go
@@ -60,6 +60,11 @@ class Stepper:
     players: Players
     project: VectorFn | None
 
+    @property
+    def full_steps(self) -> int:
+        """How many of a search's Newton steps go without a line search."""
+        return 0
+
     def onto_sets(self, x: jax.Array) -> jax.Array:
         return x if self.project is None else self.project(x)
 
@@ -78,7 +83,7 @@ class Stepper:
             retreat = found.rate / primals[1]
 
             def polished(model: Model, rate: jax.Array, magnitude: jax.Array, *_: jax.Array) -> Step:
-                return self._newton(model, rate * retreat, magnitude, found.lifted, careful=False)[0]
+                return self._newton(model, rate * retreat, magnitude, found.lifted, None)[0]
 
             return found, jax.jvp(polished, primals, tangents)[1]
 
@@ -98,8 +103,12 @@ class Stepper:
         def attempt(carry: tuple[Step, jax.Array, jax.Array]) -> tuple[Step, jax.Array, jax.Array]:
             step, spent, total = carry
             first = model.w + reaction / self.stiffness(model, step.rate, magnitude)
-            step, solved = self._newton(model, step.rate, magnitude, jnp.where(spent == 0, first, step.lifted))
-            retreats = ~step.found & (solved | (spent + 1 >= _NEWTON_STEPS))
+            lifted, shortest = (
+                jnp.where(spent == 0, first, step.lifted),
+                jnp.where(total < self.full_steps, 1, _SHORTEST),
+            )
+            step, solved = self._newton(model, step.rate, magnitude, lifted, shortest.astype(rate.dtype))
+            retreats = ~step.found & (solved | ((spent + 1 >= _NEWTON_STEPS) & (total + 1 >= self.full_steps)))
             step = step._replace(rate=jnp.where(retreats, step.rate / _RETREAT, step.rate))
             return step, jnp.where(retreats, 0, spent + 1), total + 1
 
@@ -122,9 +131,9 @@ class Stepper:
         return System(model.scales, model.scales.metric / rate, stiffness, slopes)
 
     def _newton(
-        self, model: Model, rate: jax.Array, magnitude: jax.Array, lifted: jax.Array, careful: bool = True
+        self, model: Model, rate: jax.Array, magnitude: jax.Array, lifted: jax.Array, shortest: jax.Array | None
     ) -> tuple[Step, jax.Array]:
-        """One Newton step on N, and whether it has reached the root."""
+        """One Newton step on N, and whether it has reached the root. A line search may cut it to `shortest`."""
         w, gradient, estimate, scales, sizes = model
         stiffness = jnp.ones_like(w) if self.project is None else self.stiffness(model, rate, magnitude)
         system = self._system(model, rate, stiffness, lifted)
@@ -147,10 +156,10 @@ class Stepper:
                 return carry[0] / 2, norm(value / scales.row), point
 
             def too_long(carry: tuple[jax.Array, ...]) -> jax.Array:
-                return ~(carry[1] <= (1 - _ARMIJO * carry[0]) * before) & (carry[0] > 2.0**-_HALVINGS)
+                return ~(carry[1] <= (1 - _ARMIJO * carry[0]) * before) & (carry[0] > shortest)
 
             start: tuple[jax.Array, ...] = jnp.full((), 2, w.dtype), jnp.full((), jnp.inf, w.dtype), point
-            length, left, point = jax.lax.while_loop(too_long, shorten, start) if careful else shorten(start)
+            length, left, point = shorten(start) if shortest is None else jax.lax.while_loop(too_long, shorten, start)
             lifted = lifted - length * change
             terms = jnp.abs(gradient) + (jnp.abs(lifted) + jnp.abs(w)) * (stiffness + magnitude * scales.metric)
             rounding = _ROUNDING * self.players.epsilon * norm(terms / scales.row)

@@ -182,7 +182,7 @@ def _on_tuples(function, w, *args):
 
 
 @functools.cache
-def _solved(shape, method):
+def compiled(shape, method):
     def end(data, t):
         solution = lrsga.solve(game_of(shape, data, t), method and method())
         return jnp.asarray(solution.w) / data.units, solution.status
@@ -217,7 +217,7 @@ def true_slopes(case):
 def check_solve(shape, seed, method=None):
     """How `solve` and its derivative did: "right", "failed" or "wrong"."""
     case = draw(shape, seed)
-    y, slope, status = map(np.asarray, _solved(shape, method)(case.data))
+    y, slope, status = map(np.asarray, compiled(shape, method)(case.data))
     if status != lrsga.Status.CONVERGED:
         return "failed", "failed" if np.isnan(slope).all() else "wrong"
     point = "right" if np.abs(y - case.data.planted).max() <= allowed(shape, case) else "wrong"

@@ -1,4 +1,4 @@
-"""On games with a planted equilibrium, an answer may fail honestly, but is never wrong. benchmarks/planted.py runs more."""
+"""On games with a planted equilibrium, an answer may fail honestly, but is never wrong. A benchmark runs more."""
 
 import collections
 
@@ -25,7 +25,6 @@ def outcomes(check, shape, count, *options):
         (Shape("shared", 2, 3, "float32"), 60, lrsga.implicit_lrsga),
         (Shape("box", 7, 172, "float64"), 5, None),
     ],
-    ids=str,
 )
 def test_solve_and_its_derivative(shape, count, method):
     points, slopes = map(collections.Counter, zip(*outcomes(planted.check_solve, shape, count, method), strict=True))

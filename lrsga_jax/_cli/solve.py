@@ -78,7 +78,7 @@ def solve(
             report, succeeded = _list_equilibria(game, json)
         else:
             report, solution, run_again = _run(game, method, learning_rate, tau, alpha, tol, limits, json)
-            succeeded = solution.status == Status.CONVERGED
+            succeeded = bool(solution.status == Status.CONVERGED)
     if report is not None:
         say(report)
     if plot is not None and output is not None:
@@ -143,7 +143,7 @@ def _run(
         diagnosis = None
     report = None
     if json:
-        ending = {"status": solution.status.name, "message": solution.message, "steps": solution.steps}
+        ending = {"status": str(solution.status), "message": solution.message, "steps": solution.steps}
         ending |= {} if is_tuned else {"evaluations": solution.evaluations}
         fields = {f.name: getattr(diagnosis, f.name, None) for f in dataclasses.fields(Diagnosis) if f.name[0] != "_"}
         run = {"game": game, "method": method, **rates, "tol": limits.tol}

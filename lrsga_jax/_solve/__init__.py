@@ -35,18 +35,19 @@ def solve(
 
     Args:
         game: The game.
-        optimizer: Any optax optimizer. `None` is `implicit_lrsga`, with limited memory past 1200 variables.
+        optimizer: Any optax optimizer. `None` is the exact step, or `implicit_lrsga` if JAX has no true derivative
+            of F or there are more than 1200 variables. The message names the method.
         w0: A start other than the game's. It is projected onto the strategy sets.
-        tol: The residual at which to stop. `None` is 1e-6, except that the implicit step also counts it as
+        tol: The residual at which to stop. `None` is 1e-6, except that those two methods also count it as
             `CONVERGED` when the precision allows no better. With a number, `CONVERGED` implies `residual <= tol`.
-            Either way, the implicit step goes on until w has settled too.
+            Either way, they go on until w has settled, and a test of stationarity has passed.
         max_steps: The most updates to make.
         record_every: Keep every n-th iterate, and the last, in `.trace`. Under `jit` or `vmap` the trace
             has a slot for each record that `max_steps` allows.
 
     Example:
         >>> solution = lrsga.solve(lrsga.games.paper())
-        >>> solution.status.name, bool(solution.residual <= 1e-6), int(solution.evaluations) < 30
+        >>> solution.status.name, bool(solution.residual <= 1e-6), int(solution.steps) < 10
         ('CONVERGED', True, True)
     """
     check_game(game)

@@ -56,7 +56,7 @@ def differentiable(run: Callable[[Task], Solution], task: Task) -> Solution:
 
         x = players.flatten(solution.w)
         with full_precision():
-            change, is_known = _change(problem.differentiable(), tangents[0].problem, x, solution.status)
+            change, is_known = _change(problem.differentiable(), tangents[0].problem, x, jnp.asarray(solution.status))
         change = jnp.where(is_known, change, undefined(x))
         return solution, dataclasses.replace(jax.tree.map(undefined, solution), w=players.unflatten(change))
 
@@ -74,7 +74,7 @@ def _change(problem: Problem, tangent: Problem, x: jax.Array, status: jax.Array)
     is_known &= status == int(Status.CONVERGED)
     # In reverse mode this keeps a failed run's NaNs from the inputs that it shares with others under vmap.
     leaves = [jnp.where(is_known.any(), t, 0) if _is_float(t) else t for t in jax.tree.leaves(tangent)]
-    tangent = jax.tree.structure(problem).unflatten(leaves)
+    tangent = jax.tree.unflatten(jax.tree.structure(problem), leaves)
 
     gradient, push = jax.jvp(lambda problem: flat_gradient(problem)(x + units.hair), (problem,), (tangent,))
     lifted = x - gradient / units.stiffness

@@ -60,7 +60,7 @@ _INFEASIBLE = (
     "they are not convex). The largest multipliers mark those that conflict. Relax one, and check the signs: g(w) <= 0."
 )
 # What the methods without rates have to say, by the status and their own verdict. `None` stands for any other verdict.
-_IMPLICIT_MESSAGES: dict[tuple[Status, Verdict | None], str] = {
+_MESSAGES_WITHOUT_RATES: dict[tuple[Status, Verdict | None], str] = {
     (Status.CONVERGED, None): f"The residual fell to tol, and w has settled. {_CHECK}",
     (Status.CONVERGED, Verdict.FLOOR): f"The point is as stationary as the precision allows. {_CHECK}",
     (Status.CONVERGED, Verdict.DRIFTING): (
@@ -124,14 +124,14 @@ class Solution:
     """The end of a run.
 
     Attributes:
-        w: The last point, shaped as the start. For the implicit step, the last that was accepted.
+        w: The last point, shaped as the start. For a method without rates, the last that was accepted.
         status: A `Status`. Under `jit` or `vmap` it is an integer array, which compares equal to one.
         steps: The updates made before the run ended.
         residual: ‖F(w)‖₂, or with strategy sets the norm of the natural residual w − P(w − F(w)). With shared
             constraints it covers those too, each divided by the length of its gradient.
         trace: With `record_every`, the fields `steps`, `w` and `residual` of the recorded iterates, each
             with a leading axis. The first is the start and the last is the end.
-        evaluations: Every evaluation of F that the call made, probes and rejected trials included. A product
+        evaluations: Every evaluation of F that the call made, probes, rejected trials and tests included. A product
             with H or Hᵀ counts as one, and a Jacobian as d.
         multipliers: `.inequalities` and `.equalities`, shaped as those functions' values, for the Lagrangian
             f + λ·g + μ·c. Each is `None` if the game has no such constraints.
@@ -165,7 +165,9 @@ class Solution:
         status = Status(int(self.status))
         text = status.message
         if self._verdict is not None:
-            text = _IMPLICIT_MESSAGES.get((status, Verdict(int(self._verdict))), _IMPLICIT_MESSAGES[status, None])
+            text = _MESSAGES_WITHOUT_RATES.get(
+                (status, Verdict(int(self._verdict))), _MESSAGES_WITHOUT_RATES[status, None]
+            )
             if status != Status.CONVERGED and self._worst is not None and self._worst >= 0:
                 text = f"The point is not stationary, and {self._name(int(self._worst))} is furthest off. {text}"
             text += " The method was the exact step." if self._is_exact else " The method was implicit_lrsga."

@@ -151,7 +151,7 @@ class _Search:
             is_stationary = found.is_small and (found.is_near or roots.weakest[index].any())
             return bool(is_stationary) and self.is_nash(point, slopes + np.abs(roots.gradients[index]))
 
-        is_flat = roots.weakest.any(1)
+        is_flat = np.asarray(roots.weakest.any(1))
         for point in self.enumerated if len(is_flat) else ():
             is_flat[self.distances(roots.points, point) <= self.closeness] = False
         kept = {index: True for index in np.flatnonzero(~is_flat).tolist() if is_nash(index)}

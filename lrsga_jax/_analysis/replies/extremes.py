@@ -1,4 +1,4 @@
-"""Replies that lie far away or gain hugely: a loss that is unbounded, an overflow, or only the error of w."""
+"""Gains that the losses' values misreport: an unbounded loss, an overflow, the error of w, or a large constant."""
 
 import numpy as np
 
@@ -6,6 +6,8 @@ from lrsga_jax._analysis.replies.own_game import Deviation
 from lrsga_jax._analysis.replies.problem import Found, OwnProblem
 
 _MOST_DOUBTED = 200
+_MOST_INTEGRATED, _NODES = 64, (24, 17)  # replies, and the points of two rules of Gauss
+SAFETY = 16  # the bound on a gain's error, over its likely size
 
 
 def believable_best(problem: OwnProblem, deviation: Deviation, here: Found, candidates: Found, stake: float) -> Found:
@@ -68,3 +70,28 @@ def is_only_error(problem: OwnProblem, deviation: Deviation, here: Found, best: 
         for sign in (1, -1)
     )
     return any(problem.at(other, here.x).slope[0] @ move >= 0 for other in moved)
+
+
+def best_by_slopes(
+    problem: OwnProblem, deviation: Deviation, here: Found, ties: Found, rounding: float
+) -> tuple[Found, float, float]:
+    """A large constant in the loss rounds its differences away. The integral of the slope along the move has none.
+
+    Gives the best of the replies, its gain, and a bound on that one's error.
+    """
+    ties = ties.take(slice(_MOST_INTEGRATED))
+    moves = ties.x - here.x
+
+    def integrals(count: int) -> np.ndarray:
+        nodes, weights = np.polynomial.legendre.leggauss(count)
+        points = here.x + moves[:, None] * ((nodes + 1) / 2)[:, None]
+        slopes = problem.at(deviation, points.reshape(-1, moves.shape[1])).slope.reshape(points.shape)
+        return -np.einsum("n,knd,kd->k", weights / 2, slopes, moves)
+
+    plain, (integrated, coarse) = here.loss[0] - ties.loss, map(integrals, _NODES)
+    errors = SAFETY * np.abs(integrated - coarse)
+    # Where these disagree, the loss has a jump, or its slope is too rough to integrate.
+    is_better = (np.abs(integrated - plain) <= rounding) & (errors < rounding)
+    gains, errors = np.where(is_better, integrated, plain), np.where(is_better, errors, rounding)
+    index = int(np.argmax(gains - errors / SAFETY))
+    return ties.take([index]), float(gains[index]), float(errors[index])

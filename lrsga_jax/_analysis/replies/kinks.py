@@ -8,6 +8,7 @@ Outside the feasible set, the slope of the broken constraint takes the place of 
 import numpy as np
 import scipy.linalg
 
+from lrsga_jax._analysis.region import Region
 from lrsga_jax._analysis.replies.own_game import Deviation
 from lrsga_jax._analysis.replies.problem import Found, OwnProblem
 
@@ -17,18 +18,25 @@ _STEPS, _STEPS_A_VARIABLE, _LONGEST_LINE = 60, 60, 60
 _FIRST_STEP = 0.1  # in sizes of a variable
 
 
-def along_kinks(
-    problem: OwnProblem, deviation: Deviation, start: Found, directions: np.ndarray, sizes: np.ndarray
-) -> Found:
-    """The best feasible point on the way from a feasible start. The columns of `directions` span the player's set."""
+def best_along_kinks(problem: OwnProblem, deviation: Deviation, known: Found, region: Region, samples: Found) -> Found:
+    """From the best of the feasible points that are `known`. The `samples` show which directions the set spans."""
+    best = known.take([np.argmin(np.where(np.isfinite(known.loss), known.loss, np.inf))])
+    sizes = np.maximum(region.sizes, np.abs(best.x[0]))
+    if problem.is_box:
+        directions = np.diag(sizes)[:, region.upper > region.lower]
+    else:
+        moves = np.nan_to_num((samples.x - region.centre) / sizes, posinf=0, neginf=0)
+        directions = sizes[:, None] * scipy.linalg.orth(moves.T, problem.players.epsilon**0.5)
+    if not problem.is_signed.all() and directions.size:
+        equalities = problem.normals(deviation, best.x[0])[~problem.is_signed] @ directions
+        lengths = np.linalg.norm(equalities, axis=1, keepdims=True)
+        directions = directions @ scipy.linalg.null_space(equalities / np.where(lengths > 0, lengths, 1))
+    return _descend(problem, deviation, best, directions, sizes) if directions.size else best
+
+
+def _descend(problem: OwnProblem, deviation: Deviation, start: Found, metric: np.ndarray, sizes: np.ndarray) -> Found:
+    """The best feasible point on the way from a feasible start, within the span of the metric's columns."""
     x, best, epsilon = start.x[0], start, problem.players.epsilon
-    equalities = problem.normals(deviation, x)[~problem.is_signed] @ directions
-    lengths = np.linalg.norm(equalities, axis=1, keepdims=True)
-    metric = (
-        directions @ scipy.linalg.null_space(equalities / np.where(lengths > 0, lengths, 1))
-        if len(equalities)
-        else directions
-    )
 
     def slope_at(x: np.ndarray) -> np.ndarray:
         nonlocal best

@@ -57,7 +57,7 @@ class FullEstimate(NamedTuple):
         step, change = _scaled((step, change), one_norm(step / scales.variable), usable)
         direction = step / scales.variable
         unexplored = matmul(self.covariance, direction)
-        rounding = Rounding(jnp.finfo(step.dtype).eps)
+        rounding = Rounding.of(step.dtype)
         gain = unexplored + rounding.ridge * direction  # or a direction that is already known would divide by zero
         weight = jnp.where(usable, jnp.maximum(matmul(gain, direction), rounding.negligible), 1)
         matrix = self.matrix + jnp.outer(change - self.times(step), gain / (weight * scales.variable))
@@ -128,7 +128,7 @@ class RecentEstimate(NamedTuple):
     @property
     def _regular_overlaps(self) -> jax.Array:
         # Steps that nearly repeat each other would turn the curvature of F into a huge M.
-        ridge = Rounding(jnp.finfo(self.overlaps.dtype).eps).ridge
+        ridge = Rounding.of(self.overlaps.dtype).ridge
         return self.overlaps + ridge * jnp.eye(len(self.overlaps), dtype=self.overlaps.dtype)
 
     def _along_steps(self, move: jax.Array) -> jax.Array:

@@ -156,6 +156,7 @@ class Stepper:
                 return carry[0] / 2, norm(value / scales.row), point
 
             def too_long(carry: tuple[jax.Array, ...]) -> jax.Array:
+                assert shortest is not None
                 return ~(carry[1] <= (1 - _ARMIJO * carry[0]) * before) & (carry[0] > shortest)
 
             start: tuple[jax.Array, ...] = jnp.full((), 2, w.dtype), jnp.full((), jnp.inf, w.dtype), point

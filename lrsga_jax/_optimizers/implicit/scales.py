@@ -20,6 +20,10 @@ class Rounding(NamedTuple):
 
     epsilon: float
 
+    @classmethod
+    def of(cls, dtype: jnp.dtype) -> "Rounding":
+        return cls(jnp.finfo(dtype).eps)  # type: ignore[arg-type]
+
     @property
     def probe(self) -> float:
         """The relative length of a probe. It is generous, since a variable's own scale is only guessed."""
@@ -95,7 +99,7 @@ def balanced(matrix: jax.Array) -> Scales:
     def one_round(_: int, weights: jax.Array) -> jax.Array:
         rows = matmul(squares, weights)
         columns = matmul(1 / jnp.where(rows > 0, rows, 1), squares)
-        matters = columns * weights > Rounding(jnp.finfo(matrix.dtype).eps).noise ** 2
+        matters = columns * weights > Rounding.of(matrix.dtype).noise ** 2
         return jnp.where(matters, 1 / jnp.where(matters, columns, 1), weights)
 
     weights = jax.lax.fori_loop(0, _BALANCING_ROUNDS, one_round, jnp.ones_like(tops))
@@ -119,9 +123,7 @@ def cautious(scales: Scales, gradient: jax.Array, sizes: jax.Array) -> Scales:
     reach = one_norm(sizes / scales.variable) / len(sizes)
     row = jnp.maximum(scales.row, jnp.abs(gradient) / reach)
     top = _largest_or_one(row)
-    return scales._replace(
-        row=jnp.where(row > 0, jnp.maximum(row, Rounding(jnp.finfo(row.dtype).eps).noise * top), top)
-    )
+    return scales._replace(row=jnp.where(row > 0, jnp.maximum(row, Rounding.of(row.dtype).noise * top), top))
 
 
 def only_if_uneven(scales: Scales) -> Scales:

@@ -102,11 +102,7 @@ class FlatProblem:
         start = self.start
         natural = np.nan_to_num(self._test(start, np.abs(start), 0.0, 1.0)[1], nan=1.0)
         typical = np.minimum(np.where(start != 0, np.abs(start), np.where(natural > 0, natural, 1)), 1)
-        return (
-            np.asarray(own_sizes(self.problem, jnp.zeros(len(start)), jnp.asarray(typical)), float)
-            if self.problem.is_mixed.any()
-            else typical
-        )
+        return np.asarray(own_sizes(self.problem, jnp.zeros(len(start)), jnp.asarray(typical)), float)
 
     def root_from(self, x: np.ndarray, max_steps: int) -> np.ndarray | None:
         """Where the default method of `solve` converges from x, if it does."""

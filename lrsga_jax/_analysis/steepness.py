@@ -67,7 +67,7 @@ def variable_sizes(problem: Problem) -> np.ndarray:
             bend, reach = np.min(
                 [_lengths_along(points[:, j] - start[j], values - gradient, gradient) for points, values in sides], 0
             )
-        known = max(sizes[j], reach if reach < np.inf else 0)
+        known = max(sizes[j], reach if rungs[0] < reach < np.inf else 0)  # a shorter one was not seen
         sizes[j] = known if bend == np.inf else max(sizes[j], min(bend, _FAINT_BEND * known or np.inf))
     for rows in players.slices:
         largest = sizes[rows].max(initial=0) or 1.0

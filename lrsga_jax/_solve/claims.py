@@ -95,7 +95,6 @@ class TestedSolver(abc.ABC):
             sizes = own_sizes(problem, x, claim.typical)
             closeness = jnp.maximum(self.leeway * _wanted_distance(limits), epsilon**0.5).astype(x.dtype)
             local, evaluations = self.linearize(problem, progress, sizes)
-            evaluations += EVALUATIONS
             sizes = sizes_for_steps(sizes, claim.typical, local, _UNKNOWN_SIZE * epsilon / closeness)
             found = stationarity(problem, x, local, sizes, limits.tol, closeness)
             # Where the equilibrium lies at infinity, Newton's step never gets short.
@@ -104,9 +103,9 @@ class TestedSolver(abc.ABC):
             reviewed = claim._replace(
                 finding=jnp.where(passes, jnp.int32(Finding.PASSED), jnp.int32(Finding.FAILED)),
                 worst=jnp.where(passes, -1, found.worst),
-                next_test=progress.steps + evaluations,  # so that tests take at most half of the work
+                next_test=progress.steps + evaluations,  # so that tests take at most about half of the work
             )
-            return reviewed, jnp.int32(evaluations)
+            return reviewed, jnp.int32(evaluations + EVALUATIONS)
 
         claim, evaluations = jax.lax.cond(_awaits_test(progress, limits), tested, lambda: (claim, jnp.int32(0)))
         return progress._replace(notes=progress.notes._replace(claim=claim)), evaluations

@@ -114,7 +114,9 @@ def _operator(problem: Problem, x: jax.Array, units: _Units) -> VectorFn:
 def _examine(problem: Problem, x: jax.Array) -> tuple[_Units, jax.Array]:
     """The units, and which coordinates have a derivative."""
     epsilon, is_multiplier = problem.players.epsilon, np.arange(len(x)) >= problem.choosers.dimension
-    sizes = own_sizes(problem, x, jnp.zeros_like(x))
+    # Without the matrix nothing tells the size of a variable near zero, and a tiny one would stall GMRES.
+    typical = jnp.zeros_like(x) if len(x) <= linearization.LARGEST_DENSE else jnp.abs(x).mean()
+    sizes = own_sizes(problem, x, typical)
     local, _ = linearization.linearize(problem, x, sizes)
     residual = residual_of(problem, x, local)
     row = residual.stiffness * local.variable

@@ -46,8 +46,8 @@ from lrsga_jax._solve.stationarity import own_sizes, residual_of
 
 _SHRINK, _GROW, _GROW_AFTER_REJECTION = 0.25, 100.0, 2.0  # factors of η
 _GROW_MOST = 1e4  # once η is so large that the steps are Newton's anyway
-_FULL_STEPS = 16
-_BRIEF = 2**17  # operations of a step, up to which a whole run takes less time than tracing its game
+_FULL_STEPS = 16  # Newton steps on the model, before a line search takes over
+_BRIEF = 2**16  # operations of a step, up to which a whole run takes less time than tracing its game
 _NEAR_ZERO = 1e-3  # a variable counts as at least this share of the largest value that it has had
 _TINY_STEP = 1e-3  # as a share of each variable's size. If even this fails, F has jumped.
 _WEAKEST = 1e-3  # the weakest slope, in the game's own units, that a damped step is trusted to reveal
@@ -127,9 +127,8 @@ class ExactSolver(TestedSolver):
 
     def step(self, problem: Problem, state: State) -> tuple[State, ArrayLike]:
         # Under `vmap`, only the batch can fill a processor's vector units with a tiny game.
-        is_tiny = (
-            problem.players.dimension <= TINY and self.is_brief(problem) and problem.derivative is Derivative.CERTAIN
-        )
+        is_tiny = problem.players.dimension <= TINY and self.is_brief(problem)
+        is_tiny &= problem.derivative is Derivative.CERTAIN  # and so F is plain arithmetic
         step = lanes_last_under_vmap(self._step) if is_tiny else self._step
         return step(problem, state), 1 + problem.players.dimension
 
@@ -142,10 +141,9 @@ class ExactSolver(TestedSolver):
         step = stepper.search(model, search.rate, jnp.ones_like(search.rate), search.reaction, ~begins)
 
         z = jnp.where(step.found, step.point, x)
-        gradient, columns = exact_products(problem, inside(problem, z), jnp.eye(len(z), dtype=z.dtype))
-        gradient = jnp.where(problem.is_defined(players.unflatten(z)), gradient, jnp.nan)
+        gradient, jacobian = _evaluated(problem, z)
         peak = jnp.maximum(search.peak, jnp.abs(z))
-        there = Linearization.of(z, gradient, columns.T, own_sizes(problem, z, _NEAR_ZERO * peak))
+        there = Linearization.of(z, gradient, jacobian, own_sizes(problem, z, _NEAR_ZERO * peak))
         trial, rate, leaps = _judge(stepper, model, step, search, there)
 
         moves = trial.is_accepted | begins
@@ -156,13 +154,15 @@ class ExactSolver(TestedSolver):
         outlook, verdict = search.outlook.after(trial, point, residual_of(problem, point, local), players.epsilon)
         strategies = players.unflatten(point)
         residual = norm(problem.residual(strategies, players.unflatten(local.gradient)))
-        search = _Search(local, reaction, peak, jnp.where(begins, search.rate, rate), moves, leaps, outlook)
+        rate = jnp.where(begins, search.rate, rate)
+        search = _Search(local, reaction, peak, rate=rate, was_accepted=moves, leaps=leaps, outlook=outlook)
         progress = Progress(
             x=strategies,
             steps=progress.steps + 1,
             residual=residual,
             first_residual=jnp.where(begins, residual, progress.first_residual),
-            notes=Notes(claim.renewed(verdict, trial.distance, verdict >= int(Verdict.STUCK)), search),
+            # With H at hand the test is cheap, so it alone decides whether a point is near enough for a loose tol.
+            notes=Notes(claim.renewed(verdict, jnp.zeros_like(rate), verdict >= int(Verdict.STUCK)), search),
         )
         return State(progress)
 
@@ -176,10 +176,19 @@ class ExactSolver(TestedSolver):
         return problem.players.dimension**3
 
     def is_brief(self, problem: Problem) -> bool:
-        return (
-            problem.players.dimension * (operations(problem.game_gradient.code) + self.work_of_a_step(problem))
-            <= _BRIEF
-        )
+        work = problem.players.dimension * operations(problem.game_gradient.code) + self.work_of_a_step(problem)
+        return work <= _BRIEF
+
+
+def _evaluated(problem: Problem, z: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """F and H."""
+    point = inside(problem, z)
+    gradient, columns = exact_products(problem, point, jnp.eye(len(z), dtype=z.dtype))
+    if problem.has_sets:  # a row that is nothing but the hair's doing would pass for the scale of the game
+        by_hair = columns * (point - z)[:, None]
+        is_hair = jnp.abs(gradient - by_hair.sum(0)) <= 4 * problem.players.epsilon * jnp.abs(by_hair).sum(0)
+        gradient = jnp.where(is_hair, 0, gradient)
+    return jnp.where(problem.is_defined(problem.players.unflatten(z)), gradient, jnp.nan), columns.T
 
 
 def _model(x: jax.Array, local: Linearization, sizes: jax.Array) -> Model:
@@ -224,4 +233,6 @@ def _judge(
     left = jnp.abs(correction) + jnp.abs(move) / (_WEAKEST * step.rate)
     distance = (left / positive(jnp.abs(step.point) + _ZERO * search.peak)).max()
     is_lost = step.found & (jnp.abs(move) <= 4 * epsilon * jnp.abs(model.w)).all()
-    return Trial(is_accepted, is_lost, is_tiny, jnp.where(error <= AIMED_AT, distance, jnp.inf)), rate, leaps
+    is_pinned = step.found & is_tiny & (step.rate * epsilon >= 10 * _TINY_STEP)
+    distance = jnp.where(error <= AIMED_AT, distance, jnp.inf)
+    return Trial(is_accepted, is_lost, is_tiny, is_pinned, distance), rate, leaps

@@ -24,6 +24,7 @@ class Trial(NamedTuple):
     is_accepted: jax.Array
     is_lost: jax.Array  # in the rounding of x
     is_tiny: jax.Array
+    is_pinned: jax.Array  # tiny even without damping, so that H itself holds x in place
     distance: jax.Array  # that is left, relative to x
 
 
@@ -31,6 +32,7 @@ class Outlook(NamedTuple):
     first_size: jax.Array
     peaks: jax.Array  # the largest that each row of the residual has been
     last_magnitudes: jax.Array  # of each row's terms, when it was last more than rounding
+    is_outgrown: jax.Array  # whether the residual is rounding only because x has grown
     least_residual: jax.Array
     least_backward_error: jax.Array
     idle: jax.Array  # trials since one of those two was halved
@@ -43,6 +45,7 @@ class Outlook(NamedTuple):
             first_size=jnp.maximum(jnp.abs(x).max(), 1),
             peaks=jnp.zeros_like(x),
             last_magnitudes=jnp.full_like(x, jnp.inf),
+            is_outgrown=jnp.array(False),
             least_residual=unknown,
             least_backward_error=unknown,
             idle=jnp.int32(0),
@@ -58,7 +61,7 @@ class Outlook(NamedTuple):
         has_faded = (is_rounding | (rows <= max(epsilon, FAINT) * self.peaks)).all()
         new = self._replace(
             peaks=jnp.maximum(self.peaks, rows),
-            last_magnitudes=jnp.where(is_rounding, self.last_magnitudes, residual.magnitudes),
+            last_magnitudes=jnp.where(is_rounding & ~trial.is_pinned, self.last_magnitudes, residual.magnitudes),
             least_residual=jnp.where(is_lower, total, self.least_residual),
             least_backward_error=jnp.where(is_closer, backward_error, self.least_backward_error),
             idle=jnp.where(is_lower | is_closer, 0, self.idle + 1),
@@ -68,16 +71,18 @@ class Outlook(NamedTuple):
         is_at_floor = is_spent & (backward_error <= ROUNDING * epsilon)
         # Far enough out, any residual looks like rounding. So each row must have been brought down, and not outgrown.
         is_outgrown = (is_rounding & (rows > 2 * ROUNDING * epsilon * new.last_magnitudes)).any()
+        # A row that was solved early is outgrown at a true root too. One more trial tells the two apart.
+        new = new._replace(is_outgrown=is_at_floor & is_outgrown)
         has_grown = (jnp.abs(x).max() / ESCAPE > self.first_size) | (
             total / ESCAPE > jnp.maximum(self.least_residual, 1)
         )
         verdicts: dict[int, jax.Array] = {
             Verdict.UNDEFINED: ~jnp.isfinite(total),
-            Verdict.ESCAPED: has_grown | (is_at_floor & is_outgrown),
+            Verdict.ESCAPED: has_grown | (self.is_outgrown & ~trial.is_pinned),
             Verdict.STUCK: new.idle >= _PATIENCE,
             # F may round by more than its terms show, and then only the lack of progress tells.
-            Verdict.FLOOR: is_at_floor | (trial.is_tiny & (new.idle >= _IDLE) & ~is_outgrown),
-            Verdict.SETTLED: trial.distance <= SETTLED,
+            Verdict.FLOOR: (is_at_floor | (trial.is_tiny & (new.idle >= _IDLE))) & ~is_outgrown,
+            Verdict.SETTLED: (trial.distance <= SETTLED) & ~new.is_outgrown,
             Verdict.DRIFTING: new.faded >= _DRIFT,
         }
         return new, first_of(verdicts)

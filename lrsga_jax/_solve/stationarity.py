@@ -1,4 +1,4 @@
-"""Is this point stationary? One test decides, from F and H there alone, whatever method led there.
+"""Is this point stationary? One test decides, from F and H there, whatever method led to it.
 
 Let r be the residual: F, less what the sets take up. A point is stationary if both of these hold.
 
@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from lrsga_jax._common.linear import factorise
+from lrsga_jax._common.linear import factorise, times
 from lrsga_jax._game.linearization import Linearization, flat_gradient, positive
 from lrsga_jax._game.problem import Problem
 
@@ -23,9 +23,8 @@ from lrsga_jax._game.problem import Problem
 ROUNDING = 500
 EVALUATIONS = 2  # of F, besides those for H
 _ZERO = 16  # spacings of its size, within which a variable counts as zero
-_DAMPING = (
-    10  # of Newton's step, in units of ε / closeness. So rounding along a curve of equilibria makes no long step.
-)
+# Of Newton's step, in units of ε / closeness. So rounding along a curve of equilibria makes no long step.
+_DAMPING = 10
 
 
 class Residual(NamedTuple):
@@ -57,11 +56,8 @@ def residual_of(problem: Problem, x: jax.Array, local: Linearization) -> Residua
         return Residual(gradient, magnitudes, stiffness)
     if problem.is_mixed.any():  # such a projection needs one γ, and spreads the rounding of its largest entry
         shared, extent = players.largest(magnitudes), players.largest(jnp.abs(x))
-        stiffness = jnp.where(
-            problem.is_mixed,
-            positive(shared) / jnp.where(extent > 0, extent, players.largest(local.variable)),
-            stiffness,
-        )
+        extent = jnp.where(extent > 0, extent, players.largest(local.variable))
+        stiffness = jnp.where(problem.is_mixed, positive(shared) / extent, stiffness)
     moved = x - gradient / stiffness
     projected = problem.project_flat(moved)
     if problem.is_mixed.any():
@@ -76,11 +72,9 @@ def stationarity(
 ) -> Stationarity:
     """`closeness` is the longest Newton step, as a share of `sizes`."""
     epsilon, residual = problem.players.epsilon, residual_of(problem, x, local)
-    errors, rounding = jnp.abs(residual.rows), ROUNDING * epsilon * residual.magnitudes
+    errors = jnp.abs(residual.rows)
     step = _newton_step(problem, x, local, residual, _DAMPING * epsilon / closeness)
-    is_rounding = (errors <= jnp.maximum(rounding, _rounding_at_zero(problem, x, local, sizes, step))) & (
-        errors < jnp.inf
-    )
+    is_rounding = _is_rounding(problem, x, local, residual, sizes, step)
     is_small = is_rounding | (errors <= tol)
     lengths = jnp.abs(step) / sizes
     is_near = is_rounding.all() | (jnp.abs(step) <= closeness * sizes).all()
@@ -89,22 +83,24 @@ def stationarity(
     return Stationarity(is_small.all(), is_near, is_rounding.all(), step, jnp.argmax(blame).astype(jnp.int32))
 
 
-def _rounding_at_zero(
-    problem: Problem, x: jax.Array, local: Linearization, sizes: jax.Array, step: jax.Array
+def _is_rounding(
+    problem: Problem, x: jax.Array, local: Linearization, residual: Residual, sizes: jax.Array, step: jax.Array
 ) -> jax.Array:
-    """A variable at zero adds nothing to |H| |x|, though F may round it as in sigmoid(x) − 1/2.
+    """For each row. |H| |x| can mislead in two ways, so F is also taken a little way to either side along the step."""
+    epsilon, errors = problem.players.epsilon, jnp.abs(residual.rows)
+    rounding, zero = ROUNDING * epsilon * residual.magnitudes, _ZERO * epsilon * sizes
+    reach = jnp.where(jnp.abs(x) <= zero, 4 * zero, 2 * ROUNDING * epsilon * jnp.abs(x))
+    direction = jnp.nan_to_num(step / positive(reach))
+    move = reach * (direction / positive(jnp.abs(direction).max()))
+    points = jax.lax.map(problem.project_flat, jnp.stack([x - move, x + move]))
+    ahead, behind = jax.lax.map(flat_gradient(problem), points) - local.gradient[None]
 
-    So this is what the rounding of its size changes each row by. Both sides must show it, which a jump or a pole does
-    not.
-    """
-    spacing = _ZERO * problem.players.epsilon * sizes
-    direction = jnp.where(jnp.abs(x) <= spacing, jnp.nan_to_num(step / spacing), 0)
-    move = 4 * spacing * direction / positive(jnp.abs(direction).max())
-    ahead, behind = jax.lax.map(
-        lambda y: flat_gradient(problem)(problem.project_flat(y)), jnp.stack([x - move, x + move])
-    )
-    ahead, behind = ahead - local.gradient, behind - local.gradient
-    return jnp.where(jnp.sign(ahead) == -jnp.sign(behind), jnp.minimum(jnp.abs(ahead), jnp.abs(behind)) / 2, 0)
+    # On a steep stretch or beside a pole, H promises a change that F does not make.
+    promised = 0 if local.jacobian is None else jnp.abs(times(local.jacobian, points[0] - x))
+    is_belied = (promised >= rounding / 2) & ~(jnp.abs(ahead) >= errors)
+    # A variable at zero adds nothing to |H| |x|, though F may round it, as in sigmoid(x) − 1/2.
+    seen = jnp.where(jnp.sign(ahead) == -jnp.sign(behind), jnp.minimum(jnp.abs(ahead), jnp.abs(behind)), 0)
+    return (((errors <= rounding) & ~is_belied) | (errors <= seen / 2)) & (errors < jnp.inf)
 
 
 def _newton_step(

@@ -92,7 +92,10 @@ def test_recorded_residuals_and_metrics_are_drawn(lrsga_command, tmp_path, monke
 
 def test_solve_needs_no_rates(lrsga_command, tmp_path):
     result = json.loads(lrsga_command("solve cournot --method implicit_lrsga --json --plot run.png"))
-    assert result["evaluations"] <= 50 and f"{result['evaluations']} evaluations" in lrsga_command("solve cournot")
+    assert result["evaluations"] <= 50 and f"{result['evaluations']} evaluations" in lrsga_command(
+        "solve cournot --method implicit_lrsga"
+    )
+    assert "CONVERGED" in lrsga_command("solve cournot")
     assert result["status"] == "CONVERGED" and result["diagnosis"]["is_local_nash"] is True
     np.testing.assert_allclose(
         np.ravel(list(result["w"].values())), [36.9325, 41.8181, 43.7066, 42.6592, 39.1790], atol=6e-5

@@ -204,3 +204,26 @@ def test_it_ends_where_gradient_play_does():
         starts, tables
     )
     assert has_settled.sum() > 80 and (np.abs(found.w - ends).max(1) < 1e-3)[has_settled].mean() > 0.9
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_a_steep_stretch_or_a_pole_is_no_root(dtype, method):
+    width = 10 * np.finfo(dtype).eps
+
+    def end(start, level, pole):
+        def gradient(w):
+            return jnp.where(pole, 1 / (w - 1), jnp.tanh((w - 1) / width) + level)
+
+        return lrsga.solve(lrsga.Game(w0=jnp.full(1, start), gradient=gradient), method, max_steps=500).status
+
+    starts, levels = np.array([[1, 1 + width, 1 + 20 * width, 1 + width], [2, 1.5, 0, 0.5]], dtype)
+    statuses = jax.jit(jax.vmap(end))(starts, levels, np.array([False, False, True, False]))
+    assert (statuses[:3] != Status.CONVERGED).all() and (statuses[3] == Status.CONVERGED or method is not None)
+
+
+@pytest.mark.parametrize(("dtype", "start"), [("float32", 1e-12), ("float64", 1e-40)])
+def test_a_row_that_was_solved_near_zero_is_no_sign_of_escape(dtype, start):
+    game = lrsga.Game(gradient=lambda w: jnp.stack([w[0] - 0.3 * w[1], w[1] - 0.7]), w0=jnp.full(2, start, dtype))
+    solution = lrsga.solve(game)
+    assert solution.status == lrsga.Status.CONVERGED
+    np.testing.assert_allclose(solution.w, [0.21, 0.7], rtol=1e-5)

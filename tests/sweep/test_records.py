@@ -48,7 +48,7 @@ def test_refilled_lanes_of_the_implicit_step_with_constraints_equal_solve():
     runs = lrsga.sweep(game, lrsga.implicit_lrsga, {}, starts=starts, record=range(60), metrics=lambda w: {"x": w[1]})
     for index in 0, 19:
         alone, cell = (
-            lrsga.solve(game, w0=starts[index], tol=1e-6, max_steps=60, record_every=1),
+            lrsga.solve(game, lrsga.implicit_lrsga(), w0=starts[index], tol=1e-6, max_steps=60, record_every=1),
             runs.isel(start=index),
         )
         np.testing.assert_allclose(cell.curve.dropna("step"), alone.trace.residual, atol=1e-7)

@@ -14,9 +14,10 @@ def stationarity(local: LocalGame) -> Verdict:
     flat, point, found = local.flat, local.point, local.stationarity
     if (np.abs(local.given - point) > local.allowed).any():
         return Verdict(False, "the point lies outside the strategy sets")
-    if found.is_rounding:
-        return Verdict(True, "what is left of the slope is rounding")
     distance = f"a Newton step would move it by {np.linalg.norm(found.step):.1e}"
+    if found.is_rounding:
+        is_short = (np.abs(found.step) <= local.allowed).all()
+        return Verdict(True, distance if is_short else "what is left of the slope is rounding")
     if found.is_small and (found.is_near or local.is_beside_zero):
         return Verdict(True, distance)
     # Beside a curve of equilibria H is all but singular, and Newton's step may run along the curve.

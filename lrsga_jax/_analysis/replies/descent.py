@@ -22,8 +22,10 @@ def descend(
     now = problem.at(deviation, starts, shifts, penalty)
     best, epsilon = now.take(np.arange(len(starts))), problem.players.epsilon
     recent = np.tile(now.merit, (_MEMORY, 1))
-    rate = 0.3 * size / np.maximum(np.abs(_usable(now.slope)).max(1), 1e-300)
-    rested, stride = ~np.isfinite(now.merit), np.full(len(starts), size)
+    # A step that is lost in the rounding of a far start would look like rest.
+    sizes = np.maximum(size, epsilon**0.5 * np.abs(now.x).max(1))
+    rate = 0.3 * sizes / np.maximum(np.abs(_usable(now.slope)).max(1), 1e-300)
+    rested, stride = ~np.isfinite(now.merit), sizes.copy()
     for step in range(steps):
         if not len(live := np.flatnonzero(~rested)):
             break
@@ -44,13 +46,13 @@ def descend(
             trial.merit == -np.inf
         )
         # A long push that the set all but cancels leaves nothing to gain.
-        rested[live] |= accepted & (pushed >= size) & (length <= epsilon**0.5 * size)
+        rested[live] |= accepted & (pushed >= sizes[live]) & (length <= epsilon**0.5 * sizes[live])
         better = trial.merit <= best.merit[live]  # a tie may be rounding, and the slope knows better
         for kept, chosen in (now, accepted), (best, better):
             for field, new in zip(kept, trial, strict=True):
                 field[live[chosen]] = new[chosen]
         recent[step % _MEMORY] = now.merit
-        rested |= np.abs(now.x).max(1) > size / epsilon
+        rested |= np.abs(now.x).max(1) > sizes / epsilon
     return best, rested
 
 

@@ -6,7 +6,7 @@ from lrsga_jax._analysis.replies.own_game import Deviation
 from lrsga_jax._analysis.replies.problem import Found, OwnProblem
 
 _MOST_DOUBTED = 200
-_MOST_INTEGRATED, _NODES = 64, (24, 17)  # replies, and the points of two rules of Gauss
+_MOST_INTEGRATED, _NODES = 128, (24, 17)  # replies, and the points of two rules of Gauss
 SAFETY = 16  # the bound on a gain's error, over its likely size
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.linalg
 
 from lrsga_jax._analysis.region import Region
+from lrsga_jax._analysis.replies import planes
 from lrsga_jax._analysis.replies.own_game import Deviation
 from lrsga_jax._analysis.replies.problem import Found, OwnProblem
 
@@ -31,7 +32,12 @@ def best_along_kinks(problem: OwnProblem, deviation: Deviation, known: Found, re
         equalities = problem.normals(deviation, best.x[0])[~problem.is_signed] @ directions
         lengths = np.linalg.norm(equalities, axis=1, keepdims=True)
         directions = directions @ scipy.linalg.null_space(equalities / np.where(lengths > 0, lengths, 1))
-    return _descend(problem, deviation, best, directions, sizes) if directions.size else best
+    if not directions.size:
+        return best
+    best = _descend(problem, deviation, best, directions, sizes)
+    return (
+        planes.best_by_planes(problem, deviation, best, directions) if directions.shape[1] <= planes.LARGEST else best
+    )
 
 
 def _descend(problem: OwnProblem, deviation: Deviation, start: Found, metric: np.ndarray, sizes: np.ndarray) -> Found:

@@ -10,7 +10,7 @@ from lrsga_jax._analysis.replies.descent import descend_within
 from lrsga_jax._analysis.replies.own_game import Deviation
 from lrsga_jax._analysis.replies.problem import Found, OwnProblem
 
-_SAMPLES = 1024  # looked at, of which the best and some others start a descent
+_SAMPLES = 4096  # looked at, of which the best and some others start a descent
 _DESCENTS = 16  # of each kind
 _SAMPLE_NUMBERS = 2**21
 LOSS_ROUNDING = 64  # spacings of a loss within which two values of it may be equal
@@ -67,13 +67,14 @@ def best_reply(problem: OwnProblem, deviation: Deviation) -> Reply:
     stake = abs(here.loss[0]) + size * (force or 1.0)
     best = extremes.believable_best(problem, deviation, here, candidates, stake)
     is_open = not np.isfinite(region.upper - region.lower).all()
-    if is_capped := is_open and extremes.is_only_error(problem, deviation, here, best):
+    if is_capped := is_open and best.loss[0] < here.loss[0] and extremes.is_only_error(problem, deviation, here, best):
         near = candidates + problem.feasible(problem.at(deviation, np.clip(best.x, own - size, own + size)))
         near = near.take(np.abs(near.x - own).max(1) <= 2 * size)
         best = extremes.believable_best(problem, deviation, here, near, stake)
     gain, rounding = float(here.loss[0] - best.loss[0]), LOSS_ROUNDING * epsilon * abs(float(here.loss[0]))
     if rounding > epsilon**_BLURRED_DIGITS * size * force > 0 and np.isfinite(gain) and not is_capped:
-        ties = best + candidates.take(np.abs(candidates.loss - best.loss[0]) <= rounding)
+        rivals = problem.feasible(ends) + candidates  # the distinct minima first, since only so many are integrated
+        ties = best + rivals.take(np.abs(rivals.loss - best.loss[0]) <= rounding)
         best, gain, rounding = extremes.best_by_slopes(problem, deviation, here, ties, rounding)
     if gain <= rounding / extremes.SAFETY:
         return Reply(own[:length], 0.0, rounding)

@@ -111,7 +111,7 @@ def finite_sum(
 
     def sample(key: jax.Array, data: jax.Array) -> jax.Array:
         # With 32 bits, both precisions draw the same rows.
-        return data[jax.random.randint(key, (batch,), 0, rows, jnp.int32)]
+        return data[jax.random.randint(key, (batch,), 0, len(data), jnp.int32)]
 
     w0, data = jnp.asarray(random.standard_normal((count, size))), jnp.asarray(np.hstack([features, targets]))
     return Game(w0=w0, gradient=gradient, args=(data,), sample=sample)

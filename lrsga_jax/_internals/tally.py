@@ -8,7 +8,7 @@ counts as one evaluation. Mostly the marks add up to a constant. Otherwise the t
 import contextlib
 import contextvars
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import TypeVar
 
 import jax
@@ -20,7 +20,8 @@ from jax.typing import ArrayLike
 
 from lrsga_jax._common.checks import PyTree
 from lrsga_jax._internals.code import Code
-from lrsga_jax._internals.equations import CALLS, MARK, bind, called, inner_jaxprs, is_control_flow, scan_parts
+from lrsga_jax._internals.control import traced_again
+from lrsga_jax._internals.equations import CALLS, MARK, bind, called, inner_jaxprs, is_control_flow
 from lrsga_jax._internals.program import Program
 
 UNKNOWN = np.iinfo(np.int32).max  # where a count saturates, so that an unknown cost wins no comparison
@@ -127,48 +128,10 @@ def _run(closed: core.ClosedJaxpr, inputs: Sequence[jax.Array], total: jax.Array
         if (count := _of_equation(equation)) is not None:
             results, total = bind(equation, *given), added(total, min(count, UNKNOWN)) if count else total
         elif is_control_flow(equation):
-            results, total = _CONTROL[equation.primitive.name](equation, given, total)
+            results, total = traced_again(equation, _run, given, total)
         elif equation.primitive.name == "cond":  # a choice by platform
             results, total = bind(equation, *given), jnp.int32(UNKNOWN)
         else:
             results, total = _run(*called(equation, given), total)
         known.update(zip(equation.outvars, results, strict=True))
     return [*map(read, jaxpr.outvars)], total
-
-
-def _cond(equation: core.JaxprEqn, given: list[jax.Array], total: jax.Array) -> _Counted:
-    branches = [functools.partial(_run, branch) for branch in equation.params["branches"]]
-    return jax.lax.switch(given[0], branches, given[1:], total)
-
-
-def _while(equation: core.JaxprEqn, given: list[jax.Array], total: jax.Array) -> _Counted:
-    params = equation.params
-    first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
-
-    def tested(carry: list[jax.Array], total: jax.Array) -> tuple[jax.Array, _Counted]:
-        (goes_on,), total = _run(params["cond_jaxpr"], [*given[:first], *carry], total)
-        return goes_on, (carry, total)
-
-    def body(state: tuple[jax.Array, _Counted]) -> tuple[jax.Array, _Counted]:
-        goes_on, (carry, total) = state
-        new, total = _run(params["body_jaxpr"], [*given[first:second], *carry], total)
-        # Under `vmap` each member of the batch has its own condition.
-        pairs = zip(new, carry, strict=True)
-        return tested([jnp.where(jnp.expand_dims(goes_on, range(goes_on.ndim, a.ndim)), a, b) for a, b in pairs], total)
-
-    return jax.lax.while_loop(lambda state: state[0].any(), body, tested(given[second:], total))[1]
-
-
-def _scan(equation: core.JaxprEqn, given: list[jax.Array], total: jax.Array) -> _Counted:
-    params = equation.params
-    constants, start, stacked = (given[part] for part in scan_parts(equation))
-
-    def step(state: _Counted, row: list[jax.Array]) -> tuple[_Counted, list[jax.Array]]:
-        results, total = _run(params["jaxpr"], [*constants, *state[0], *row], state[1])
-        return (results[: len(start)], total), results[len(start) :]
-
-    (carry, total), rows = jax.lax.scan(step, (start, total), stacked, params["length"], params["reverse"])
-    return [*carry, *rows], total
-
-
-_CONTROL: dict[str, Callable[..., _Counted]] = {"cond": _cond, "while": _while, "scan": _scan}

@@ -114,7 +114,21 @@ def test_the_finite_sum_is_the_mean_of_its_stated_losses():
     assert batch.shape == (7, 5) and np.isin(batch, game.args[0]).all()
 
 
+def test_the_finite_sum_draws_from_all_the_data_that_it_is_given():
+    game = lrsga.games.finite_sum(rows=3, batch=100)
+    assert np.unique(game._sample(jax.random.key(0), jnp.arange(6))).tolist() == [*range(6)]
+
+
 def test_play_on_the_forsaken_game_circles_its_stationary_point():
     path = lrsga.solve(lrsga.games.forsaken(), lrsga.extragradient(0.02), max_steps=6000, record_every=10).trace.w
     x, y = np.array(path)[:, 300:] - [[0.078], [0.412]]
     assert np.hypot(x, y).min() > 0.5 and np.ptp(np.unwrap(np.arctan2(y, x))) > 4 * np.pi
+
+
+@pytest.mark.parametrize("cost", [2.0, np.array(2.0)], ids=["a float", "an array"])
+def test_a_game_may_hold_a_loop_under_vmap(cost):
+    halved = jax.vmap(lambda x: jax.lax.while_loop(lambda y: y > 1.25, lambda y: 0.4 * y, x))
+    game = lrsga.Game(w0=jnp.array([7.0, 1.0]), gradient=lambda w, cost: w - cost * halved(w), args=(cost,))
+    solution = lrsga.solve(game, lrsga.extragradient(0.1), max_steps=1)
+    ahead = game.w0 - 0.1 * game.gradient(game.w0)
+    np.testing.assert_allclose(solution.w, game.w0 - 0.1 * game.gradient(ahead))

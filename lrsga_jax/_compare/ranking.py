@@ -18,6 +18,7 @@ from lrsga_jax._compare.conditions import Conditions, lay_out
 from lrsga_jax._compare.host import Host
 from lrsga_jax._compare.methods import Grid, Method
 from lrsga_jax._compare.options import Options
+from lrsga_jax._compare.quartiles import quartiles
 from lrsga_jax._compare.tuning import setting_at
 from lrsga_jax._game.game import Game, exact, has_samples
 from lrsga_jax._solve.result import Status
@@ -50,11 +51,7 @@ class Ranked:
         if self.runs is None:
             return np.full(3, np.nan)
         errors = errors_of(self.runs).reshape(self.runs.sizes["start"], -1)
-        errors = np.median(errors, 0) if "seed" in self.runs.dims else errors.ravel()
-        places = np.array([0.25, 0.5, 0.75]) * (len(errors) - 1)
-        below, above = (np.sort(errors)[rounded(places).astype(int)] for rounded in (np.floor, np.ceil))
-        with np.errstate(invalid="ignore"):  # NumPy's own quantiles are NaN next to an infinity
-            return np.where(np.isinf(above), above, below + places % 1 * (above - below))
+        return quartiles(np.median(errors, 0) if "seed" in self.runs.dims else errors.ravel())
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,9 +64,9 @@ class Ranking:
 
 
 def errors_of(runs: Any) -> np.ndarray:
-    """Infinite for a run that diverged."""
+    """Infinite for a run that diverged, or whose error is not finite."""
     errors = runs[at_end(_ERROR) if _ERROR in runs else "residual"].values.astype(float)
-    return np.where((runs.status.values == Status.DIVERGED) | np.isnan(errors), np.inf, errors)
+    return np.where((runs.status.values == Status.DIVERGED) | ~np.isfinite(errors), np.inf, errors)
 
 
 def rank(game: Game, methods: Sequence[Method], options: Options, metric: Metric | None, host: Host) -> Ranking:
@@ -93,13 +90,8 @@ def rank(game: Game, methods: Sequence[Method], options: Options, metric: Metric
     slowest = 1 / options.budget if is_sampled else math.inf
 
     def turn(method: Method) -> Ranked:
-        grid, setting, cost, steps, search = (
-            method.grid(conditions.units, options.settings, slowest),
-            {},
-            0,
-            limits.max_steps,
-            None,
-        )
+        grid = method.grid(conditions.units, options.settings, slowest)
+        setting, cost, steps, search = {}, 0, limits.max_steps, None
         if grid:
             runs, search = host.sweep(limits, game, method, grid, **tuning)
             place = _best(errors_of(runs).reshape(*runs.status.shape[: len(grid)], -1))

@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from lrsga_jax._compare.quartiles import quartiles
 from lrsga_jax._internals.tally import UNKNOWN
 from lrsga_jax._solve.result import Status
-
-_SHARES = np.array([0.25, 0.5, 0.75])
 
 
 class Band(NamedTuple):
@@ -70,7 +69,7 @@ def band_of(runs: xr.Dataset, value: str, x: str) -> Band:
     table = table[:, is_latest]
     return Band(
         places=places[is_latest],
-        quartiles=_quartiles(table),
+        quartiles=quartiles(table),
         runs=len(status),
         diverged=int(diverged.sum()),
         missing=int((~known).sum()),
@@ -90,14 +89,3 @@ def _reached_by(budgets: np.ndarray, costs: np.ndarray, values: np.ndarray) -> n
     """For each run, which is a row, its last value that cost no more than each budget."""
     latest = [np.searchsorted(row, budgets, side="right") - 1 for row in costs]
     return np.take_along_axis(values, np.array(latest), 1)
-
-
-def _quartiles(table: np.ndarray) -> np.ndarray:
-    """As `np.nanquantile` down the columns, which would give NaN next to an infinity."""
-    ordered = np.sort(table, axis=0)  # NaN comes last
-    ranks = _SHARES[:, None] * np.maximum((~np.isnan(table)).sum(0) - 1, 0)
-    below = np.take_along_axis(ordered, np.floor(ranks).astype(int), 0)
-    above = np.take_along_axis(ordered, np.ceil(ranks).astype(int), 0)
-    with np.errstate(invalid="ignore"):
-        between = below + ranks % 1 * (above - below)
-    return np.select([np.isinf(above), np.isinf(below)], [above, below], between)

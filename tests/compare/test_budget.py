@@ -9,10 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+import xarray as xr
 
 import lrsga_jax as lrsga
 from lrsga_jax._cli.compare import _split, _unlabelled
 from lrsga_jax._compare.conditions import Units
+from lrsga_jax._compare.ranking import Ranked
 from lrsga_jax._comparison import entrant
 from lrsga_jax._files.names import find_method
 from tests.solve.test_noise import MATRIX, draws, noisy
@@ -85,6 +87,13 @@ def test_each_named_method_enters_in_its_fair_form(name, rates, form):
     assert (list(grid), method.form, np.prod([*map(len, grid.values())])) == (rates, form, 16)
     optimizer = method.build(**{key: values[1] for key, values in grid.items()})
     assert jax.eval_shape(lambda: lrsga.solve(game, optimizer)).w.shape == (2,)
+
+
+@pytest.mark.parametrize("lost", [np.inf, -np.inf, np.nan])
+def test_an_error_that_is_not_finite_ranks_last(lost):
+    status = np.full(4, lrsga.Status.MAX_STEPS)
+    runs = xr.Dataset({"status": ("start", status), "residual": ("start", [lost, 1, 2, 3])})
+    assert Ranked(None, runs=runs).quartiles.tolist() == [1.75, 2.5, np.inf]
 
 
 def test_the_command_tells_labels_from_settings():

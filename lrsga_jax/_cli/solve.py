@@ -23,6 +23,7 @@ from lrsga_jax._game.constraints import named_leaves
 from lrsga_jax._game.game import Game, has_losses
 from lrsga_jax._game.players import Players
 from lrsga_jax._internals.program import NO_DERIVATIVE
+from lrsga_jax._optimizers.catalogue import METHODS
 from lrsga_jax._solve import solve as solve_game
 from lrsga_jax._solve.choice import implicit_for
 from lrsga_jax._solve.result import Solution, Status
@@ -109,7 +110,8 @@ def _run(
             error=True,
         )
     method = method or ("multi_lrsga" if json or has_rates else "default")
-    build = (lambda: None) if as_known(method, {"default": None}) == "default" else find_method(method, Path())
+    method = as_known(method, {"default": None, **METHODS})
+    build = (lambda: None) if method == "default" else find_method(method, Path())
     found = find_game(game, Path())
     run_with = functools.partial(solve_game, found, tol=tol, max_steps=limits.max_steps, seed=None)
 

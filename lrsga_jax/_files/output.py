@@ -18,6 +18,7 @@ from lrsga_jax._store.layout import Chunks
 from lrsga_jax._sweep.grid import COSTS
 
 _DPI = 200  # unless a style sets it
+_NO_DATE = {".pdf": {"CreationDate": None}, ".svg": {"Date": None}}
 _LEDGER = ".lrsga-files.json"
 
 
@@ -110,12 +111,12 @@ def figure_files(*stems: str) -> list[str]:
 def save_figure(figure: Any, path: Path) -> None:
     import matplotlib
 
-    # Journals refuse Type 3 fonts, and a date would make equal figures differ.
-    with matplotlib.rc_context({"pdf.fonttype": 42}):
+    # Journals refuse Type 3 fonts. A date, or random ids in an SVG, would make equal figures differ.
+    with matplotlib.rc_context({"pdf.fonttype": 42, "svg.hashsalt": "lrsga"}):
         figure.savefig(
             path,
             dpi=_DPI if matplotlib.rcParams["savefig.dpi"] == "figure" else None,
-            metadata={"CreationDate": None} if path.suffix.lower() == ".pdf" else None,
+            metadata=_NO_DATE.get(path.suffix.lower()),
         )
 
 

@@ -5,10 +5,11 @@ import sys
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import lrsga_jax as lrsga
 from lrsga_jax._cli import main
-from lrsga_jax._files.output import Output
+from lrsga_jax._files.output import Output, save_figure
 from tests.processes import snapshot
 
 
@@ -226,3 +227,16 @@ def test_the_command_runs_the_default_solver_and_tells_old_programs_of_it(lrsga_
         main(["solve", "bilinear", "--json"])
     out, err = capsys.readouterr()
     assert json.loads(out)["method"] == "multi_lrsga" and "--method default" in err
+
+
+def test_solve_knows_a_method_however_it_is_spelled(lrsga_command):
+    line = "solve bilinear --learning-rate 0.3 --json --method"
+    assert lrsga_command(f"{line} MultiLRSGA") == lrsga_command(f"{line} multi_lrsga")
+
+
+def test_an_svg_repeats_byte_for_byte(tmp_path):
+    for name in "first.svg", "second.svg":
+        figure = Figure()
+        figure.add_subplot().plot([0, 1])
+        save_figure(figure, tmp_path / name)
+    assert (tmp_path / "first.svg").read_bytes() == (tmp_path / "second.svg").read_bytes()

@@ -6,7 +6,6 @@ import dataclasses
 import html
 import os
 import sys
-import traceback
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
@@ -20,7 +19,7 @@ from lrsga_jax._compare.methods import Method
 from lrsga_jax._compare.options import Options
 from lrsga_jax._compare.race import Race, race
 from lrsga_jax._compare.ranking import Metric, Ranking, rank
-from lrsga_jax._files.names import USER_MODULE, as_known, find_method
+from lrsga_jax._files.names import as_known, find_method, places_in_user_code
 from lrsga_jax._files.output import Output, as_json, figure_files
 from lrsga_jax._game.game import Game, check_game, has_samples
 from lrsga_jax._optimizers.catalogue import METHODS
@@ -207,10 +206,8 @@ class Study:
             output.figure("residuals", residuals_page(result))
             output.figure("regions", regions_page(result))
 
-        rows, options = (
-            [*map(report.numbers, result.entries)],
-            dataclasses.replace(self.options, tol=conditions.limits.tol),
-        )
+        rows = [*map(report.numbers, result.entries)]
+        options = dataclasses.replace(self.options, tol=conditions.limits.tol)
         return _Findings(options, rows, report.table(result, title), runs, record.record(result), draw)
 
     def _ranked(self, methods: list[Method], host: Host, title: str) -> _Findings:
@@ -248,9 +245,5 @@ class _Findings:
 
 def _explanation(error: Exception) -> str:
     """One line for a table's note, with the last place in a user's file."""
-    places = [
-        f" (raised at {Path(frame.f_code.co_filename).name}, line {line})"
-        for frame, line in traceback.walk_tb(error.__traceback__)
-        if frame.f_globals.get("__name__", "").startswith((USER_MODULE, "__main__"))
-    ]
+    places = [f" (raised at {Path(file).name}, line {line})" for file, line in places_in_user_code(error, "__main__")]
     return "".join([f"{type(error).__name__}: ", *str(error).strip().splitlines()[:1], *places[-1:]])

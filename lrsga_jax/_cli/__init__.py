@@ -1,7 +1,6 @@
 """The `lrsga` command. Each file parses one command, calls the library and prints."""
 
 import sys
-import traceback
 from typing import Annotated
 
 import typer
@@ -12,7 +11,7 @@ from lrsga_jax._cli.common import say
 from lrsga_jax._common.checks import explaining_exhaustion
 from lrsga_jax._common.files import disk_remedy
 from lrsga_jax._common.provenance import VERSION
-from lrsga_jax._files.names import USER_MODULE
+from lrsga_jax._files.names import places_in_user_code
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in (reproduce.reproduce, solve.solve, sweep.sweep, plot.plot, games.games, check.check, compare.compare):
@@ -56,10 +55,5 @@ def main(arguments: list[str] | None = None) -> None:
 def _place_in_user_code(error: BaseException | None) -> str:
     if error is None:
         return ""
-    frames = traceback.walk_tb(error.__traceback__)
-    places = [
-        (frame.f_code.co_filename, line)
-        for frame, line in frames
-        if frame.f_globals.get("__name__", "").startswith(USER_MODULE)
-    ]
+    places = places_in_user_code(error)
     return "\n(raised at {}, line {})".format(*places[-1]) if places else _place_in_user_code(error.__cause__)

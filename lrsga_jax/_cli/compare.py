@@ -17,7 +17,7 @@ from lrsga_jax._compare.markup import Table
 from lrsga_jax._compare.methods import Method
 from lrsga_jax._compare.options import Options
 from lrsga_jax._comparison import Study, default_methods, entrant
-from lrsga_jax._files.names import GAMES, as_known, find_function, find_game, split_at_commas
+from lrsga_jax._files.names import GAMES, as_known, file_of, find_function, find_game, split_at_commas
 from lrsga_jax._game.game import Game
 from lrsga_jax._optimizers.catalogue import METHODS
 
@@ -78,13 +78,9 @@ def compare(
         raise typer.Exit(1)
 
 
-def _file_of(reference: str) -> Path:
-    return Path(reference.rpartition(":")[0]).expanduser()
-
-
 def _split(given: list[str]) -> list[str]:
     """A comma separates names, unless it is within brackets or in the name of a file that exists."""
-    parts = (part for one in given for part in ([one] if _file_of(one).is_file() else split_at_commas(one)))
+    parts = (part for one in given for part in ([one] if file_of(one).is_file() else split_at_commas(one)))
     if not (names := list(dict.fromkeys(as_known(part, METHODS) for part in parts))):
         raise ValueError(f"--method is empty. Known: {', '.join(METHODS)}. Or name your own as file.py:name.")
     return names
@@ -92,13 +88,13 @@ def _split(given: list[str]) -> list[str]:
 
 def _short(reference: str) -> str:
     """Without its folder, which has no place in a paper."""
-    is_file = _file_of(reference).is_file()
-    return f"{_file_of(reference).name}:{reference.rpartition(':')[2]}" if is_file else reference
+    is_file = file_of(reference).is_file()
+    return f"{file_of(reference).name}:{reference.rpartition(':')[2]}" if is_file else reference
 
 
 def _unlabelled(given: str) -> tuple[str | None, str]:
     """The parts of `label=method`. The sign in a setting, such as `memory=5`, stands within an open bracket."""
-    found = None if _file_of(given).is_file() else re.fullmatch(r"((?:[^=(]|\([^()]*\))+)=(.+)", given)
+    found = None if file_of(given).is_file() else re.fullmatch(r"((?:[^=(]|\([^()]*\))+)=(.+)", given)
     return (None, given) if found is None else (found[1].strip(), found[2].strip())
 
 
@@ -113,12 +109,12 @@ def _references(methods: list[str]) -> Iterator[str]:
     """The names of methods, and of those inside their wrappers."""
     for given in methods:
         _, name = _unlabelled(given)
-        yield from [name] if _file_of(name).is_file() else map(str.strip, re.split(r"[(),]", name))
+        yield from [name] if file_of(name).is_file() else map(str.strip, re.split(r"[(),]", name))
 
 
 def _digests(references: list[str]) -> dict[str, str]:
     """Of the named files, and of the modules that they imported from their folders."""
-    files = {str(_file_of(one)): _file_of(one).resolve() for one in references if _file_of(one).is_file()}
+    files = {str(file_of(one)): file_of(one).resolve() for one in references if file_of(one).is_file()}
     folders = {path.parent: Path(name).parent for name, path in files.items()}
     for name, module in list(sys.modules.items()):
         path, top = Path(str(getattr(module, "__file__", ""))), name.partition(".")[0]

@@ -118,9 +118,8 @@ def default_solver() -> Finding:
     slopes, solution = jax.device_get(jax.jit(jax.grad(outputs, has_aux=True))(jnp.array([10.0, 20.0, 30.0, 70.0])))
     error = np.abs(np.hstack([solution.w / 10, slopes]) - [3, 2, 1, 0, -0.25, -0.25, -0.25, 0]).max()
     limit, status = 1e-6 if slopes.dtype == np.float64 else 1e-4, Status(int(solution.status))
-    return bool(
-        error <= limit
-    ) and status == Status.CONVERGED, f"{status}, {_against(error, limit)} with its derivative"
+    passed = bool(error <= limit) and status == Status.CONVERGED
+    return passed, f"{status}, {_against(error, limit)} with its derivative"
 
 
 def fused_against_plain() -> Finding:

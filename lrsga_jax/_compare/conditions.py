@@ -47,6 +47,11 @@ class Conditions:
         return Problem.of(self.game).has_sets
 
     @property
+    def scouts(self) -> np.ndarray:
+        """The starts at which the game's scale was measured."""
+        return self.starts[:_SCOUTS]
+
+    @property
     def start_trees(self) -> PyTree:
         return self.flat.players.unflatten(self.starts)
 

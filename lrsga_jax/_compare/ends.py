@@ -82,9 +82,9 @@ class Ends:
 
     @functools.cached_property
     def _first_slopes(self) -> np.ndarray:
-        return np.median([row_slopes(self.flat, self.flat.gradient, start) for start in self.conditions.starts[:8]], 0)
+        return np.median([row_slopes(self.flat, self.flat.gradient, start) for start in self.conditions.scouts], 0)
 
     @functools.cached_property
     def _negligible_gains(self) -> np.ndarray:
-        forces = np.abs([self.flat.gradient(start) for start in self.conditions.starts[:8]]).max(0)
+        forces = np.abs([self.flat.gradient(start) for start in self.conditions.scouts]).max(0)
         return max(1e-5, self.players.epsilon**0.5) * forces * self.conditions.sizes

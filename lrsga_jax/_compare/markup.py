@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 _TEXT_COLUMNS = 2
-_LATEX = {
+LATEX_ESCAPES = {
     **{character: "\\" + character for character in "&%$#_{}"},
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -16,6 +16,9 @@ _LATEX = {
     ">": r"\textgreater{}",
     '"': r"\texttt{\char34}",
     "`": r"\textasciigrave{}",
+}
+_LATEX = {
+    **LATEX_ESCAPES,
     # After \\ these would be read as its options.
     "[": "{[}",
     "*": "{*}",

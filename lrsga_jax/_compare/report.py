@@ -100,6 +100,11 @@ def setting_text(setting: dict[str, float]) -> str:
     return ", ".join(f"{key}={value:.12g}" for key, value in setting.items())
 
 
+def rate_columns(setting: dict[str, float]) -> dict[str, str | float | None]:
+    (first, first_value), (second, second_value) = [*setting.items(), (None, None), (None, None)][:2]
+    return {"rate": first, "rate_value": first_value, "second_rate": second, "second_rate_value": second_value}
+
+
 def edge_notes(edges: dict[str, str]) -> list[str]:
     return [f"Its best {key} is the {side} of the grid, so a wider range may do better." for key, side in edges.items()]
 
@@ -122,9 +127,8 @@ def _caption(comparison: Race, game: str) -> str:
     said = [
         f"Methods on {game}, in {conditions.flat.players.dtype}. A start is solved if the residual falls to "
         f"{conditions.limits.tol:g} within {options.max_steps:,} steps, at a local Nash equilibrium. "
-        "Evaluations and time "
-        "are medians over the solved starts, without tuning or compilation. A product with the Jacobian counts as one "
-        "evaluation."
+        "Evaluations and time are medians over the solved starts, without tuning or compilation. "
+        "A product with the Jacobian counts as one evaluation."
     ]
     if searches:
         said.append(
@@ -151,16 +155,11 @@ def numbers(entry: Entry) -> dict[str, Any]:
     """A row for programs. What was not measured is `None`."""
     search = entry.search
     costs = [entry.ends[start].evaluations for start in entry.solved]
-    rates = [*entry.setting.items()] if entry.solved else []
-    (first, first_value), (second, second_value) = [*rates, (None, None), (None, None)][:2]
     return {
         "method": entry.method.name,
         "label": entry.method.label,
         "result": verdict(entry) or ("solved, see notes" if cautions(entry) else "solved"),
-        "rate": first,
-        "rate_value": first_value,
-        "second_rate": second,
-        "second_rate_value": second_value,
+        **rate_columns(entry.setting if entry.solved else {}),
         "starts": len(entry.ends) or None,
         "starts_solved": len(entry.solved) if entry.ends else None,
         "starts_at_other_equilibrium": entry.elsewhere if entry.ends else None,

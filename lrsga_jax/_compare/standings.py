@@ -9,7 +9,7 @@ from lrsga_jax._compare.entry import edges_of
 from lrsga_jax._compare.markup import Table
 from lrsga_jax._compare.ranking import TUNING_SEEDS, TUNING_STARTS, Ranked, Ranking, errors_of
 from lrsga_jax._compare.record import common_record
-from lrsga_jax._compare.report import NOTHING, edge_notes, forms_text, setting_text
+from lrsga_jax._compare.report import NOTHING, edge_notes, forms_text, rate_columns, setting_text
 from lrsga_jax._solve.result import Status
 
 CURVE_HEADER = ("method", "start", "seed", "step", "evaluations", "error")
@@ -45,7 +45,6 @@ def numbers(ranking: Ranking) -> list[dict[str, Any]]:
     def row(place: int, entry: Ranked) -> dict[str, Any]:
         has_run = entry.runs is not None
         lower, median, upper = entry.quartiles.tolist() if has_run else [None] * 3
-        (first, first_value), (second, second_value) = [*entry.setting.items(), (None, None), (None, None)][:2]
         return {
             "method": entry.method.name,
             "label": entry.method.label,
@@ -53,10 +52,7 @@ def numbers(ranking: Ranking) -> list[dict[str, Any]]:
             "error": median,
             "error_lower_quartile": lower,
             "error_upper_quartile": upper,
-            "rate": first,
-            "rate_value": first_value,
-            "second_rate": second,
-            "second_rate_value": second_value,
+            **rate_columns(entry.setting),
             "runs": entry.runs.status.size if has_run else None,
             "runs_diverged": int(np.isinf(errors_of(entry.runs)).sum()) if has_run else None,
             "steps": float(entry.runs.steps.median()) if has_run else None,

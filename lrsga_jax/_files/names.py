@@ -5,6 +5,7 @@ import contextlib
 import functools
 import re
 import sys
+import traceback
 import types
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -18,7 +19,7 @@ from lrsga_jax._optimizers.catalogue import METHODS
 from lrsga_jax._optimizers.composed import WRAPPERS, Build, fixing, wrapped
 
 GAMES = {name: getattr(games, name) for name in games.__all__}
-USER_MODULE = "_lrsga_user_"
+_USER_MODULE = "_lrsga_user_"
 _SETTING = re.compile(r"(\w+)\s*=\s*(.*)", re.DOTALL)
 
 
@@ -43,7 +44,7 @@ def find_function(reference: str, folder: Path, kind: str, known: Mapping[str, A
 def find_method(reference: str, folder: Path) -> Build:
     """Also of the forms `name(setting=value)` and `wrapper(method, setting=value)`. A wrapper alone wraps `sgd`."""
     call = re.fullmatch(r"(.*?[^\s(])\s*\((.*)\)", reference.strip(), re.DOTALL)
-    if call is None and reference.count("(") != reference.count(")") and not names_a_file(reference, folder):
+    if call is None and reference.count("(") != reference.count(")") and not (folder / file_of(reference)).is_file():
         raise ValueError(f"The brackets of {reference!r} do not match. Write it as in lookahead(sga, steps=3).")
     name, arguments = (reference, []) if call is None else (call[1], split_at_commas(call[2]))
     name = as_known(name, {**METHODS, **WRAPPERS})
@@ -55,8 +56,18 @@ def find_method(reference: str, folder: Path) -> Build:
     return fixing(method, dict(_setting(text, name) for text in arguments))
 
 
-def names_a_file(reference: str, folder: Path) -> bool:
-    return (folder / Path(reference.rpartition(":")[0]).expanduser()).is_file()
+def file_of(reference: str) -> Path:
+    """The file of `file.py:name`."""
+    return Path(reference.rpartition(":")[0]).expanduser()
+
+
+def places_in_user_code(error: BaseException, *modules: str) -> list[tuple[str, int]]:
+    """The files and lines of an error's traceback that lie in named files, or in these modules. The deepest is last."""
+    return [
+        (frame.f_code.co_filename, line)
+        for frame, line in traceback.walk_tb(error.__traceback__)
+        if frame.f_globals.get("__name__", "").startswith((_USER_MODULE, *modules))
+    ]
 
 
 def split_at_commas(text: str) -> list[str]:
@@ -97,7 +108,7 @@ def find(reference: str, folder: Path, kind: str, known: Mapping[str, Any]) -> A
         raise ValueError(
             f"Unknown {kind} {reference!r}. {suggestion(reference, known)} Or name your own as file.py:name."
         )
-    path = (folder / Path(file).expanduser()).resolve()
+    path = (folder / file_of(reference)).resolve()
     names = vars(_run(path, read_text(path)))
     if name not in names:
         public = [key for key, value in names.items() if key[0] != "_" and not isinstance(value, types.ModuleType)]
@@ -108,7 +119,7 @@ def find(reference: str, folder: Path, kind: str, known: Mapping[str, Any]) -> A
 @functools.cache
 def _run(path: Path, text: str) -> types.ModuleType:
     """Run a user's file once. Not by `import`, whose cached bytecode can miss a quick edit."""
-    module = types.ModuleType(USER_MODULE + path.stem)
+    module = types.ModuleType(_USER_MODULE + path.stem)
     module.__file__ = str(path)
     sys.modules[module.__name__] = module
     if str(path.parent) not in sys.path:

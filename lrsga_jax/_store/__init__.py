@@ -1,1 +1,1 @@
-"""Results on disk: their format, their identity and the locks."""
+"""Results on disk: format, damage, extension and locks."""

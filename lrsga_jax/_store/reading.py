@@ -47,9 +47,9 @@ def dataset_of(store: Store, partial: bool = False) -> xr.Dataset:
     damaged = store.damaged_frame + [file for files in faults.values() for file in files or ()]
     showing = "use load_sweep(store, partial=True) to see NaN in the missing cells"
     if store.damaged_frame or (damaged and not partial):
-        named = ", ".join(damaged[:_MOST_NAMED]) + f" and {len(damaged) - _MOST_NAMED} more" * (
-            len(damaged) > _MOST_NAMED
-        )
+        named = ", ".join(damaged[:_MOST_NAMED])
+        if len(damaged) > _MOST_NAMED:
+            named += f" and {len(damaged) - _MOST_NAMED} more"
         raise ValueError(
             f"The sweep in {store.path} is damaged, and so unfinished: {named} cannot be read or has changed. "
             f"Run the same sweep again to restore just that{'' if store.damaged_frame else ', or ' + showing}."

@@ -1,1 +1,1 @@
-"""Many runs at once: the grid, the engine, the store and the sweep file."""
+"""Many runs at once: how they are batched, and whether a store holds them."""

@@ -1,4 +1,4 @@
-"""Which runs a sweep has, and how they are cut into chunks."""
+"""Which runs a sweep has: the axes of its grid, and its seeds."""
 
 import dataclasses
 import math
@@ -15,10 +15,8 @@ MOST_RUNS = 10**9
 _MOST_SEEDS = 10**7
 _RESERVED = ("start", "coordinate", "status", "steps", "residual", "rate", "w", "w0")
 BUILT_IN = (*_RESERVED, "late_rate", "trend", "curve")  # no metric may have these names
-COSTS = (
-    "evaluations",
-    "curve_evaluations",
-)  # a metric or an axis could have these before the results did, and keeps them
+# A metric or an axis could have these names before the results did, and keeps them.
+COSTS = ("evaluations", "curve_evaluations")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,9 +9,7 @@ import optax
 
 from lrsga_jax._common.checks import is_traced
 from lrsga_jax._game.game import Game, check_game, exact
-from lrsga_jax._game.players import Players as Players
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._internals.program import Program as Program
 from lrsga_jax._solve import solve
 from lrsga_jax._solve.result import Solution, Status
 from lrsga_jax._solve.solver import Limits
@@ -79,9 +77,8 @@ def tune_and_solve(game: Game, limits: Limits) -> tuple[Tuning, Solution]:
     _, trial, optimizer, solution = min(attempts, key=lambda attempt: attempt[0])
     learning_rate, tau, step = trial.rates.tolist()
     message = _account(trials.tried, trial, solution)
-    return Tuning(learning_rate, tau, optimizer, trials.memory, step, message), dataclasses.replace(
-        solution, _note=message
-    )
+    tuning = Tuning(learning_rate, tau, optimizer, trials.memory, step, message)
+    return tuning, dataclasses.replace(solution, _note=message)
 
 
 def _is_staging() -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 
 from lrsga_jax._analysis.steepness import largest_slope
 from lrsga_jax._solve.result import Status
-from lrsga_jax._tune.trials import Trial, Trials
+from lrsga_jax._tune.trials import NOT_NASH, Trial, Trials
 
 _FIRST_BUDGET = 64
 _WORK = 2**32  # candidates × steps × bytes of a run, in one round
@@ -74,7 +74,7 @@ def best_trials(trials: Trials) -> list[Trial]:
     if ranked[0].succeeded or ranked[0].status == Status.STALLED:
         return ranked
     # A plateau is no equilibrium, but a stationary point that is not Nash is worth showing.
-    return [trial for trial in doubtful + ranked if trial.doubt and "Nash" in trial.doubt] + ranked
+    return [trial for trial in doubtful + ranked if trial.doubt == NOT_NASH] + ranked
 
 
 def _wide_grid(scale: float, with_sets: bool, coarse: bool) -> np.ndarray:

@@ -23,6 +23,7 @@ from lrsga_jax._sweep.job import build_job
 
 LARGEST_DENSE = 128
 MEMORY = 5
+NOT_NASH = "a point that is not Nash"
 _BATCH = 32
 _SAME_END = 0.02  # ends this close get one verdict
 
@@ -111,7 +112,7 @@ class Trials:
         doubt = ""
         if len(self._judged) < 32:  # a continuum of equilibria gives every run its own end
             if self.judge.curves_down(x[: self.judge.players.dimension]):
-                doubt = "a point that is not Nash"
+                doubt = NOT_NASH
             self._judged.append((x, doubt))
         return doubt
 

@@ -97,6 +97,6 @@ def label_outer(axes: Sequence[Axes]) -> None:
             ax.set_xlabel("")
 
 
-def set_title(ax: Axes, title: str, **style: Any) -> None:
+def set_title(ax: Axes, title: str) -> None:
     """Of a panel, which is smaller than a figure's."""
-    ax.set_title(title, fontsize=preferred("axes.titlesize", "medium"), wrap=True, **style)
+    ax.set_title(title, fontsize=preferred("axes.titlesize", "medium"), wrap=True)

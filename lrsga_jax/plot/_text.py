@@ -12,6 +12,8 @@ from pathlib import Path
 import matplotlib
 from matplotlib import font_manager
 
+from lrsga_jax._compare.markup import LATEX_ESCAPES
+
 _AXES = {"learning_rate": r"learning rate $\eta$", "tau": r"correction $\tau$"}
 _SYMBOLS = {"learning_rate": r"$\eta$", "tau": r"$\tau$"}
 
@@ -23,16 +25,8 @@ _GREEK = {
 _GREEK |= {letter: _GREEK[letter.lower()].title() for letter in "ΓΔΘΛΞΠΣΥΦΨΩ"}
 _FOR_LATEX = {
     **{letter: rf"\ensuremath{{\{name}}}" for letter, name in _GREEK.items()},
-    **{character: "\\" + character for character in "#$%&_{}"},
-    "\\": r"\textbackslash{}",
-    "^": r"\textasciicircum{}",
-    "~": r"\textasciitilde{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
+    **LATEX_ESCAPES,
     "'": r"\textquotesingle{}",
-    "`": r"\textasciigrave{}",
-    '"': r"\texttt{\char34}",
     "-": "-{}",  # or two would join into a dash
     "‖": r"\ensuremath{\Vert}",
 }

@@ -102,7 +102,11 @@ def _loop(equation: core.JaxprEqn, inputs: list[_Value]) -> list[jax.Array]:
 
     def body(carry: list[jax.Array]) -> list[jax.Array]:
         pairs, mask = zip(run(params["body_jaxpr"], inputs[first:second], carry), carry, strict=True), goes_on(carry)
-        return [jax.lax.select(jnp.broadcast_to(mask, old.shape), new, old) for new, old in pairs]
+        axes = range(mask.ndim - 1)  # a loop that the user has vmapped has a condition for each member of a lane
+        return [
+            jax.lax.select(jax.lax.broadcast_in_dim(mask, old.shape, (*axes, old.ndim - 1)), new, old)
+            for new, old in pairs
+        ]
 
     return jax.lax.while_loop(lambda carry: goes_on(carry).any(), body, [_spread(x, lanes) for x in inputs[second:]])
 

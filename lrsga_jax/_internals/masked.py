@@ -156,7 +156,8 @@ def _batches(closed: core.ClosedJaxpr, live: jax.Array, inputs: Sequence[Value])
 
 
 def _where(mask: jax.Array, new: Sequence[jax.Array], old: Sequence[jax.Array]) -> list[jax.Array]:
-    return [jnp.where(jnp.expand_dims(mask, range(1, a.ndim)), a, b) for a, b in zip(new, old, strict=True)]
+    """The mask runs along the arrays' first axes."""
+    return [jnp.where(jnp.expand_dims(mask, range(mask.ndim, a.ndim)), a, b) for a, b in zip(new, old, strict=True)]
 
 
 def if_wanted(wanted: jax.Array, compute: Callable[[], _Tree]) -> _Tree:
@@ -186,13 +187,16 @@ def _while(equation: core.JaxprEqn, live: jax.Array, inputs: list[Value]) -> lis
     params = equation.params
     first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
 
+    # A loop that the user has vmapped has a condition for each member of a lane.
     def tested(live: jax.Array, carry: list[jax.Array]) -> tuple[jax.Array, list[jax.Array]]:
-        return live & _batches(params["cond_jaxpr"], live, [*inputs[:first], *map(Value, carry)])[0], carry
+        goes_on = _batches(params["cond_jaxpr"], live, [*inputs[:first], *map(Value, carry)])[0]
+        return goes_on & jnp.expand_dims(live, range(1, goes_on.ndim)), carry
 
     def body(state: tuple[jax.Array, list[jax.Array]]) -> tuple[jax.Array, list[jax.Array]]:
-        live, carry = state
+        goes_on, carry = state
+        live = goes_on.any(range(1, goes_on.ndim))
         new = _batches(params["body_jaxpr"], live, [*inputs[first:second], *map(Value, carry)])
-        return tested(live, _where(live, new, carry))
+        return tested(live, _where(goes_on, new, carry))
 
     start = tested(live, [_spread(value, live) for value in inputs[second:]])
     return jax.lax.while_loop(lambda state: state[0].any(), body, start)[1]

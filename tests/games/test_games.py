@@ -123,12 +123,3 @@ def test_play_on_the_forsaken_game_circles_its_stationary_point():
     path = lrsga.solve(lrsga.games.forsaken(), lrsga.extragradient(0.02), max_steps=6000, record_every=10).trace.w
     x, y = np.array(path)[:, 300:] - [[0.078], [0.412]]
     assert np.hypot(x, y).min() > 0.5 and np.ptp(np.unwrap(np.arctan2(y, x))) > 4 * np.pi
-
-
-@pytest.mark.parametrize("cost", [2.0, np.array(2.0)], ids=["a float", "an array"])
-def test_a_game_may_hold_a_loop_under_vmap(cost):
-    halved = jax.vmap(lambda x: jax.lax.while_loop(lambda y: y > 1.25, lambda y: 0.4 * y, x))
-    game = lrsga.Game(w0=jnp.array([7.0, 1.0]), gradient=lambda w, cost: w - cost * halved(w), args=(cost,))
-    solution = lrsga.solve(game, lrsga.extragradient(0.1), max_steps=1)
-    ahead = game.w0 - 0.1 * game.gradient(game.w0)
-    np.testing.assert_allclose(solution.w, game.w0 - 0.1 * game.gradient(ahead))

@@ -251,3 +251,12 @@ def test_new_numbers_need_no_new_code(method, compilations):
     ends = end(0.5, 3.0, -9.0, 2.0), end(0.5, 3.0, -0.5, -2.0)
     assert not compilations and len(calls) == 2  # for the gradient, and for the loss itself
     assert ends == (-1, -0.5)
+
+
+@pytest.mark.parametrize("cost", [2.0, np.array(2.0)], ids=["a float", "an array"])
+def test_a_game_may_hold_a_loop_under_vmap(cost):
+    halved = jax.vmap(lambda x: jax.lax.while_loop(lambda y: y > 1.25, lambda y: 0.4 * y, x))
+    game = lrsga.Game(w0=jnp.array([7.0, 1.0]), gradient=lambda w, cost: w - cost * halved(w), args=(cost,))
+    solution = lrsga.solve(game, lrsga.extragradient(0.1), max_steps=1)
+    ahead = game.w0 - 0.1 * game.gradient(game.w0)
+    np.testing.assert_allclose(solution.w, game.w0 - 0.1 * game.gradient(ahead))

@@ -170,3 +170,14 @@ def test_the_constraints_scales_are_computed_once_a_run():
     spy = Spy()
     game = lrsga.Game(w0=jnp.ones(2), gradient=lambda w, cap: w - 2, inequalities=excess, args=1.0)
     assert evaluations(20) - evaluations(10) == 10
+
+
+@pytest.mark.parametrize("batching", ["live, lanes first", "live, lanes last", "all, lanes last"])
+def test_a_loop_under_the_users_vmap_ends_for_each_member(batching):
+    halved = jax.vmap(lambda row: jax.lax.while_loop(lambda y: y[0] > 1, lambda y: y / 2, row))
+    rows, live = np.random.default_rng(0).uniform(0.1, 50, (3, 3, 3)), jnp.ones(3, bool)
+    if batching == "live, lanes first":
+        found = map_live(halved, live, axis=-1, out=-1)(rows)
+    else:
+        found = map_lanes(halved, live if batching.startswith("live") else None)(rows)
+    np.testing.assert_array_equal(found, rows / 2 ** np.ceil(np.log2(rows[:, :1])).clip(0))

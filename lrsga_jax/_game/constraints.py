@@ -51,6 +51,13 @@ def named_leaves(shared: Multipliers, own: Multipliers) -> dict[str, PyTree]:
     }
 
 
+class Sizes(NamedTuple):
+    """Of each strategy and multiplier, as a run has seen them. At an answer, a variable near zero shows neither."""
+
+    typical: jax.Array | np.ndarray  # at the start, up to 1
+    peak: jax.Array | np.ndarray  # the largest so far
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Constraints:
@@ -62,6 +69,7 @@ class Constraints:
     shapes: tuple[tuple[int, ...], ...] = dataclasses.field(metadata={"static": True})
     leaf_owners: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # a player, SHARED or BY_ROW
     start: jax.Array | np.ndarray | None = None  # the scaled multipliers from which a run starts, or else zero
+    start_sizes: Sizes | None = None  # that a warm start brings along, or else zero
 
     @classmethod
     def of(

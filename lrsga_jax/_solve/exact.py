@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from lrsga_jax._common.linear import (
@@ -29,6 +30,7 @@ from lrsga_jax._common.linear import (
     select,
     times,
 )
+from lrsga_jax._game.constraints import Sizes
 from lrsga_jax._game.linearization import Linearization, exact_products, inside, positive
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._game.problem import Problem
@@ -37,7 +39,7 @@ from lrsga_jax._internals.lanes import lanes_last_under_vmap
 from lrsga_jax._optimizers.implicit.control import ACCEPTED, AIMED_AT, Verdict
 from lrsga_jax._optimizers.implicit.estimates import FullEstimate
 from lrsga_jax._optimizers.implicit.model import Model, Step, Stepper
-from lrsga_jax._optimizers.implicit.scales import Scales, only_if_uneven
+from lrsga_jax._solve import units
 from lrsga_jax._solve.claims import Claim, Notes, TestedSolver
 from lrsga_jax._solve.outlook import Outlook, Trial
 from lrsga_jax._solve.result import Solution
@@ -56,6 +58,9 @@ NOISE = 4  # spacings of a row's terms, within which a miss is no fault of the m
 _WARM = 0.03  # the move that a start's residual asks for, as a share of x, below which the start counts as near
 _CYCLE, _STRICTEST = 8, 3  # trials without a record after which errors count for more, and by how much at most
 _LEAP_EVERY, _LEAP_RATE = 24, 1e3  # trials without a record, and η
+# Multipliers are damped this many times less than strategies. That augments the Lagrangian, without which play circles
+# where constraints are not convex. On trajectories and networks, anything from 8 to 100 did about as well.
+_QUICKER = 20
 
 
 class _Jacobian(FullEstimate):
@@ -86,6 +91,9 @@ class _Stepper(Stepper):
     def full_steps(self) -> int:
         """In a box, full steps mostly find the bounds that hold at once. A line search frees only a few at a time."""
         return 0 if self.problem.is_mixed.any() else _FULL_STEPS
+
+    def damping(self, model: Model, rate: jax.Array) -> jax.Array:
+        return super().damping(model, rate) * damping_shares(self.problem).astype(rate.dtype)
 
     def stiffness(self, model: Model, rate: jax.Array, magnitude: jax.Array) -> jax.Array:
         own = model.scales.metric * (magnitude + 1 / rate)
@@ -155,7 +163,8 @@ class ExactSolver(TestedSolver):
         return progress.notes.method.local, 0  # the test would compute the very same F and H
 
     def result(self, problem: Problem, state: State, limits: Limits) -> Solution:
-        return dataclasses.replace(super().result(problem, state, limits), _is_exact=jnp.array(True))
+        sizes = None if problem.constraints is None else _sizes_to_hand_on(problem, state.progress)
+        return dataclasses.replace(super().result(problem, state, limits), _is_exact=jnp.array(True), _sizes=sizes)
 
     def work_of_a_step(self, problem: Problem) -> int:
         return problem.players.dimension**3
@@ -169,20 +178,35 @@ def first_progress(problem: Problem, x0: PyTree, blank_jacobian: jax.Array | Non
     start = problem.project(x0)
     x = problem.players.flatten(start)
     zeros, ones, zero = jnp.zeros_like(x), jnp.ones_like(x), jnp.zeros((), x.dtype)
+    claim, peak = Claim.first(x), jnp.abs(x)
+    if problem.constraints is not None and (earlier := problem.constraints.start_sizes) is not None:
+        claim = claim._replace(typical=jnp.where(earlier.peak.any(), earlier.typical, claim.typical))
+        peak = jnp.maximum(peak, earlier.peak)
     search = _Search(
         local=Linearization(zeros, blank_jacobian, terms=zeros, variable=ones, row=ones),
         reaction=zeros,
         ignored=zeros,
-        peak=jnp.abs(x),
+        peak=peak,
         rate=jnp.ones_like(zero),
         was_accepted=jnp.array(True),
         leaps=jnp.array(False),
         outlook=Outlook.first(x, is_large=blank_jacobian is None),
-        is_eager=jnp.array(blank_jacobian is None),  # a step on a sparse H may cost as much as twenty tests
+        # A step on a sparse H may cost as much as twenty tests. And under constraints, variables that belong at zero
+        # keep stirring in each other's rounding, so the run would never see that it has settled.
+        is_eager=jnp.array(blank_jacobian is None or problem.constraints is not None),
     )
-    return Progress(
-        x=start, steps=jnp.int32(-1), residual=zero, first_residual=zero, notes=Notes(Claim.first(x), search)
-    )
+    return Progress(x=start, steps=jnp.int32(-1), residual=zero, first_residual=zero, notes=Notes(claim, search))
+
+
+def _sizes_to_hand_on(problem: Problem, progress: Progress) -> Sizes:
+    """None is larger than the end's largest entry, or a chain of warm starts would keep those of its first game."""
+    (claim, search), largest = progress.notes, jnp.abs(problem.players.flatten(progress.x)).max()
+    return Sizes(typical=jnp.minimum(claim.typical, largest), peak=jnp.minimum(search.peak, largest / _NEAR_ZERO))
+
+
+def damping_shares(problem: Problem) -> np.ndarray:
+    """Of G/η, for each coordinate."""
+    return np.where(np.arange(problem.players.dimension) < problem.choosers.dimension, 1, 1 / _QUICKER)
 
 
 def sizes_at(problem: Problem, x: jax.Array, peak: jax.Array) -> jax.Array:
@@ -247,14 +271,13 @@ def _evaluated(problem: Problem, z: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def model_at(problem: Problem, progress: Progress) -> Model:
-    """A row that is flat is slowed down, so that at η = 1 no variable moves by more than its size."""
     x, search = problem.players.flatten(progress.x), progress.notes.method
     local, sizes = search.local, sizes_at(problem, x, search.peak)
     sizes = jnp.where(sizes > 0, sizes, local.variable)
-    row = positive(jnp.maximum(local.row, jnp.abs(local.gradient) * (local.variable / sizes)))
-    row = local.variable * only_if_uneven(Scales(local.variable, row)).metric
+    is_balanced = problem.constraints is not None and local.jacobian is not None  # SciPy balances a sparse H
+    scales = units.by_balancing(local, search.peak) if is_balanced else units.by_sizes(local, sizes)
     estimate = _Jacobian(local.jacobian, None)  # type: ignore[arg-type]
-    return Model(x, local.gradient - search.ignored, estimate, Scales(local.variable, row), sizes)
+    return Model(x, local.gradient - search.ignored, estimate, scales, sizes)
 
 
 def _judge(

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from lrsga_jax._common.checks import has_float64
-from lrsga_jax._game.constraints import Breach, Multipliers, constraint_name
+from lrsga_jax._game.constraints import Breach, Multipliers, Sizes, constraint_name
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._optimizers.implicit.control import Verdict
 from lrsga_jax._optimizers.shaping import Rest
@@ -174,6 +174,7 @@ class Solution:
     _is_sampled: bool = dataclasses.field(default=False, repr=False, metadata={"static": True})
     _culprits: jax.Array | None = dataclasses.field(default=None, repr=False)  # of the breach, as a flat mask
     _is_second_try: jax.Array | None = dataclasses.field(default=None, repr=False)
+    _sizes: Sizes | None = dataclasses.field(default=None, repr=False)  # for a warm start
 
     @property
     def message(self) -> str:

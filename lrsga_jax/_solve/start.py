@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lrsga_jax._common.checks import is_traced
-from lrsga_jax._game.constraints import Constraints, Multipliers, named_leaves
+from lrsga_jax._game.constraints import Constraints, Multipliers, Sizes, named_leaves
 from lrsga_jax._game.game import Game
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._game.points import checked_point
@@ -28,12 +28,13 @@ def started(game: Game, w0: PyTree) -> Problem:
         _check_shapes(problem.constraints, w0)
     if (constraints := problem.constraints) is None:
         return problem
-    start = (
-        _multipliers(constraints, w0)
-        if isinstance(w0, Solution)
-        else np.zeros(constraints.count, problem.choosers.dtype)
-    )
-    return dataclasses.replace(problem, constraints=dataclasses.replace(constraints, start=start))
+    dtype, dimension = problem.choosers.dtype, problem.players.dimension
+    start, sizes = np.zeros(constraints.count, dtype), Sizes(*np.zeros((2, dimension), dtype))
+    if isinstance(w0, Solution):
+        start = _if_sound(w0, constraints.from_users_form(w0.multipliers, w0.own_multipliers))
+        if w0._sizes is not None:
+            sizes = Sizes(*(_if_sound(w0, part.astype(dtype)) for part in w0._sizes))
+    return dataclasses.replace(problem, constraints=dataclasses.replace(constraints, start=start, start_sizes=sizes))
 
 
 def _check_shapes(constraints: Constraints | None, solution: Solution) -> None:
@@ -51,13 +52,8 @@ def _check_shapes(constraints: Constraints | None, solution: Solution) -> None:
             )
 
 
-def _is_sound(solution: Solution) -> jax.Array | bool:
-    """The multipliers of a run that has diverged mean nothing, and are huge if its constraints could not hold."""
-    return (solution.status if is_traced(solution.status) else int(solution.status)) != int(Status.DIVERGED)
-
-
-def _multipliers(constraints: Constraints, solution: Solution) -> jax.Array | np.ndarray:
-    multipliers = constraints.from_users_form(solution.multipliers, solution.own_multipliers)
-    if is_traced((multipliers, solution.status)):
-        return jax.lax.stop_gradient(jnp.where(_is_sound(solution), multipliers, 0))
-    return multipliers if _is_sound(solution) else np.zeros_like(multipliers)
+def _if_sound(solution: Solution, values: jax.Array | np.ndarray) -> jax.Array | np.ndarray:
+    """Or zeros. What a diverged run leaves means nothing, and is huge if its constraints could not hold."""
+    if is_traced((values, solution.status)):
+        return jax.lax.stop_gradient(jnp.where(solution.status != int(Status.DIVERGED), values, 0))
+    return np.asarray(values) if solution.status != int(Status.DIVERGED) else np.zeros_like(values)

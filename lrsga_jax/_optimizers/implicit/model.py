@@ -117,6 +117,9 @@ class Stepper:
         start = Step.blank(model.w, model.estimate)._replace(rate=rate), zero, zero
         return jax.lax.while_loop(lambda c: wanted & ~c[0].found & (c[2] < most), attempt, start)[0]
 
+    def damping(self, model: Model, rate: jax.Array) -> jax.Array:
+        return model.scales.metric / rate
+
     def stiffness(self, model: Model, rate: jax.Array, magnitude: jax.Array) -> jax.Array:
         if not isinstance(model.estimate, FullEstimate):
             return model.scales.metric / rate
@@ -128,7 +131,7 @@ class Stepper:
 
     def _system(self, model: Model, rate: jax.Array, stiffness: jax.Array, lifted: jax.Array) -> System:
         slopes = None if self.project is None else functools.partial(self.slopes, lifted, model.sizes)
-        return System(model.scales, model.scales.metric / rate, stiffness, slopes)
+        return System(model.scales, self.damping(model, rate), stiffness, slopes)
 
     def _newton(
         self, model: Model, rate: jax.Array, magnitude: jax.Array, lifted: jax.Array, shortest: jax.Array | None

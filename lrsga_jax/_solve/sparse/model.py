@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from lrsga_jax._solve.exact import damping_shares
 from lrsga_jax._solve.sparse.factors import Block, NewtonSystem, Units
 from lrsga_jax._solve.sparse.interior import interior_points
 from lrsga_jax._solve.sparse.ordering import Ordering
@@ -23,9 +24,6 @@ _ROUNDING = 8  # spacings of its terms, within which N counts as zero
 _INEXACTNESS = 100  # or when N is this far below the damping's own term
 _RETREAT, _MOST_RETREATS = 4.0, 12  # divides η when the step is not found, or leads where play would not go
 _CANCELLED = 1e-4  # the share of a variable that a step may leave and still mean zero
-# Multipliers are damped this many times less than strategies. That augments the Lagrangian, without which play circles
-# where constraints are not convex. On trajectories and networks, anything from 8 to 100 did about as well.
-_QUICKER = 20
 _FINER = 1e-3  # the share of the rounding of F that N is brought down to
 _PATIENCE = 15  # interior points that do not halve N
 
@@ -46,8 +44,8 @@ class Step:
     def __init__(self, model: Model, rate: float) -> None:
         self.model, self.rate, self.found = model, rate, False
         metric = model.units.row / model.units.variable
-        self.damping, self.stiffness = metric / rate, model.sets.evened(metric) * (1 + 1 / rate)
-        self.damping[model.sets.problem.choosers.dimension :] /= _QUICKER
+        self.damping = metric / rate * damping_shares(model.sets.problem)
+        self.stiffness = model.sets.evened(metric) * (1 + 1 / rate)
         self.matrix = sparse.csr_array(model.jacobian + sparse.diags_array(self.damping))
         self.lifted = self.point = model.x
         self.system: NewtonSystem | None = None

@@ -151,7 +151,7 @@ def _examine_sparse(problem: Problem, point: jax.Array) -> tuple[_Units, jax.Arr
     jacobians, x, epsilon = Jacobians(problem), np.asarray(point, float), problem.players.epsilon
     jacobians.prepare(x)
     local, jacobian = linearized(jacobians, x, np.abs(point), np.ones_like(x))
-    units, sets = balanced(jacobian, np.asarray(local.gradient, float), np.abs(x)), jacobians.sets
+    units, sets = balanced(jacobian, local, np.abs(x)), jacobians.sets
     is_multiplier, stiffness = np.arange(len(x)) >= problem.choosers.dimension, sets.evened(units.row / units.variable)
     projected = sets.project(x - local.gradient / stiffness)
     pull = np.where(is_multiplier & (projected != sets.lower), epsilon**_PULL_DIGITS, 0)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.csgraph import depth_first_order, reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu
 
 from lrsga_jax._solve.sparse.background import Background
@@ -37,8 +37,8 @@ class Ordering(NamedTuple):
                 raise UnaffordableError(TOO_COSTLY)
             rest = rest[Background(lambda: _minimum_degree(inner)).value]
         order = np.concatenate([rest, np.flatnonzero(is_hub)]).astype(np.int32)
-        entries, operations = _fill(sparse.triu(graph[order][:, order], 1, format="csr"), most_operations)
-        return cls(order, operations, _BYTES * entries)
+        entries, operations, parents = _fill(sparse.triu(graph[order][:, order], 1, format="csr"), most_operations)
+        return cls(order[_postorder(parents)], operations, _BYTES * entries)
 
 
 def _bandwidth(graph: sparse.csr_array) -> float:
@@ -55,10 +55,14 @@ def _minimum_degree(graph: sparse.csr_array) -> np.ndarray:
     return np.argsort(factors.perm_c)
 
 
-def _fill(later: sparse.csr_array, most_operations: float) -> tuple[int, float]:
-    """The entries of L, and the operations. A variable's later neighbours pass to the first of them when it goes."""
+def _fill(later: sparse.csr_array, most_operations: float) -> tuple[int, float, np.ndarray]:
+    """The entries of L, the operations, and each variable's parent in the elimination tree, or else the size.
+
+    When a variable goes, its later neighbours pass to the first of them, which is its parent.
+    """
     inherited: dict[int, set[int]] = {}
-    entries, operations = later.shape[0], 0.0
+    size = later.shape[0]
+    entries, operations, parents = size, 0.0, np.full(size, size)
     for variable, (start, stop) in enumerate(itertools.pairwise(later.indptr.tolist())):
         neighbours = inherited.pop(variable, None) or set()
         neighbours.update(later.indices[start:stop].tolist())
@@ -66,6 +70,15 @@ def _fill(later: sparse.csr_array, most_operations: float) -> tuple[int, float]:
         entries, operations = entries + len(neighbours), operations + 2 * len(neighbours) ** 2
         if operations > most_operations:
             raise UnaffordableError(TOO_COSTLY)
-        if neighbours and (held := inherited.setdefault(min(neighbours), neighbours)) is not neighbours:
-            held |= neighbours
-    return entries, operations
+        if neighbours:
+            parents[variable] = parent = min(neighbours)
+            if (held := inherited.setdefault(parent, neighbours)) is not neighbours:
+                held |= neighbours
+    return entries, operations, parents
+
+
+def _postorder(parents: np.ndarray) -> np.ndarray:
+    """Each subtree in one stretch. The factors are the same, and SuperLU finds wider blocks in them."""
+    size = len(parents)
+    tree = sparse.csr_array((np.ones(size), (parents, np.arange(size))), shape=(size + 1, size + 1))
+    return depth_first_order(tree, size, return_predecessors=False)[:0:-1]

@@ -82,7 +82,7 @@ def run(jacobians: Jacobians, limits: Limits, multipliers: jax.Array | None, eve
     jacobian, records = None, []
     while True:
         if jacobian is not None:
-            units = balanced(jacobian, _floats(model.gradient), _floats(progress.notes.method.peak))
+            units = balanced(jacobian, progress.notes.method.local, _floats(progress.notes.method.peak))
             model = model._replace(scales=Scales(*jax.device_put([one.astype(products.dtype) for one in units])))
         step, outcome, trial_jacobian = _trial(jacobians, progress, model, jacobian)
         standing = _after_trial.hasty()(problem, limits, progress, model, step, outcome)
@@ -161,7 +161,7 @@ def _newton_step(jacobians: Jacobians, jacobian: sparse.csr_array, standing: _St
     """The test's, from factors of its own."""
     residual, moved, damping, row = jax.tree.map(_floats, standing.equation)
     search = standing.progress.notes.method
-    units = balanced(jacobian, _floats(search.local.gradient), _floats(search.peak))
+    units = balanced(jacobian, search.local, _floats(search.peak))
     # Whole regions may hold nothing but rounding, as empty roads do. Damped by their own sizes, they would be rigid.
     own = _floats(search.local.variable)
     variable = np.maximum(own, _floats(standing.least_sizes))

@@ -15,6 +15,7 @@ from lrsga_jax._game.linearization import linearize
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._internals.cache import Compiled, Static
 from lrsga_jax._solve.choice import default_solver
+from lrsga_jax._solve.exact import has_brief_steps
 from lrsga_jax._solve.loop import Task, run_to_end
 from lrsga_jax._solve.result import Status
 from lrsga_jax._solve.solver import Limits
@@ -91,7 +92,8 @@ class FlatProblem:
         self, x: np.ndarray, sizes: np.ndarray, tol: np.ndarray | float, closeness: float
     ) -> tuple[Stationarity, np.ndarray]:
         arrays = (np.asarray(one, self.players.dtype) for one in (x, sizes, np.broadcast_to(tol, x.shape), closeness))
-        return jax.device_get(_tested(self.problem, *arrays))
+        tested = _tested.hasty(has_brief_steps(len(x), self.problem.game_gradient))
+        return jax.device_get(tested(self.problem, *arrays))
 
     def stationarity(self, x: np.ndarray, sizes: np.ndarray, tol: np.ndarray | float, closeness: float) -> Stationarity:
         return self._test(x, sizes, tol, closeness)[0]

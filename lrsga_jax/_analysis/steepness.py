@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from lrsga_jax._analysis.flat import FlatProblem
@@ -45,9 +46,11 @@ def row_slopes(flat: FlatProblem, function: Function, x: np.ndarray) -> np.ndarr
     return np.abs(changes).max(0) / lengths.min()
 
 
-def _evaluated(problem: Problem, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    point = problem.project_flat(x)
-    return point, problem.players.in_flat(problem.gradient)(point)
+def projection_and_gradient(problem: Problem, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """P(x) and F there, which is NaN where the game is undefined."""
+    players = problem.players
+    w = problem.project(players.unflatten(x))
+    return players.flatten(w), jnp.where(problem.is_defined(w), players.flatten(problem.gradient(w)), jnp.nan)
 
 
 def variable_sizes(problem: Problem) -> np.ndarray:
@@ -58,7 +61,7 @@ def variable_sizes(problem: Problem) -> np.ndarray:
     """
     players = problem.players
     start = np.asarray(players.flatten(problem.join(problem.w0)), float)
-    evaluate = functools.partial(Batched(_evaluated, players.dtype), jax.device_put(problem))
+    evaluate = functools.partial(Batched(projection_and_gradient, players.dtype), jax.device_put(problem))
     sizes = sizes_by_ladder(evaluate, start, _LARGEST_LADDER)
     for rows in players.slices:
         largest = sizes[rows].max(initial=0) or 1.0

@@ -41,9 +41,9 @@ class Compiled(Generic[_Value]):
         with full_precision():
             return self.function(*args) if is_traced(args) else self.jitted(*args)(*args)
 
-    def hasty(self) -> "Compiled[_Value]":
-        """The same, compiled in about half the time to slower code. Only outside JAX's transformations."""
-        return dataclasses.replace(self, options=known_options(_HASTY_OPTIONS))
+    def hasty(self, is_brief: bool = True) -> "Compiled[_Value]":
+        """For brief work: compiled in about half the time to slower code. Only outside JAX's transformations."""
+        return dataclasses.replace(self, options=known_options(_HASTY_OPTIONS)) if is_brief else self
 
     def jitted(self, *args: PyTree) -> jax.stages.Wrapped:
         """The jitted function for such arguments."""

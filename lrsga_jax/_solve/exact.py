@@ -36,6 +36,7 @@ from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._internals.derivatives import Derivative, operations
 from lrsga_jax._internals.lanes import lanes_last_under_vmap
+from lrsga_jax._internals.program import Program
 from lrsga_jax._optimizers.implicit.control import ACCEPTED, AIMED_AT, Verdict
 from lrsga_jax._optimizers.implicit.estimates import FullEstimate
 from lrsga_jax._optimizers.implicit.model import Model, Step, Stepper
@@ -170,8 +171,12 @@ class ExactSolver(TestedSolver):
         return problem.players.dimension**3
 
     def is_brief(self, problem: Problem) -> bool:
-        work = problem.players.dimension * operations(problem.game_gradient.code) + self.work_of_a_step(problem)
-        return work <= _BRIEF
+        return has_brief_steps(problem.players.dimension, problem.game_gradient)
+
+
+def has_brief_steps(dimension: int, function: Program) -> bool:
+    """Whether its Jacobian and the factors of that cost so little that XLA's optimisation would not pay."""
+    return dimension * operations(function.code) + dimension**3 <= _BRIEF
 
 
 def first_progress(problem: Problem, x0: PyTree, blank_jacobian: jax.Array | None) -> Progress:

@@ -106,7 +106,7 @@ def run_to_end(task: Task, multipliers: jax.Array | None = None) -> Solution:
     run = _begin(task.solver, task.problem, multipliers)
     if is_traced((run, task)):
         return _leg(task, run, task.limits.max_steps)[1]
-    leg = _leg.hasty() if task.solver.is_brief(task.problem) else _leg
+    leg = _leg.hasty(task.solver.is_brief(task.problem))
     pace, until = _Pace(task), 0
     while True:
         until = min(until + pace.steps, MOST_STEPS)

@@ -7,10 +7,10 @@ import functools
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from lrsga_jax._analysis.region import Region
+from lrsga_jax._analysis.steepness import projection_and_gradient
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._internals.batches import Batched
 
@@ -35,18 +35,12 @@ class Roots(NamedTuple):
         return Roots(*map(np.concatenate, zip(self, other, strict=True)))
 
 
-def _evaluated(problem: Problem, lifted: jax.Array) -> tuple[jax.Array, jax.Array]:
-    players = problem.players
-    w = problem.project(players.unflatten(lifted))
-    return players.flatten(w), jnp.where(problem.is_defined(w), players.flatten(problem.gradient(w)), jnp.nan)
-
-
 class NormalMap:
     def __init__(self, problem: Problem, typical: np.ndarray) -> None:
         players = problem.players
         start = np.asarray(players.flatten(problem.join(problem.w0)), float)
         self.players, self.epsilon = players, players.epsilon
-        self.batched = Batched(_evaluated, players.dtype)
+        self.batched = Batched(projection_and_gradient, players.dtype)
         self.evaluate = functools.partial(self.batched, jax.device_put(problem))
         self.region = Region.of(self.project, self.project(start[None])[0], typical, self.epsilon)
         self.tolerance = max(1e-7, self.epsilon**0.6)

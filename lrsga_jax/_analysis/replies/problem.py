@@ -15,6 +15,7 @@ from lrsga_jax._game.game import Game
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._internals.batches import Batched
 from lrsga_jax._internals.cache import Compiled
+from lrsga_jax._solve.exact import has_brief_steps
 from lrsga_jax._solve.result import Status
 
 _ROUNDING, _LEAST_ROUNDING = 4, 1e-12  # spacings, and a share
@@ -173,7 +174,7 @@ class OwnProblem:
 
     def feasibility(self, w: np.ndarray, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The projection of w, and which constraints it misses by more than `allowed` moves explain."""
-        return jax.device_get(_feasibility(self.problem, w, allowed.astype(w.dtype)))
+        return jax.device_get(_feasibility.hasty()(self.problem, w, allowed.astype(w.dtype)))
 
     def polished(self, deviation: Deviation, starts: np.ndarray, matters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Where `solve` leads from each row, and whether it converges. That is exact where descent is slow.
@@ -181,7 +182,8 @@ class OwnProblem:
         Of many constraints it gets those that `matters` marks, since most of a large game's are other players' affairs.
         """
         chosen = Chosen(*(_first_of(kind, matters) for kind in (self.is_signed, ~self.is_signed)))
-        solved = _solved if self.widest <= _LARGEST_IN_ONE_CALL else OwnGame.solved
+        compiled = _solved.hasty(has_brief_steps(self.widest + sum(map(len, chosen)), deviation.game.evaluate))
+        solved = compiled if self.widest <= _LARGEST_IN_ONE_CALL else OwnGame.solved
         runs = [solved(deviation.game, jnp.asarray(x, self.players.dtype), chosen) for x in starts]
         ends, statuses = (np.array(column, float) for column in zip(*runs, strict=True))
         return ends, statuses == Status.CONVERGED

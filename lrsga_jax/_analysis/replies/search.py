@@ -90,8 +90,10 @@ def _is_cornered(problem: OwnProblem, deviation: Deviation, found: Found, size: 
     if problem.constraints is not None:
         return False
     push = np.sign(found.slope) if problem.is_box else found.slope / (np.abs(found.slope).max() or 1.0)
-    moved = problem.at(deviation, found.x - size * push).x
-    return bool((np.abs(moved - found.x) <= 4 * problem.players.epsilon * np.abs(found.x)).all())
+    moved, epsilon = problem.at(deviation, found.x - size * push).x, problem.players.epsilon
+    # A clip is exact. Actions that tie, as in a mixed equilibrium, do so only to rounding.
+    rounding = 4 * epsilon * np.abs(found.x) if problem.is_box else LOSS_ROUNDING * epsilon * size
+    return bool((np.abs(moved - found.x) <= rounding).all())
 
 
 def _polished(

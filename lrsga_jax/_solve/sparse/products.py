@@ -46,7 +46,7 @@ class Products:
         self.problem, self.dtype, self.evaluations = problem, problem.players.dtype, 0
         programs = [problem.game_gradient] + ([] if problem.constraints is None else [problem.constraints.pull_back])
         is_brief = sum(operations(program.code) for program in programs) <= _BRIEF
-        self._forwards = _forwards.hasty() if is_brief else _forwards
+        self._forwards = _forwards.hasty(is_brief)
 
     def by_group(
         self, x: np.ndarray, groups: np.ndarray, count: int, weights: np.ndarray, extra: np.ndarray | None = None

@@ -26,7 +26,10 @@ SizeOption = Annotated[
 def plot(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The --out folder of a sweep.")],
     value: Annotated[
-        str, typer.Option(help="What the region shows: steps, converged, rate, late_rate, a metric or a tracked value.")
+        str,
+        typer.Option(
+            help="What the region shows: steps, evaluations, converged, rate, late_rate, a metric or a tracked value."
+        ),
     ] = "steps",
     x: Annotated[str | None, typer.Option(help="The grid's name to put across, or evaluations for the curves.")] = None,
     y: Annotated[str | None, typer.Option(help="The grid's name to put upwards.")] = None,

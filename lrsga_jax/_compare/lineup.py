@@ -9,7 +9,9 @@ from lrsga_jax._game.players import Players
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._optimizers.catalogue import KNOWN_METHODS, known_core
 from lrsga_jax._optimizers.composed import Build, fixing, wrapped
+from lrsga_jax._optimizers.implicit import implicit_lrsga
 from lrsga_jax._optimizers.multi_lrsga import multi_lrsga
+from lrsga_jax._solve.choice import implicit_memory
 from lrsga_jax._tune.trials import LARGEST_DENSE, MEMORY
 
 
@@ -37,6 +39,9 @@ def fitted(name: str, build: Build, game: Game, label: str | None = None) -> Met
         if "same_batch" in free and has_samples(game):
             build = fixing(build, {"same_batch": True})
             forms.append("same_batch=True")
+    if build is implicit_lrsga and (memory := implicit_memory(Problem.of(game).players.dimension)):  # as in `solve`
+        build = fixing(build, {"memory": memory})
+        forms.append(f"memory={memory}")
     if core is not None and core.is_textbook and Problem.of(game).has_sets:
         build = build if "projected(" in build.__name__ else wrapped("projected", build)
         forms.append("projected")

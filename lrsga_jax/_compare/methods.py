@@ -52,7 +52,7 @@ class Method:
 
     @property
     def is_implicit_step(self) -> bool:
-        return self.build is implicit_lrsga
+        return (core := known_core(self.build)) is not None and core.build is implicit_lrsga
 
     def grid(self, units: Units, settings: int, slowest: float = math.inf) -> Grid:
         """That many settings, whether there is one rate or two. What whole numbers leave unused goes to the rate.

@@ -10,6 +10,7 @@ from lrsga_jax._compare.entry import Entry, Search
 from lrsga_jax._compare.host import Host
 from lrsga_jax._compare.methods import Grid, Method
 from lrsga_jax._compare.runner import Runner
+from lrsga_jax._optimizers.implicit import implicit_lrsga
 from lrsga_jax._solve.result import Status
 
 _FINALISTS = 8
@@ -18,7 +19,7 @@ _MOST_EXAMINED = 128  # distinct ends of one sweep; on a plateau or a continuum 
 
 def enter(method: Method, conditions: Conditions, known_ends: Ends, settings: int, host: Host) -> tuple[Entry, Runner]:
     grid = method.grid(conditions.units, settings)
-    runner = conditions.implicit if method.is_implicit_step else Runner(conditions.game, method.build)
+    runner = conditions.implicit if method.build is implicit_lrsga else Runner(conditions.game, method.build)
     search = _search(method, grid, conditions, known_ends, host) if grid else None
 
     # A lucky run may not survive the other rounding of `solve`.

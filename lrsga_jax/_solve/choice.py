@@ -33,13 +33,14 @@ _MEMORY = 20
 LARGEST_ALWAYS_DENSE = 400  # variables, up to which a dense H in compiled code is no slower than a sparse one
 
 
-def _memory_for(dimension: int) -> int | None:
+def implicit_memory(dimension: int) -> int | None:
+    """The pairs that the implicit step keeps, or `None` where it can afford all of M."""
     return None if dimension <= LARGEST_DENSE else _MEMORY
 
 
 def implicit_for(game: Game) -> optax.GradientTransformation:
     """The implicit step, with limited memory where the game needs it."""
-    return implicit_lrsga(memory=_memory_for(Problem.of(game).players.dimension))
+    return implicit_lrsga(memory=implicit_memory(Problem.of(game).players.dimension))
 
 
 def _untraced(method: ImplicitLRSGA) -> ImplicitSolver:
@@ -59,7 +60,7 @@ def default_solver(problem: Problem) -> tuple[Solver, Problem]:
 
 
 def _solver_for_dense(problem: Problem) -> Solver:
-    implicit = _untraced(ImplicitLRSGA(_memory_for(problem.players.dimension), None))
+    implicit = _untraced(ImplicitLRSGA(implicit_memory(problem.players.dimension), None))
     if problem.players.dimension > LARGEST_DENSE or problem.derivative is Derivative.NONE:
         return implicit
     if problem.derivative is Derivative.CERTAIN:

@@ -1,11 +1,13 @@
 import functools
 import math
 
+import jax
 import numpy as np
 import optax
 import pytest
 
 import lrsga_jax as lrsga
+from lrsga_jax._compare import lineup
 from lrsga_jax._compare.conditions import Units
 from lrsga_jax._compare.markup import latex_text, markdown_text
 from lrsga_jax._compare.methods import Method
@@ -67,3 +69,12 @@ def test_markup_is_escaped():
     assert latex_text("[\\input{x}~^--é中") == (
         r"{[}\textbackslash{}input\{x\}\textasciitilde{}\textasciicircum{}-{}-é{[}U+4E2D]"
     )
+
+
+@pytest.mark.parametrize(("size", "form"), [(3, ""), (2000, "memory=20")])
+def test_the_implicit_step_has_limited_memory_on_a_large_game(size, form):
+    game = lrsga.games.ring(size)
+    method = lineup.built_in("implicit_lrsga", game)
+    assert method.form == form and method.is_implicit_step and not method.ranges
+    state = jax.eval_shape(method.build().init, game.w0)
+    assert max(leaf.size for leaf in jax.tree.leaves(state)) <= 50 * size

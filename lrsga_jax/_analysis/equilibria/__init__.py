@@ -36,14 +36,15 @@ def equilibria(game: Game, *, starts: PyTree | int = None, seed: int = 0) -> lis
     """List the distinct Nash equilibria that a search finds, those that gradient play leaves included.
 
     Newton's method runs from two thousand starts or more, until new ones stop turning up, and `best_responses` checks
-    each root. For a table of two players, up to 10 × 10, all supports are tried too. Otherwise the list is not a proof
-    that there are no more. Where equilibria form a continuum it holds a few, whose `message` says so. Shared
-    constraints have the same multipliers for all players. A game with no losses gets its stationary points, less
-    those that `diagnose` finds not to be local Nash points.
+    each root. For a table of two players without constraints, up to 10 × 10, all supports are tried too. Otherwise the
+    list is not a proof that there are no more. Where equilibria form a continuum it holds a few, whose `message` says
+    so. Shared constraints have the same multipliers for all players. A game with no losses gets its stationary points,
+    less those that `diagnose` finds not to be local Nash points.
 
     Args:
         game: The game, of at most 500 variables.
-        starts: How many random starts to use, or your own: shaped as `w0`, with a leading batch axis.
+        starts: How many random starts to use, or your own: shaped as `w0`, with a leading batch axis. They
+            replace the whole default search, the supports included.
         seed: Draws the random starts.
 
     Returns:

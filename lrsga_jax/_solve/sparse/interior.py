@@ -15,6 +15,7 @@ _MOST_STEPS = 60
 _TO_BOUNDARY = 0.995  # the share of the way to a bound that a step may go
 _BLOCKED, _MOST_BLOCKED = 0.02, 5  # so many steps in a row this short: the model is not monotone enough for this method
 _ACCURACY = 1e-6  # of a linear solve. The next step mends the rest.
+_FINER = 0.01  # and as a share of the model's error
 _CORRECTORS = 3
 _FURTHER, _SPREAD = 0.3, 10  # the gain in length that one aims at, and the range of the products about the centre
 
@@ -46,7 +47,11 @@ def interior_points(block: Block, offset: np.ndarray, lower: np.ndarray, upper: 
 
     def direction(factors: Factors, aims: np.ndarray) -> _Direction:
         """Newton's, towards those products."""
-        change = factors.solve(spread(signs * aims / gaps) - offset - block.matrix @ move, accuracy=_ACCURACY)
+        force = offset + block.matrix @ move
+        target = spread(signs * aims / gaps) - force
+        # The target stays as large as the forces on the bounds, while the error that is left goes to zero.
+        error = np.linalg.norm(move - np.clip(move - force, lower, upper)) / np.linalg.norm(target)
+        change = factors.solve(target, accuracy=min(_ACCURACY, _FINER * error))
         gap_changes = signs * change[places]
         force_changes = (aims - forces * gap_changes) / gaps - forces
         steepest = max((-gap_changes / gaps).max(), (-force_changes / forces).max())

@@ -17,13 +17,7 @@ from jax.extend import core
 from lrsga_jax._common.checks import PyTree
 from lrsga_jax._internals import equations
 
-_ELEMENTWISE = """
-    abs acos acosh add add_any and asin asinh atan atan2 atanh bitcast_convert_type cbrt ceil clamp clz
-    convert_element_type cos cosh digamma div eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite le
-    lgamma log log1p log2 logistic lt max min mul ne neg nextafter not one_minus_square or population_count pow rem
-    round rsqrt select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt square sub tan tanh
-    xor
-""".split()  # noqa: SIM905
+_ELEMENTWISE = equations.ELEMENTWISE | {"bitcast_convert_type"}
 _IDENTITIES = ("copy", "stop_gradient", "name", "stage", "optimization_barrier", equations.MARK)
 # These only move numbers. With each, how many of its inputs are the numbers; the others say where.
 _MOVES = dict.fromkeys(["concatenate", "pad", "stack"], math.inf) | {"dynamic_update_slice": 2}

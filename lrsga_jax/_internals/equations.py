@@ -21,6 +21,14 @@ _ARITHMETIC = """
     shift_left shift_right_arithmetic shift_right_logical sign sin sinh sinpi slice sort split sqrt square squeeze stack
     stage stop_gradient sub tan tanh tanpi threefry2x32 tile top_k transpose tridiagonal_solve unstack xor zeta
 """
+# Each number of the result follows from the numbers at the same place in the operands.
+_BY_PLACE = """
+    abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp clz convert_element_type cos cosh digamma
+    div eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p log2 logistic lt max
+    min mul ne neg nextafter not one_minus_square or population_count pow rem round rsqrt select_n shift_left
+    shift_right_arithmetic shift_right_logical sign sin sinh sqrt square sub tan tanh xor
+"""
+ELEMENTWISE = frozenset(_BY_PLACE.split())
 _RANDOM = {f"random_{name}" for name in ("bits", "clone", "fold_in", "gamma", "seed", "split", "unwrap", "wrap")}
 _LAPACK = {"lu", "cholesky", "triangular_solve", "qr", "geqrf", "householder_product", "eig", "eigh", "svd", "schur"}
 CALLS = {"jit", "call", "eval_jaxpr", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}

@@ -21,20 +21,18 @@ from lrsga_jax._sweep.dataset import results_of, variables
 from lrsga_jax._sweep.job import Job
 from lrsga_jax._sweep.kernel import Kernel, Outcome, Queue, Tiling, can_be_fused, compiled_advance, empty_tile, outcome
 from lrsga_jax._sweep.lane import Runner
-from lrsga_jax._sweep.plan import plan_chunks as plan_chunks
-from lrsga_jax._sweep.plan import plan_queues
-from lrsga_jax._sweep.plan import plan_tiling as plan_tiling
+from lrsga_jax._sweep.plan import plan_queues, plan_tiling
 
 _CALL_SECONDS = 0.5  # bounds the wait after Ctrl-C
 _CALL_BYTES = 2**25  # tile size × bursts of one call, for steps that suddenly grow costly
 _DEVICE_CALL_BYTES = 2**33  # the same on an accelerator
 
 
-def _seats(devices: list[Any]) -> list[Any]:
+def _worker_devices(devices: list[Any]) -> list[Any]:
     """A device for each worker thread. Small tiles run on one core, so a CPU gets a worker for each."""
     if devices[0].platform != "cpu":
         return devices
-    return [devices[seat % len(devices)] for seat in range(max(usable_cores(), len(devices)))]
+    return [devices[worker % len(devices)] for worker in range(max(usable_cores(), len(devices)))]
 
 
 def runner_of(job: Job, variant: int) -> Runner:
@@ -150,10 +148,10 @@ def run_chunks(
     """
     devices = local_devices()
     tiling = tiling or plan_tiling(job, chunks, devices[0].platform, patient)
-    seats, room = _seats(devices), memory.Room(devices[0])
-    length, groups = plan_queues(chunks, wanted, tiling, len(devices), len(seats), patient)
+    workers, room = _worker_devices(devices), memory.Room(devices[0])
+    length, groups = plan_queues(chunks, wanted, tiling, len(devices), len(workers), patient)
     free: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    for device in seats:
+    for device in workers:
         free.put(device)
     stop, x64 = threading.Event(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
     variants = [_Variant(job, index, tiling, room, stop) for index in range(len(job.setups))]
@@ -191,12 +189,12 @@ def run_chunks(
                     results[name][~is_known] = new
         yield from zip(group, (results for _, results in parts), strict=True)
 
-    pool = concurrent.futures.ThreadPoolExecutor(len(seats))
+    pool = concurrent.futures.ThreadPoolExecutor(len(workers))
     pending: collections.deque[Any] = collections.deque()
     try:
         for group in groups:
             submit(group)
-            while sum(len(tasks) or 1 for _, tasks, *_ in list(pending)[1:]) >= 4 * len(seats):
+            while sum(len(tasks) or 1 for _, tasks, *_ in list(pending)[1:]) >= 4 * len(workers):
                 yield from collect()
         while pending:
             yield from collect()

@@ -20,9 +20,10 @@ from lrsga_jax._game.players import PyTree
 from lrsga_jax._solve.solver import Limits
 from lrsga_jax._store.layout import Results
 from lrsga_jax._sweep.dataset import coordinates, settings, variables
-from lrsga_jax._sweep.engine import plan_chunks, run_chunks
+from lrsga_jax._sweep.engine import run_chunks
 from lrsga_jax._sweep.grid import Axis, checked_axes
 from lrsga_jax._sweep.job import Job, build_job, observed
+from lrsga_jax._sweep.plan import plan_chunks
 from lrsga_jax._sweep.point import off_mesh
 from lrsga_jax._sweep.track import Run
 

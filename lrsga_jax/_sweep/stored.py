@@ -21,10 +21,11 @@ from lrsga_jax._store.reading import dataset_of
 from lrsga_jax._store.store import Store
 from lrsga_jax._store.writers import Writers
 from lrsga_jax._sweep.dataset import coordinates, settings, variables
-from lrsga_jax._sweep.engine import blank_chunk, plan_chunks, run_chunks
+from lrsga_jax._sweep.engine import blank_chunk, run_chunks
 from lrsga_jax._sweep.grid import Axis
 from lrsga_jax._sweep.identity import Identity, records
 from lrsga_jax._sweep.job import Job
+from lrsga_jax._sweep.plan import plan_chunks
 from lrsga_jax._sweep.track import at_end
 
 _OF_ONE_GRID = ("probes", "continued", "starts_fingerprint")  # attributes that an extension does not inherit

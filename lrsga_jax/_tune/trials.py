@@ -17,9 +17,10 @@ from lrsga_jax._optimizers.multi_lrsga import multi_lrsga
 from lrsga_jax._solve.result import Status
 from lrsga_jax._solve.solver import Limits
 from lrsga_jax._store.layout import Chunks
-from lrsga_jax._sweep.engine import plan_tiling, run_chunks
+from lrsga_jax._sweep.engine import run_chunks
 from lrsga_jax._sweep.grid import Axis
 from lrsga_jax._sweep.job import build_job
+from lrsga_jax._sweep.plan import plan_tiling
 
 LARGEST_DENSE = 128
 MEMORY = 5

@@ -18,6 +18,7 @@ from lrsga_jax._solve.solver import Limits
 from lrsga_jax._sweep import engine, kernel
 from lrsga_jax._sweep.grid import checked_axes
 from lrsga_jax._sweep.job import build_job
+from lrsga_jax._sweep.plan import plan_chunks, plan_tiling
 
 
 class Spy:
@@ -83,8 +84,8 @@ def test_only_live_lanes_reach_callbacks_and_loops(lanes_last):
 def check_against_solve(spy, game, method, values, platform, limits):
     """The statuses, once the cells and the points evaluated have proved to be those of `solve`."""
     job = build_job(game, method, checked_axes({"value": values}), None, limits)
-    chunks = engine.plan_chunks(job, platform)
-    tiling = engine.plan_tiling(job, chunks, platform)
+    chunks = plan_chunks(job, platform)
+    tiling = plan_tiling(job, chunks, platform)
     assert tiling.lanes > len(values) and tiling.lanes_last == (platform == "cpu")
     parts = [part for _, part in sorted(engine.run_chunks(job, chunks, range(len(chunks)), tiling=tiling))]
     swept = np.unique(spy.take(), axis=0)

@@ -20,6 +20,7 @@ from lrsga_jax._sweep import engine, identity, memory
 from lrsga_jax._sweep.grid import checked_axes
 from lrsga_jax._sweep.job import build_job
 from lrsga_jax._sweep.kernel import Kernel
+from lrsga_jax._sweep.plan import plan_chunks, plan_tiling
 from tests.solve.test_noise import MATRIX, draws, noisy
 
 RECORD, RATES = [0, 1, 7, 32, 50, 70, 99], [0.05, 0.1, 3.0]
@@ -214,7 +215,7 @@ def test_large_data_is_checked_run_by_run_and_held_once():
         exact = jax.vmap(game.gradient)(w.reshape(-1, 3, 2)).reshape(w.shape)
         np.testing.assert_allclose(found, np.broadcast_to(np.linalg.norm(exact, axis=-1), found.shape))
     job = build_job(game, optax.sgd, checked_axes(grid), starts, Limits(1e-6, 3), seeds=16)
-    tiling = engine.plan_tiling(job, engine.plan_chunks(job, "cpu"), "cpu", patient=True)
+    tiling = plan_tiling(job, plan_chunks(job, "cpu"), "cpu", patient=True)
     queue = engine.queue_of(job, 0, np.zeros((3, 1), int), tiling)
     need = memory.footprint(Kernel(engine.runner_of(job, 0), tiling), queue, job.limits, jax.devices()[0])
     assert tiling.lanes >= 32 and need.total < 4 * game.args[0].nbytes

@@ -15,6 +15,7 @@ from lrsga_jax._solve.solver import Limits
 from lrsga_jax._sweep import engine, kernel, memory
 from lrsga_jax._sweep.grid import checked_axes
 from lrsga_jax._sweep.job import build_job, observed
+from lrsga_jax._sweep.plan import plan_chunks, plan_tiling
 
 TABLE = np.arange(12.0).reshape(3, 4)
 FUNCTIONS = {
@@ -113,8 +114,8 @@ def test_what_cannot_be_written_out_is_refused(name):
 
 
 def results_as_on(platform, job):
-    chunks = engine.plan_chunks(job, platform)
-    tiling = engine.plan_tiling(job, chunks, platform)
+    chunks = plan_chunks(job, platform)
+    tiling = plan_tiling(job, chunks, platform)
     parts = [part for _, part in sorted(engine.run_chunks(job, chunks, range(len(chunks)), tiling=tiling))]
     return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts), engine.suited(job, 0, tiling)
 
@@ -179,7 +180,7 @@ def test_the_step_and_the_kernel_lower_for_accelerators(memory, x64_off):
     check_export(optimizer.update, game.w0, optimizer.init(game.w0), game.w0)
 
     job = job_of(game, memory=[memory])
-    tiling = dataclasses.replace(engine.plan_tiling(job, engine.plan_chunks(job, "tpu"), "tpu"), fused=False)
+    tiling = dataclasses.replace(plan_tiling(job, plan_chunks(job, "tpu"), "tpu"), fused=False)
     code = kernel.Kernel(engine.runner_of(job, 0), tiling)
     queue = kernel.Queue({"learning_rate": jnp.ones(tiling.queue)}, jnp.ones((tiling.queue, 7)), 40)
     check_export(kernel.advance, code, kernel.empty_tile(code, queue, job.limits), queue, job.limits, 10)
@@ -187,7 +188,7 @@ def test_the_step_and_the_kernel_lower_for_accelerators(memory, x64_off):
 
 def test_the_fused_kernel_lowers_for_accelerators(x64_off):
     job = job_of(lrsga.games.bilinear())
-    tiling = engine.suited(job, 0, engine.plan_tiling(job, engine.plan_chunks(job, "tpu"), "tpu"))
+    tiling = engine.suited(job, 0, plan_tiling(job, plan_chunks(job, "tpu"), "tpu"))
     code, queue = (
         kernel.Kernel(engine.runner_of(job, 0), tiling),
         engine.queue_of(job, 0, np.zeros((2, 1), int), tiling),

@@ -17,6 +17,7 @@ from lrsga_jax._store.layout import Chunks
 from lrsga_jax._sweep import engine, kernel, memory, plan
 from lrsga_jax._sweep.grid import checked_axes
 from lrsga_jax._sweep.job import build_job
+from lrsga_jax._sweep.plan import plan_chunks, plan_tiling
 
 RATES = np.linspace(0.1, 1.9, 32)
 
@@ -46,8 +47,8 @@ def watch_lanes(monkeypatch, fails=lambda lanes, tile: False):
 
 def test_large_temporaries_shrink_the_tile(monkeypatch):
     job = job_of(RATES[:8], lambda w: w + 1e-3 * jnp.sort(jnp.sin(w[0] * jnp.arange(2.0**13)))[::4096])
-    chunks, seen = engine.plan_chunks(job, "gpu"), watch_lanes(monkeypatch)
-    tiling = engine.plan_tiling(job, chunks, "gpu")
+    chunks, seen = plan_chunks(job, "gpu"), watch_lanes(monkeypatch)
+    tiling = plan_tiling(job, chunks, "gpu")
     monkeypatch.setattr(checks, "host_memory", lambda: 2**19)
     assert tiling.lanes * job.run_bytes < 2**12
     assert np.isfinite(ends(job, chunks, tiling=tiling)).all()
@@ -79,7 +80,7 @@ def test_threads_wait_for_memory(monkeypatch):
 
 def test_exhaustion_halves_the_tile_and_loses_no_run(monkeypatch):
     job, reports = job_of(), []
-    chunks = engine.plan_chunks(job, "cpu")
+    chunks = plan_chunks(job, "cpu")
     expected = ends(job, chunks)
     seen = watch_lanes(monkeypatch, lambda lanes, tile: lanes > 16 and tile.finished > 0)
     np.testing.assert_allclose(ends(job, chunks, report=reports.append), expected, rtol=1e-12)
@@ -97,15 +98,15 @@ def test_exhaustion_halves_the_tile_and_loses_no_run(monkeypatch):
 @pytest.mark.parametrize("runs", [20, 100, 1000, 8192])
 def test_every_process_and_device_gets_work(monkeypatch, platform, runs):
     job = job_of(np.linspace(0.1, 1, runs))
-    chunks = engine.plan_chunks(job, platform)
-    tiling = engine.plan_tiling(job, chunks, platform)
+    chunks = plan_chunks(job, platform)
+    tiling = plan_tiling(job, chunks, platform)
     assert min(16, runs // 4) <= len(chunks) <= 64
     assert len(plan.plan_queues(chunks, range(len(chunks)), tiling, 4, 4)[1]) >= 4
     for processes in 16, 100:
         monkeypatch.setattr(jax, "process_count", lambda count=processes: count)
-        chunks = engine.plan_chunks(job, platform)
+        chunks = plan_chunks(job, platform)
         assert min(runs, processes) <= len(chunks) <= 4 * processes
-        assert engine.plan_tiling(job, chunks, platform) == tiling
+        assert plan_tiling(job, chunks, platform) == tiling
 
 
 def test_small_chunks_share_a_queue():

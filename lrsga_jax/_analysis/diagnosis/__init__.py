@@ -16,8 +16,6 @@ from lrsga_jax._analysis.diagnosis.verdicts import Verdict
 from lrsga_jax._analysis.flat import LARGEST_DENSE, FlatProblem
 from lrsga_jax._common.checks import check_scalar, is_traced
 from lrsga_jax._game.game import Game, check_game, has_constraints
-from lrsga_jax._game.game import is_defined as is_defined
-from lrsga_jax._game.game import project as project
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._game.points import checked_point
 from lrsga_jax._game.problem import Problem

@@ -7,16 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lrsga_jax._analysis.diagnosis import diagnose as diagnose
 from lrsga_jax._analysis.equilibria.newton import NormalMap, Roots
 from lrsga_jax._analysis.equilibria.supports import regular_equilibria
 from lrsga_jax._analysis.flat import FlatProblem
 from lrsga_jax._analysis.judge import Judge, distances
-from lrsga_jax._analysis.replies import replies_to as replies_to
-from lrsga_jax._analysis.replies.problem import OwnProblem as OwnProblem
 from lrsga_jax._common.checks import is_traced, whole_number
 from lrsga_jax._game.game import Game, check_game, has_losses
-from lrsga_jax._game.players import Players as Players
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._game.points import flat_starts
 from lrsga_jax._solve import solve

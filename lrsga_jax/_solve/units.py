@@ -34,6 +34,8 @@ def by_balancing(local: Linearization, peak: jax.Array) -> Scales:
         row = jnp.maximum(row, jnp.abs(local.gradient) / reach)  # so no row moves its variable by more than x is long
         return Scales(variable, jnp.where(row > 0, row, positive(row.max())))
 
-    both = jax.vmap(balanced_from)(jnp.stack([local.variable, jnp.ones_like(peak)]))
+    # Where F is all but flat, as on an empty road, a variable looks boundless, and that would lower the bound at will.
+    own = jnp.minimum(local.variable, positive(peak.max()))
+    both = jax.vmap(balanced_from)(jnp.stack([own, jnp.ones_like(peak)]))
     first, second = jnp.log(both.metric).sum(1)
     return Scales(*(jnp.where(first < second, *pair) for pair in both))

@@ -12,7 +12,7 @@ _NOISE = 1e-12  # a column this far below its rows may hold nothing but rounding
 
 def balanced(jacobian: sparse.csr_array, local: Linearization, peak: np.ndarray) -> Units:
     """From the variables' sizes or from ones, whichever gives the lower bound on |det H|."""
-    gradient, own = np.asarray(local.gradient, float), np.asarray(local.variable, float)
+    gradient, own = np.asarray(local.gradient, float), np.minimum(np.asarray(local.variable, float), peak.max() or 1)
     squares = jacobian.power(2)
     both = [_balanced_from(guess, squares, gradient, peak) for guess in (np.ones_like(own), own)]
     return min(both, key=lambda units: np.log(units.row / units.variable).sum())

@@ -196,12 +196,14 @@ def test_ctrl_c_does_not_wait_for_a_long_factorisation():
     assert time.perf_counter() - began < 30
 
 
-def test_a_road_network_converges_in_float32(x64_off):
+@pytest.mark.parametrize(("is_float64", "trips_a_node"), [(False, 0.7), (True, 0.15)])
+def test_a_road_network_converges(is_float64, trips_a_node):
     """Its constraints are redundant, its flows by origin are not unique, and many roads stay empty."""
+    jax.config.update("jax_enable_x64", is_float64)
     random, nodes = np.random.RandomState(0), np.arange(49).reshape(7, 7)
     ends = np.r_[nodes[:, :-1].ravel(), nodes[:-1].ravel()], np.r_[nodes[:, 1:].ravel(), nodes[1:].ravel()]
     tail, head = np.concatenate(ends), np.concatenate(ends[::-1])
-    free, trips = random.uniform(1, 3, len(tail)), 100.0 * random.poisson(0.7, (3, 49))
+    free, trips = random.uniform(1, 3, len(tail)), 100.0 * random.poisson(trips_a_node, (3, 49))
     arrivals = trips - np.eye(49)[[0, 10, 48]] * trips.sum(1, keepdims=True)
 
     def times(flows):

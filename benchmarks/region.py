@@ -27,7 +27,7 @@ from jax.flatten_util import ravel_pytree
 import lrsga_jax as lrsga
 
 JOBS = ("region", "sgd", "large")
-PROCESSES, WARM_CALLS = 3, 3  # of each contender, and in each process
+PROCESSES, WARM_CALLS = 3, 2  # of each contender, and in each process
 TOL, MAX_STEPS = 1e-6, 5000
 
 

@@ -29,7 +29,8 @@ def started(game: Game, w0: PyTree) -> Problem:
     if (constraints := problem.constraints) is None:
         return problem
     dtype, dimension = problem.choosers.dtype, problem.players.dimension
-    start, sizes = np.zeros(constraints.count, dtype), Sizes(*np.zeros((2, dimension), dtype))
+    start: jax.Array | np.ndarray = np.zeros(constraints.count, dtype)
+    sizes = Sizes(*np.zeros((2, dimension), dtype))
     if isinstance(w0, Solution):
         start = _if_sound(w0, constraints.from_users_form(w0.multipliers, w0.own_multipliers))
         if w0._sizes is not None:

@@ -38,4 +38,4 @@ def by_balancing(local: Linearization, peak: jax.Array) -> Scales:
     own = jnp.minimum(local.variable, positive(peak.max()))
     both = jax.vmap(balanced_from)(jnp.stack([own, jnp.ones_like(peak)]))
     first, second = jnp.log(both.metric).sum(1)
-    return Scales(*(jnp.where(first < second, *pair) for pair in both))
+    return jax.tree.map(lambda pair: jnp.where(first < second, pair[0], pair[1]), both)

@@ -37,11 +37,10 @@ Run = Callable[[lrsga.Game], tuple[Any, Any]]  # gives the point and the evaluat
 
 
 def ours(_: Sets | None) -> Run:
-    solve = jax.jit(lrsga.solve)
-
+    @jax.jit  # with the same two results as the rivals' code, since each further array costs a few microseconds
     def run(game: lrsga.Game) -> tuple[Any, Any]:
-        solution = solve(game)
-        return solution.w, solution.evaluations
+        solution = lrsga.solve(game)
+        return ravel_pytree(solution.w)[0], solution.evaluations
 
     return run
 
@@ -205,7 +204,7 @@ class Entry(NamedTuple):
         if self.evaluations is None:
             return f"> {MAX_SECONDS:g} s" if self.timed_out else "–"
         milliseconds = 1e3 * statistics.median(self.warm)
-        return f"{self.evaluations} / {milliseconds:.{2 if milliseconds < 10 else 0}f}"
+        return f"{self.evaluations} / {milliseconds:.3g}"
 
 
 def first_attempt(run: Run, problem: Problem) -> Entry:

@@ -155,12 +155,17 @@ def _gradient(w, data, t):
     return data.weight[:, None] * (plain - t * data.drive) / data.units
 
 
+@jax.jit  # which spares most of the tracing
 def _losses(w, data, t):
     return data.weight * plain_losses(jnp, w / data.units, data, t)
 
 
+@jax.jit
 def _excess(w, data, t):
     return data.scales * (data.normals @ (w / data.units).ravel() - data.levels)
+
+
+_onto_simplex = jax.jit(optax.projections.projection_simplex)
 
 
 def game_of(shape, data, t=0.0, with_losses=False):
@@ -169,9 +174,7 @@ def game_of(shape, data, t=0.0, with_losses=False):
     if shape.kind == "simplex":
         start = tuple(start)
         options = {name: functools.partial(_on_tuples, function) for name, function in options.items()}
-        options["projections"] = [
-            functools.partial(optax.projections.projection_simplex, scale=u) for u in data.units[:, 0]
-        ]
+        options["projections"] = [functools.partial(_onto_simplex, scale=u) for u in data.units[:, 0]]
     elif shape.kind != "free":
         options["bounds"] = data.lower * data.units, data.upper * data.units
     inequalities = _excess if shape.kind == "shared" else None

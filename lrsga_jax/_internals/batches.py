@@ -10,11 +10,13 @@ import numpy as np
 
 from lrsga_jax._common.checks import local_devices
 from lrsga_jax._internals.cache import Compiled, Static
-from lrsga_jax._internals.derivatives import largest_array
+from lrsga_jax._internals.derivatives import largest_array, operations
+from lrsga_jax._internals.equations import is_observable
 from lrsga_jax._internals.masked import map_live
 from lrsga_jax._internals.program import Program
 
 _BLOCK_NUMBERS, _BLOCK_ROWS = 2**12, 256
+_LANES, _CHEAP = 16, 2**12  # rows that a CPU takes together, if the user's code has at most so many operations
 _DEVICE_BLOCK = 64  # times as large, on an accelerator
 _SIDE_BY_SIDE = 2**24  # numbers in the largest array of a batch
 
@@ -22,21 +24,39 @@ _SIDE_BY_SIDE = 2**24  # numbers in the largest array of a batch
 @Compiled
 def _over_rows(function: Static[Callable[[Any, Any], Any]], shared: Any, rows: Any, count: Any) -> Any:
     """For a CPU: a loop that stops at `count`, and keeps branches and host callbacks as they are."""
-    program = Program.trace(function.value, shared, jax.tree.map(lambda array: array[0], rows))
+    program = Program.trace(function.value, shared, _first_row(rows))
+    length, one = len(jax.tree.leaves(rows)[0]), functools.partial(program, shared)
+    width = math.gcd(length, _LANES) if _is_cheap(shared) else 1
 
-    def one(index: jax.Array, results: Any) -> Any:
-        found = program(shared, jax.tree.map(lambda array: array[index], rows))
-        return jax.tree.map(lambda array, row: array.at[index].set(row), results, found)
+    def group(index: jax.Array, results: Any) -> Any:
+        part = jax.tree.map(lambda array: jax.lax.dynamic_slice_in_dim(array, index * width, width), rows)
+        found = jax.vmap(one)(part) if width > 1 else jax.tree.map(lambda x: x[None], one(_first_row(part)))
+        return jax.tree.map(functools.partial(_put, index * width), results, found)
 
-    length = len(jax.tree.leaves(rows)[0])
     blank = jax.tree.map(lambda x: jax.numpy.zeros((length, *x.shape), x.dtype), program.shapes)
-    return jax.lax.fori_loop(0, count, one, blank)
+    return jax.lax.fori_loop(0, -(-count // width), group, blank)
+
+
+def _is_cheap(shared: Any) -> bool:
+    """Whether the user's code is a little plain arithmetic, which costs XLA less than starting its kernels does."""
+    nodes = jax.tree.leaves(shared, is_leaf=lambda node: isinstance(node, Program))
+    codes = [node.code for node in nodes if isinstance(node, Program)]
+    is_plain = not any(is_observable(equation) for code in codes for equation in code.jaxpr.eqns)
+    return is_plain and sum(map(operations, codes)) <= _CHEAP
+
+
+def _first_row(rows: Any) -> Any:
+    return jax.tree.map(lambda array: array[0], rows)
+
+
+def _put(first: jax.Array, array: jax.Array, rows: jax.Array) -> jax.Array:
+    return jax.lax.dynamic_update_slice_in_dim(array, rows, first, 0)
 
 
 @Compiled
 def _side_by_side(function: Static[Callable[[Any, Any], Any]], shared: Any, rows: Any, count: Any) -> Any:
     """For an accelerator, where such a loop would wait for the host at each row."""
-    program = Program.trace(function.value, shared, jax.tree.map(lambda array: array[0], rows))
+    program = Program.trace(function.value, shared, _first_row(rows))
     length = len(jax.tree.leaves(rows)[0])
     width = math.gcd(length, 2 ** int(math.log2(max(1, _SIDE_BY_SIDE // largest_array(program.code)))))
 
@@ -63,16 +83,18 @@ class Batched:
     def _dtype_for(self, array: Any) -> Any:
         return array.dtype if array.dtype.kind in "iu" else self.dtype
 
-    def __call__(self, shared: Any, rows: Any) -> Any:
+    def __call__(self, shared: Any, rows: Any, one_a_call: bool = False) -> Any:
+        """`one_a_call` is for rows that may each take long on a CPU, since Python sees Ctrl-C only between calls."""
         total, parts = len(jax.tree.leaves(rows)[0]), []
         self.evaluations += total
         width = sum(math.prod(array.shape[1:]) for array in jax.tree.leaves(rows))
-        size = min(max(_BLOCK_NUMBERS // width, 1), _BLOCK_ROWS)
-        over_rows = _over_rows
+        size = min(2 ** int(math.log2(max(_BLOCK_NUMBERS // width, 1))), _BLOCK_ROWS)
+        over_rows, most = _over_rows, 1 if one_a_call and not _is_cheap(shared) else size
         if is_accelerated():
-            over_rows, size = _side_by_side, 2 ** int(math.log2(size)) * _DEVICE_BLOCK
-        for first in range(0, max(total, 1), size):
-            count = min(size, total - first)
+            over_rows, size = _side_by_side, size * _DEVICE_BLOCK
+            most = size
+        for first in range(0, max(total, 1), most):
+            count = min(most, total - first)
 
             def padded(array: np.ndarray, first: int = first, count: int = count) -> np.ndarray:
                 block = np.zeros((size, *array.shape[1:]), self._dtype_for(array))
@@ -80,5 +102,6 @@ class Batched:
                     block[:count] = array[first : first + count]
                 return block
 
-            parts.append(over_rows(self.function, shared, jax.tree.map(padded, rows), count))
-        return jax.tree.map(lambda *blocks: np.concatenate([np.asarray(b, float) for b in blocks])[:total], *parts)
+            found = over_rows(self.function, shared, jax.tree.map(padded, rows), count)
+            parts.append(jax.tree.map(lambda block, count=count: np.asarray(block)[:count], found))
+        return jax.tree.map(lambda *blocks: np.concatenate(blocks, dtype=float), *parts)

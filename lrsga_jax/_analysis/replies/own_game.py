@@ -1,6 +1,7 @@
 """One player's own game, with the others held still, as compiled code evaluates and solves it."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lrsga_jax._analysis.replies.projected import Point, descend
 from lrsga_jax._common.linear import VectorFn
 from lrsga_jax._game.game import Game
 from lrsga_jax._game.linearization import LARGEST_DENSE, random_signs
@@ -44,8 +46,14 @@ class OwnGame:
     def _values(self, x: jax.Array) -> jax.Array:
         return self._loss_and_values(x)[1]
 
-    def at(self, x: jax.Array, shifts: jax.Array, penalty: jax.Array) -> tuple[jax.Array, ...]:
-        """The fields of `Found`, at the projection of x."""
+    def descended(self, start: "Start") -> tuple[jax.Array, ...]:
+        """The fields of `Found` at the best point of a descent, and whether that came to rest."""
+        at = functools.partial(self._at, start.shifts, start.penalty)
+        best, has_rested = descend(at, start.x, start.size, start.steps, len(self.is_signed))
+        return *best, terms(self._values, best.x, jnp.maximum(jnp.abs(best.x), self.sizes)), has_rested
+
+    def _at(self, shifts: jax.Array, penalty: jax.Array, x: jax.Array) -> Point:
+        """At the projection of x, with the augmented Lagrangian as the merit."""
 
         def merit(x: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
             loss, values = self._loss_and_values(x)
@@ -55,7 +63,9 @@ class OwnGame:
         # From far away, a projection that subtracts may miss its set by a lot. A second one mends that.
         x = jax.lax.fori_loop(0, 1 if self.is_box else 2, lambda _, x: self._project(x), x)
         (value, (loss, values)), slope = jax.value_and_grad(merit, has_aux=True)(x)
-        return x, loss, value, slope, values, terms(self._values, x, jnp.maximum(jnp.abs(x), self.sizes))
+        is_point = jnp.isfinite(x).all()
+        loss, value = (jnp.where(jnp.isnan(one) | ~is_point, jnp.inf, one) for one in (loss, value))
+        return Point(x, loss, value, slope, values)
 
     def normals(self, x: jax.Array) -> jax.Array:
         """The gradients of the constraints, as rows."""
@@ -79,6 +89,16 @@ class OwnGame:
         steps = _LIMITED_MEMORY_STEPS if len(x) > LARGEST_DENSE else _POLISHING_STEPS + 2 * len(x)
         solution = solve(game, max_steps=steps)
         return solution.w[0], jnp.asarray(solution.status)
+
+
+class Start(NamedTuple):
+    """Of a descent."""
+
+    x: jax.Array
+    steps: jax.Array
+    size: jax.Array  # typical of x
+    shifts: jax.Array  # the multipliers over the penalty
+    penalty: jax.Array
 
 
 class Chosen(NamedTuple):

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lrsga_jax._analysis.replies.own_game import Chosen, OwnGame, terms
+from lrsga_jax._analysis.replies.own_game import Chosen, OwnGame, Start, terms
 from lrsga_jax._analysis.replies.view import PADDING, Layout, Others, Staged, View, has_many
 from lrsga_jax._analysis.steepness import sizes_by_ladder, variable_sizes
 from lrsga_jax._game.game import Game
@@ -53,10 +53,6 @@ class Found(NamedTuple):
         return Found(*map(np.concatenate, zip(self, other, strict=True)))
 
 
-def _at(game: OwnGame, row: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-    return game.at(*row)
-
-
 @Compiled
 def _feasibility(problem: Problem, w: jax.Array, allowed: jax.Array) -> tuple[jax.Array, jax.Array]:
     players, constraints = problem.choosers, problem.constraints
@@ -84,7 +80,7 @@ class OwnProblem:
         self._staged = jax.device_put(
             [Staged.of(function, game, players) for function in (view.loss_and_values, view.project)]
         )
-        self._batched = Batched(_at, players.dtype)
+        self._batched = Batched(OwnGame.descended, players.dtype)
         self.sizes = np.abs(self.start)
         if sizes is None:
             sizes = self._sizes_by_own_slopes() if has_many(players) else variable_sizes(problem.unconstrained())
@@ -137,14 +133,19 @@ class OwnProblem:
         game = dataclasses.replace(deviation.game, levels=jax.device_put(levels.astype(self.players.dtype)))
         return deviation._replace(game=game)
 
-    def at(self, deviation: Deviation, x: np.ndarray, shifts: Any = 0.0, penalty: Any = 0.0) -> Found:
-        """The projections of the rows of x. `shifts` are the multipliers over the penalty."""
+    def at(self, deviation: Deviation, x: np.ndarray) -> Found:
+        """The projections of the rows of x."""
+        return self.descended(deviation, x, steps=0, size=1.0)[0]
+
+    def descended(
+        self, deviation: Deviation, x: np.ndarray, steps: int, size: float, shifts: Any = 0.0, penalty: Any = 0.0
+    ) -> tuple[Found, np.ndarray]:
+        """The best point of a descent from each row, and whether that came to rest."""
         count = len(x)
-        rows = x, np.broadcast_to(shifts, (count, len(self.is_signed))), np.broadcast_to(penalty, count)
-        x, loss, merit, slope, values, terms = self._batched(deviation.game, rows)
-        is_point = np.isfinite(x).all(1)
-        loss, merit = (np.where(np.isnan(value) | ~is_point, np.inf, value) for value in (loss, merit))
-        return Found(x, loss, merit, slope, values, terms)
+        each = np.full(count, steps, np.int32), np.full(count, size), np.full((count, len(self.is_signed)), shifts)
+        starts = Start._make([x, *each, np.full(count, penalty)])
+        *found, has_rested = self._batched(deviation.game, starts, one_a_call=steps > 0)
+        return Found(*found), has_rested.astype(bool)
 
     def violations(self, values: np.ndarray) -> np.ndarray:
         return np.where(self.is_signed, np.maximum(values, 0), np.abs(values)).max(-1, initial=0)

@@ -35,9 +35,7 @@ def shapes(players: int, size: int, dtypes: list[str]) -> list[planted.Shape]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cases", type=int, default=20_000, help="for solve and its derivative")
-    parser.add_argument(
-        "--gains", type=int, default=1000, help="cases for best_responses, which take half a second each"
-    )
+    parser.add_argument("--gains", type=int, default=20_000, help="cases for best_responses")
     parser.add_argument("--first-seed", type=int, default=1000, help="the tests use those below 1000")
     parser.add_argument("--dtypes", nargs="+", default=["float32", "float64"])
     options = parser.parse_args()

@@ -21,10 +21,14 @@ from hypothesis import settings
 from lrsga_jax._common.provenance import processor
 from lrsga_jax._sweep import kernel
 
-gc.set_threshold(100_000, 50, 100)  # tracing makes many objects, and few cycles
+gc.set_threshold(500_000, 50, 100)  # tracing makes many objects, and few cycles
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the imported modules stay, so no collection need walk them again
 
 
 @pytest.fixture(autouse=True, scope="session")

@@ -70,10 +70,11 @@ class FlatProblem:
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.players = jax.device_put(problem.differentiable()), problem.players
+        self._is_brief = has_brief_steps(self.players.dimension, self.problem.game_gradient)
 
     def _run(self, function: FlatFn, *args: np.ndarray | float, runner: Compiled[jax.Array] = _apply) -> np.ndarray:
         arrays = (np.asarray(arg, self.players.dtype) for arg in args)
-        return np.asarray(runner(Static(function), self.problem, *arrays), float)
+        return np.asarray(runner.hasty(self._is_brief)(Static(function), self.problem, *arrays), float)
 
     @property
     def start(self) -> np.ndarray:
@@ -92,8 +93,7 @@ class FlatProblem:
         self, x: np.ndarray, sizes: np.ndarray, tol: np.ndarray | float, closeness: float
     ) -> tuple[Stationarity, np.ndarray]:
         arrays = (np.asarray(one, self.players.dtype) for one in (x, sizes, np.broadcast_to(tol, x.shape), closeness))
-        tested = _tested.hasty(has_brief_steps(len(x), self.problem.game_gradient))
-        return jax.device_get(tested(self.problem, *arrays))
+        return jax.device_get(_tested.hasty(self._is_brief)(self.problem, *arrays))
 
     def stationarity(self, x: np.ndarray, sizes: np.ndarray, tol: np.ndarray | float, closeness: float) -> Stationarity:
         return self._test(x, sizes, tol, closeness)[0]
@@ -104,7 +104,7 @@ class FlatProblem:
         start = self.start
         natural = np.nan_to_num(self._test(start, np.abs(start), 0.0, 1.0)[1], nan=1.0)
         typical = np.minimum(np.where(start != 0, np.abs(start), np.where(natural > 0, natural, 1)), 1)
-        return np.asarray(own_sizes(self.problem, jnp.zeros(len(start)), jnp.asarray(typical)), float)
+        return self._run(own_sizes, 0 * typical, typical) if self.problem.is_mixed.any() else typical
 
     def root_from(self, x: np.ndarray, max_steps: int) -> np.ndarray | None:
         """Where the default method of `solve` converges from x, if it does."""

@@ -12,7 +12,7 @@ from lrsga_jax._compare.record import common_record
 from lrsga_jax._compare.report import NOTHING, edge_notes, forms_text, rate_columns, setting_text
 from lrsga_jax._solve.result import Status
 
-CURVE_HEADER = ("method", "start", "seed", "step", "evaluations", "error")
+CURVE_HEADER = ("method", "start", "seed", "step", "evaluations", "error", "label")
 _HEADER = (
     "method",
     "best setting",
@@ -110,4 +110,4 @@ def curve_rows(ranking: Ranking) -> Iterator[list[Any]]:
         frame = entry.runs[["curve_evaluations", ranking.curve]].to_dataframe().reset_index()
         for row in frame.dropna(subset="curve_evaluations").to_dict("records"):
             place = row["start"], row.get("seed"), row["step"]
-            yield [entry.method.label, *place, int(row["curve_evaluations"]), row[ranking.curve]]
+            yield [entry.method.name, *place, int(row["curve_evaluations"]), row[ranking.curve], entry.method.label]

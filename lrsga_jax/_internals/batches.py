@@ -75,6 +75,7 @@ class Batched:
     """`function(shared, row)` for any number of rows, at one compilation. Results come as float64 arrays.
 
     The function must read nothing but its arguments, so any code of a user has to be a `Program` in `shared`.
+    Its own loops must also end on a row of zeros, which pads a batch.
     """
 
     def __init__(self, function: Callable[[Any, Any], Any], dtype: Any) -> None:

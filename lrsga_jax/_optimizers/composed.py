@@ -15,6 +15,7 @@ from lrsga_jax._common.signatures import keywords, parameters_of, taking
 from lrsga_jax._game.players import InOrder, PyTree
 from lrsga_jax._optimizers.catalogue import known_core
 from lrsga_jax._optimizers.common import required_params
+from lrsga_jax._optimizers.competitive import competitive_gradient_descent
 from lrsga_jax._optimizers.rates import Rate, descend
 from lrsga_jax._optimizers.wrappers import alternating, lookahead, projected, with_extra_args
 
@@ -39,6 +40,11 @@ def _two_timescale(
 ) -> optax.GradientTransformation:
     """The first player has the learning rate, and the others `ratio` times that."""
     core = known_core(inner)
+    if core is not None and core.build is competitive_gradient_descent:
+        raise ValueError(
+            "two_timescale cannot wrap competitive_gradient_descent, whose one rate also weighs the players' "
+            "interaction. Use it alone, or wrap another method, such as extragradient."
+        )
 
     def for_players(params: PyTree) -> optax.GradientTransformationExtraArgs:
         _, players = required_params(params, "two_timescale")

@@ -64,6 +64,8 @@ def test_the_ranking_is_that_of_plain_loops_on_seeds_that_did_not_tune(tmp_path)
     assert "&lt;b&gt;=ours$" in result._repr_html_() and LABEL in repr(result)
     first = next(csv.DictReader((tmp_path / "errors.csv").read_text().splitlines()))
     assert (first["step"], first["error"]) == ("0", "2.0") and (tmp_path / "errors.pdf").exists()
+    table_row = next(csv.DictReader((tmp_path / "table.csv").read_text().splitlines()))
+    assert (first["method"], first["label"]) == (table_row["method"], table_row["label"])
 
 
 @pytest.mark.parametrize(

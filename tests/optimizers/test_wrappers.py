@@ -145,6 +145,10 @@ def test_projected_extragradient_does_not_depend_on_the_scale_of_the_payoffs():
         (lambda: lrsga.sga({"x": 0.1, "y": 0.2}), "is a dict but w is not"),
         (lambda: lrsga.sga((0.1, np.nan)), r"learning_rate\[1\] must be finite"),
         (lambda: lrsga.competitive_gradient_descent((0.1, 0.2)), "must be one real number"),
+        (
+            lambda: find_method("two_timescale(competitive_gradient_descent)", None)(learning_rate=0.1, ratio=2.0),
+            "cannot wrap competitive_gradient_descent",
+        ),
         (lambda: lrsga.lookahead(SGD, steps=0), "steps must be at least 1"),
         (lambda: lrsga.alternating(lrsga.sga), "Call it with its rates"),
         (lambda: lrsga.lookahead(lrsga.implicit_lrsga()), "cannot run inside lookahead"),

@@ -11,6 +11,7 @@ import pytest
 import lrsga_jax as lrsga
 from lrsga_jax._internals import batches, entries
 from lrsga_jax._internals.lanes import map_lanes
+from lrsga_jax._internals.program import Program
 from lrsga_jax._solve.solver import Limits
 from lrsga_jax._sweep import engine, kernel, memory
 from lrsga_jax._sweep.grid import checked_axes
@@ -158,6 +159,26 @@ def test_an_accelerator_takes_rows_side_by_side(monkeypatch):
     monkeypatch.setattr(batches, "_over_rows", None)
     expected = {"sum": 2 * rows.sum(1), "halvings": np.floor(np.log2(rows[:, 0])) + 1}
     chex.assert_trees_all_close(batched(2.0, rows), expected)
+
+
+def _through(program, x):
+    return program(x)
+
+
+def test_a_cpu_takes_cheap_rows_together_and_shows_a_callback_no_padding():
+    rows, seen = np.random.default_rng(0).uniform(1, 100, (300, 3)), []
+
+    def watched(x):
+        jax.debug.callback(seen.append, x)
+        return jnp.log(x)
+
+    for function in jnp.log, watched:
+        program, batched = Program.trace(function, rows[0]), batches.Batched(_through, np.float64)
+        assert batches._is_cheap(program) == (function is jnp.log)
+        np.testing.assert_allclose(batched(program, rows), np.log(rows))
+        np.testing.assert_allclose(batched(program, rows[:3], one_a_call=True), np.log(rows[:3]))
+    jax.effects_barrier()
+    assert len(seen) == 303 and np.min(seen) >= 1
 
 
 def check_export(function, *arguments, has_products=True):

@@ -36,3 +36,9 @@ def test_solve_and_its_derivative(shape, count, method):
 @pytest.mark.parametrize("shape", [Shape("box", 2, 3, "float32"), Shape("shared", 2, 3, "float64")], ids=str)
 def test_best_responses(shape):
     assert set(outcomes(planted.check_gains, shape, 4)) == {"right"}
+
+
+def test_an_overshoot_does_not_loosen_the_test_of_stationarity():
+    # On the way to this reply, a multiplier overshoots to 1e10, in a game whose losses are of the order of 1e-8.
+    with jax.enable_x64():
+        assert planted.check_gains(Shape("shared", 2, 3, "float64"), 2903) == "right"

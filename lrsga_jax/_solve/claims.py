@@ -70,6 +70,13 @@ def sizes_for_steps(sizes: jax.Array, typical: jax.Array, local: Linearization, 
     return jnp.where(typical > 0, sizes, jnp.maximum(jnp.maximum(sizes, local.variable), least))
 
 
+class SparseParts(NamedTuple):
+    """What the test needs of a sparse H, which is held outside JAX."""
+
+    local: Linearization
+    step: ArrayLike  # Newton's
+
+
 class Notes(NamedTuple):
     claim: Claim
     method: PyTree  # all of its state, since a run that has paused may go on
@@ -99,15 +106,16 @@ class TestedSolver(abc.ABC):
         return _UNKNOWN_SIZE * problem.players.epsilon / self.closeness(problem, limits)
 
     def review(
-        self, problem: Problem, progress: Progress, limits: Limits, sparse_step: jax.Array | None = None
+        self, problem: Problem, progress: Progress, limits: Limits, sparse: SparseParts | None = None
     ) -> tuple[Progress, ArrayLike]:
         claim, x = progress.notes.claim, problem.players.flatten(progress.x)
 
         def tested() -> tuple[Claim, jax.Array]:
             sizes = own_sizes(problem, x, claim.typical)
             closeness = self.closeness(problem, limits)
-            local, evaluations = self.linearize(problem, progress, sizes)
+            local, evaluations = self.linearize(problem, progress, sizes) if sparse is None else (sparse.local, 0)
             sizes = sizes_for_steps(sizes, claim.typical, local, self.least_size(problem, limits))
+            sparse_step = None if sparse is None else jnp.asarray(sparse.step)
             found = stationarity(problem, x, local, sizes, limits.tol, closeness, sparse_step)
             # Where the equilibrium lies at infinity, Newton's step never gets short.
             passes = found.is_small & (found.is_near | (claim.verdict == int(Verdict.DRIFTING)))

@@ -161,7 +161,10 @@ class ExactSolver(TestedSolver):
         return State(after_trial(problem, progress, model, step, Outcome(there, is_finite, correction)))
 
     def linearize(self, problem: Problem, progress: Progress, sizes: jax.Array) -> tuple[Linearization, int]:
-        return progress.notes.method.local, 0  # the test would compute the very same F and H
+        """The step has F and H already. Its units recall the whole run, so an overshoot would loosen the test."""
+        local = progress.notes.method.local
+        assert local.jacobian is not None
+        return Linearization.of(problem.players.flatten(progress.x), local.gradient, local.jacobian, sizes), 0
 
     def result(self, problem: Problem, state: State, limits: Limits) -> Solution:
         sizes = None if problem.constraints is None else _sizes_to_hand_on(problem, state.progress)

@@ -15,7 +15,7 @@ from lrsga_jax._internals.derivatives import Derivative
 from lrsga_jax._optimizers.implicit import model as dense
 from lrsga_jax._optimizers.implicit.scales import Scales
 from lrsga_jax._solve import exact
-from lrsga_jax._solve.claims import awaits_test
+from lrsga_jax._solve.claims import SparseParts, awaits_test
 from lrsga_jax._solve.either import CHECK_EVALUATIONS
 from lrsga_jax._solve.result import Solution, Trace
 from lrsga_jax._solve.solver import Limits, Progress, State
@@ -24,7 +24,7 @@ from lrsga_jax._solve.sparse.jacobian import Jacobians
 from lrsga_jax._solve.sparse.model import Model, Step
 from lrsga_jax._solve.sparse.pattern import UnaffordableError
 from lrsga_jax._solve.sparse.units import balanced
-from lrsga_jax._solve.stationarity import NewtonEquation, newton_equation
+from lrsga_jax._solve.stationarity import NewtonEquation, newton_equation, own_sizes
 
 _SOLVER = exact.ExactSolver()
 
@@ -34,7 +34,7 @@ class _Standing(NamedTuple):
 
     progress: Progress
     model: dense.Model  # without H
-    equation: NewtonEquation  # of the test
+    sizes: jax.Array  # of the variables, for the test
     least_sizes: jax.Array  # below which the test tells no sizes apart
     is_running: jax.Array
     awaits_test: jax.Array
@@ -57,19 +57,24 @@ def _after_trial(
     problem: Problem, limits: Limits, progress: Progress, model: dense.Model, step: dense.Step, outcome: exact.Outcome
 ) -> _Standing:
     progress = exact.after_trial(problem, progress, model, step, outcome)
-    model, local = exact.model_at(problem, progress), progress.notes.method.local
-    equation = newton_equation(problem, model.w, local, _SOLVER.closeness(problem, limits))
-    least_sizes = jnp.where(progress.notes.claim.typical > 0, 0, _SOLVER.least_size(problem, limits))
+    model, typical = exact.model_at(problem, progress), progress.notes.claim.typical
+    sizes = own_sizes(problem, model.w, typical)
+    least_sizes = jnp.where(typical > 0, 0, _SOLVER.least_size(problem, limits))
     return _Standing(
-        progress, model, equation, least_sizes, _SOLVER.is_running(progress, limits), awaits_test(progress, limits)
+        progress, model, sizes, least_sizes, _SOLVER.is_running(progress, limits), awaits_test(progress, limits)
     )
 
 
 @Compiled
+def _equation(problem: Problem, limits: Limits, x: jax.Array, local: Linearization) -> NewtonEquation:
+    return newton_equation(problem, x, local, _SOLVER.closeness(problem, limits))
+
+
+@Compiled
 def _reviewed(
-    problem: Problem, limits: Limits, progress: Progress, newton_step: jax.Array
+    problem: Problem, limits: Limits, progress: Progress, parts: SparseParts
 ) -> tuple[Progress, jax.Array, jax.Array, Solution]:
-    progress, evaluations = _SOLVER.review(problem, progress, limits, newton_step)
+    progress, evaluations = _SOLVER.review(problem, progress, limits, parts)
     solution = _SOLVER.result(problem, State(progress), limits)
     return progress, jnp.asarray(evaluations), _SOLVER.is_running(progress, limits), solution
 
@@ -91,12 +96,11 @@ def run(jacobians: Jacobians, limits: Limits, multipliers: jax.Array | None, eve
             jacobian = trial_jacobian
         assert jacobian is not None
         if not is_running:
-            newton_step = np.zeros(jacobians.size)
+            parts = SparseParts(progress.notes.method.local, np.zeros(jacobians.size, products.dtype))
             if standing.awaits_test:
                 _check_derivative(jacobians, progress)
-                newton_step = _newton_step(jacobians, jacobian, standing)
-            reviewed = _reviewed.hasty()(problem, limits, progress, newton_step.astype(products.dtype))
-            progress, evaluations, is_running, solution = reviewed
+                parts = _for_the_test(jacobians, limits, jacobian, standing)
+            progress, evaluations, is_running, solution = _reviewed.hasty()(problem, limits, progress, parts)
             products.evaluations += int(evaluations)
         if every is not None and (int(progress.steps) % every == 0 or not is_running):
             records.append(Trace(progress.steps, progress.x, progress.residual))
@@ -146,29 +150,40 @@ def linearized(
     problem, dtype = jacobians.problem, jacobians.products.dtype
     point, sizes, is_defined = map(_floats, _surroundings.hasty()(problem, z.astype(dtype), peak))
     gradient, jacobian = jacobians.at(point, np.maximum(sizes, variable))
-    slopes, hair = abs(jacobian), point - z
+    hair = point - z
     # A row that is nothing but the hair's doing would pass for the scale of the game.
-    is_hair = np.abs(gradient - jacobian @ hair) <= 4 * problem.players.epsilon * (slopes @ np.abs(hair))
+    is_hair = np.abs(gradient - jacobian @ hair) <= 4 * problem.players.epsilon * (abs(jacobian) @ np.abs(hair))
     gradient = np.where(is_defined, np.where(is_hair, 0, gradient), np.nan)
+    return _linearization(z, gradient, jacobian, sizes, dtype), jacobian
+
+
+def _linearization(
+    x: np.ndarray, gradient: np.ndarray, jacobian: sparse.csr_array, sizes: np.ndarray, dtype: np.dtype
+) -> Linearization:
+    """As `Linearization.of`, without H."""
+    slopes = abs(jacobian)
     magnitudes = slopes @ sizes + np.abs(gradient)
     sensitivity = slopes.T @ (1 / np.where(magnitudes > 0, magnitudes, np.inf))
     variable = np.where(sensitivity > 0, 1 / sensitivity, np.where(sizes > 0, sizes, 1))
-    local = Linearization(gradient, None, slopes @ np.abs(z), variable, slopes @ variable)  # type: ignore[arg-type]
-    return jax.tree.map(lambda one: one.astype(dtype), local), jacobian
+    local = Linearization(gradient, None, slopes @ np.abs(x), variable, slopes @ variable)  # type: ignore[arg-type]
+    return jax.tree.map(lambda one: one.astype(dtype), local)
 
 
-def _newton_step(jacobians: Jacobians, jacobian: sparse.csr_array, standing: _Standing) -> np.ndarray:
-    """The test's, from factors of its own."""
-    residual, moved, damping, row = jax.tree.map(_floats, standing.equation)
-    search = standing.progress.notes.method
+def _for_the_test(jacobians: Jacobians, limits: Limits, jacobian: sparse.csr_array, standing: _Standing) -> SparseParts:
+    """In the test's own units, and from factors of its own."""
+    search, x, dtype = standing.progress.notes.method, standing.model.w, jacobians.products.dtype
+    local = _linearization(_floats(x), _floats(search.local.gradient), jacobian, _floats(standing.sizes), dtype)
+    equation = _equation.hasty()(jacobians.problem, limits, x, local)
+    residual, moved, damping, row = jax.tree.map(_floats, equation)
     units = balanced(jacobian, search.local, _floats(search.peak))
     # Whole regions may hold nothing but rounding, as empty roads do. Damped by their own sizes, they would be rigid.
-    own = _floats(search.local.variable)
+    own = _floats(local.variable)
     variable = np.maximum(own, _floats(standing.least_sizes))
-    damping = damping * np.maximum(row, abs(jacobian) @ variable) / row * own / variable
+    damping = damping * np.minimum(np.maximum(row, abs(jacobian) @ variable) / row * own / variable, 1)
     matrix = sparse.csr_array(jacobian + sparse.diags_array(damping))
     slopes = jacobians.sets.slopes(moved, variable)
-    return NewtonSystem(matrix, slopes, residual.stiffness, units, jacobians.ordering).solve(residual.rows)
+    step = NewtonSystem(matrix, slopes, residual.stiffness, units, jacobians.ordering).solve(residual.rows)
+    return SparseParts(local, step.astype(dtype))
 
 
 def _floats(array: jax.typing.ArrayLike) -> np.ndarray:

@@ -108,9 +108,9 @@ def measure(game: str, size: int, solver: str, calls: int) -> None:
     idle, seconds = process.memory_info().rss, []
     print(flush=True)
     for _ in range(calls):
-        began = time.process_time()
+        began = time.perf_counter()
         answer = SOLVERS[solver](problem)
-        seconds.append(time.process_time() - began)
+        seconds.append(time.perf_counter() - began)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     error = problem.error(*answer) if np.isfinite(answer[0]).all() else np.inf
     print(json.dumps({"seconds": seconds, "megabytes": (peak - idle) / 1e6, "error": float(error)}))
@@ -121,9 +121,9 @@ def entry(game: str, size: int, solver: str, cap: float, calls: int) -> dict | s
     command = [sys.executable, __file__, "--one", game, str(size), solver, str(calls)]
     with psutil.Popen(command, stdout=subprocess.PIPE, text=True) as child:
         child.stdout.readline()
-        began = sum(child.cpu_times()[:2])
+        deadline = time.perf_counter() + cap * calls
         while child.poll() is None:
-            if child.memory_info().rss > MOST_BYTES or sum(child.cpu_times()[:2]) - began > cap * calls:
+            if child.memory_info().rss > MOST_BYTES or time.perf_counter() > deadline:
                 reason = "memory" if child.memory_info().rss > MOST_BYTES else f"over {cap:g}"
                 child.kill()
                 return reason
@@ -140,7 +140,7 @@ def main() -> None:
     parser.add_argument("--games", nargs="+", choices=GAMES, default=list(GAMES))
     parser.add_argument("--solvers", nargs="+", choices=SOLVERS, default=list(SOLVERS))
     parser.add_argument("--sizes", nargs="+", type=int, choices=range(3), default=range(3), help="0 is the smallest")
-    parser.add_argument("--cap", type=float, default=300, help="CPU seconds for a call")
+    parser.add_argument("--cap", type=float, default=300, help="seconds for a call")
     parser.add_argument("--calls", type=int, default=1, help="the later ones show the time without compilation")
     parser.add_argument("--one", nargs=4, help=argparse.SUPPRESS)
     options = parser.parse_args()
@@ -160,7 +160,7 @@ def main() -> None:
             first, *later = (f"{seconds:.2f}" for seconds in found["seconds"])
             yield *names, first, later[-1] if later else "", f"{found['megabytes']:.0f}", f"{found['error']:.0e}"
 
-    header = "game", "unknowns", "solver", "first call, CPU s", "last call, CPU s", "added memory, MB", "error"
+    header = "game", "unknowns", "solver", "first call, s", "last call, s", "added memory, MB", "error"
     print_table(header, [])
     for game in options.games:
         for solver in options.solvers:

@@ -23,7 +23,7 @@ import scipy.linalg
 import scipy.optimize
 from _problems import PROBLEMS, Problem, Sets
 from _problems.common import fixed_point, flat, is_near, with_known
-from _timing import print_table, timed
+from _timing import Timing, print_table, race, timed
 from jax.flatten_util import ravel_pytree
 from nashopt.nonlinear import gnep_base
 
@@ -269,19 +269,22 @@ def compare_batches(solvers: list[str]) -> None:
     known = fixed_point(lambda prices: costs + 1 / (1 - shares(prices, quality, np)), costs)
     games = jax.vmap(lambda *args: lrsga.Game(losses, 1.5 * args[0], args=args))(costs, quality)
 
-    def row(name: str) -> list[Any]:
-        run, count = SOLVERS[name](None), SAMPLES.get(name, BATCH)
-        if name in SAMPLES:
-            sample = [jax.tree.map(lambda leaf, i=i: leaf[i], games) for i in range(count)]
-            how, solve_all = f"a loop over {count}", lambda: [run(game)[0] for game in sample]
-        else:
-            how, solve_all = "jit(vmap)", functools.partial(jax.jit(jax.vmap(lambda game: run(game)[0])), games)
-        points = np.asarray(solve_all())
-        warm = statistics.median(timed(solve_all)[0] for _ in range(3))
-        solved = np.mean([is_near(*pair) for pair in zip(points, known[:count], strict=True)])
-        return [name, how, f"{count / warm:,.0f}", f"{100 * solved:.2f}"]
+    def contender(name: str) -> Callable[[], Any]:
+        run = SOLVERS[name](None)
+        if name not in SAMPLES:
+            return functools.partial(jax.jit(jax.vmap(lambda game: run(game)[0])), games)
+        sample = [jax.tree.map(lambda leaf, i=i: leaf[i], games) for i in range(SAMPLES[name])]
+        return lambda: [run(game)[0] for game in sample]
 
-    print_table([f"{BATCH:,} logit markets", "run as", "games a second, warm", "% solved"], [*map(row, solvers)])
+    def row(name: str, timing: Timing) -> list[Any]:
+        points = np.asarray(timing.result)
+        how = f"a loop over {len(points)}" if name in SAMPLES else "jit(vmap)"
+        solved = np.mean([is_near(*pair) for pair in zip(points, known[: len(points)], strict=True)])
+        return [name, how, f"{len(points) / timing.warm:,.0f}", f"{100 * solved:.2f}"]
+
+    timings = race({name: contender(name) for name in solvers}, rounds=15)
+    header = f"{BATCH:,} logit markets", "run as", "games a second, warm", "% solved"
+    print_table(header, (row(name, timing) for name, timing in timings.items()))
 
 
 FIRST_CALL = """

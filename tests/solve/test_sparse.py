@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.optimize import lsq_linear
 from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import splu
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import lrsga_jax as lrsga
 from lrsga_jax._common import checks
@@ -21,10 +22,11 @@ from lrsga_jax._optimizers.implicit.control import Verdict
 from lrsga_jax._solve.choice import default_solver
 from lrsga_jax._solve.loop import Task, run_to_end
 from lrsga_jax._solve.solver import Limits, State
-from lrsga_jax._solve.sparse import jacobian, pattern
+from lrsga_jax._solve.sparse import factors, jacobian, pattern
 from lrsga_jax._solve.sparse.background import Background
 from lrsga_jax._solve.sparse.factors import NewtonSystem, Slopes, Units
 from lrsga_jax._solve.sparse.ordering import Ordering
+from lrsga_jax._solve.sparse.threads import one_blas_thread
 
 SIZE = 1300
 PRICES = 3 * np.sin(np.arange(SIZE) / 40) + np.random.RandomState(0).normal(size=SIZE)
@@ -186,6 +188,28 @@ def test_factors_that_would_not_fit_and_a_dense_jacobian_fall_back(monkeypatch):
     assert not dense._is_sparse and 0 < dense.evaluations < 20
     monkeypatch.setattr(checks, "host_memory", lambda: 10**5)
     assert "too much memory" in attempt(chain()).message
+
+
+def blas_threads():
+    return {library["num_threads"] for library in threadpool_info() if library["user_api"] == "blas"}
+
+
+@pytest.mark.skipif(not blas_threads(), reason="this BLAS has no limit to set")
+def test_blas_has_one_thread_until_the_last_sparse_solve_ends(monkeypatch):
+    seen = set()
+    monkeypatch.setattr(
+        factors, "splu", lambda *args, **options: (seen.update(blas_threads()), splu(*args, **options))[1]
+    )
+    with threadpool_limits(2):
+        assert lrsga.solve(chain()).status == 0
+        assert seen == {1} and blas_threads() == {2}
+
+        first, second = one_blas_thread(), one_blas_thread()  # as on two threads, where the first may end first
+        first.__enter__()
+        with second:
+            first.__exit__(None, None, None)
+            assert blas_threads() == {1}
+        assert blas_threads() == {2}
 
 
 def test_ctrl_c_does_not_wait_for_a_long_factorisation():

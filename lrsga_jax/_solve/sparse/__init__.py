@@ -6,7 +6,7 @@ them, so Python drives the run, and compiled code does what needs no matrix.
 | file | job |
 |---|---|
 | `products`, `pattern`, `jacobian` | H from a few products: where its entries are, and the check of that |
-| `ordering`, `factors`, `background` | the cost of the factors, and the factors |
+| `ordering`, `factors`, `background`, `threads` | the cost of the factors, and the factors |
 | `sets`, `units`, `model`, `interior` | the step on the linear model |
 | `run`, `inverse` | the loop, and the equilibrium's derivative |
 """
@@ -25,6 +25,7 @@ from lrsga_jax._internals.tally import added
 from lrsga_jax._solve.result import Solution
 from lrsga_jax._solve.solver import Limits, Observation, Progress, Solver, State
 from lrsga_jax._solve.sparse import jacobian, ordering, pattern, run
+from lrsga_jax._solve.sparse.threads import one_blas_thread
 
 
 @jax.tree_util.register_dataclass
@@ -50,7 +51,7 @@ class SparseFirst:
             return run_other(self.fallback)
         jacobians = jacobian.Jacobians(jax.device_put(problem))
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), one_blas_thread():
                 return run.run(jacobians, limits, multipliers, every)
         except pattern.UnaffordableError as error:
             note = str(error)

@@ -74,7 +74,7 @@ class SparseParts(NamedTuple):
     """What the test needs of a sparse H, which is held outside JAX."""
 
     local: Linearization
-    step: ArrayLike  # Newton's
+    steps: ArrayLike  # Newton's, for the two sides of the test's equation
 
 
 class Notes(NamedTuple):
@@ -101,9 +101,9 @@ class TestedSolver(abc.ABC):
         players = problem.players
         return jnp.maximum(self.leeway * _wanted_distance(limits), players.epsilon**0.5).astype(players.dtype)
 
-    def least_size(self, problem: Problem, limits: Limits) -> jax.Array:
-        """Of a variable that started at zero."""
-        return _UNKNOWN_SIZE * problem.players.epsilon / self.closeness(problem, limits)
+    def least_sizes(self, problem: Problem, limits: Limits, typical: jax.Array) -> jax.Array:
+        """Below which the test tells no sizes apart. Only a variable that started at zero has one."""
+        return jnp.where(typical > 0, 0, _UNKNOWN_SIZE * problem.players.epsilon / self.closeness(problem, limits))
 
     def review(
         self, problem: Problem, progress: Progress, limits: Limits, sparse: SparseParts | None = None
@@ -112,11 +112,11 @@ class TestedSolver(abc.ABC):
 
         def tested() -> tuple[Claim, jax.Array]:
             sizes = own_sizes(problem, x, claim.typical)
-            closeness = self.closeness(problem, limits)
+            closeness, least_sizes = self.closeness(problem, limits), self.least_sizes(problem, limits, claim.typical)
             local, evaluations = self.linearize(problem, progress, sizes) if sparse is None else (sparse.local, 0)
-            sizes = sizes_for_steps(sizes, claim.typical, local, self.least_size(problem, limits))
-            sparse_step = None if sparse is None else jnp.asarray(sparse.step)
-            found = stationarity(problem, x, local, sizes, limits.tol, closeness, sparse_step)
+            sizes = sizes_for_steps(sizes, claim.typical, local, least_sizes)
+            sparse_steps = None if sparse is None else jnp.asarray(sparse.steps)
+            found = stationarity(problem, x, local, sizes, limits.tol, closeness, least_sizes, sparse_steps)
             # Where the equilibrium lies at infinity, Newton's step never gets short.
             passes = found.is_small & (found.is_near | (claim.verdict == int(Verdict.DRIFTING)))
             is_stuck = claim.verdict == int(Verdict.STUCK)

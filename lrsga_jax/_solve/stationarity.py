@@ -4,8 +4,8 @@ Let r be the residual: F, less what the sets take up. A point is stationary if b
 
 1. Each row of r is within tol, or is rounding: |r_i| ≤ c ε (|H| |x|)_i. That is the componentwise backward error of
    Oettli and Prager. Each row has its own scale, so a large variable excuses nothing elsewhere.
-2. Newton's step is small beside each variable's own size, unless all of r is rounding. This catches the games in which
-   every F is tiny.
+2. Newton's step is small beside each variable's own size, for r or for the rows of r that are more than rounding. This
+   catches the games in which every F is tiny.
 """
 
 from typing import NamedTuple
@@ -33,10 +33,18 @@ class Residual(NamedTuple):
     stiffness: jax.Array  # 1/γ of the natural residual
 
 
+class Floored(NamedTuple):
+    """The units of a `Linearization`, with no variable's below the least size that the test tells apart."""
+
+    variable: ArrayLike
+    row: ArrayLike
+
+
 class NewtonEquation(NamedTuple):
     """(J (H + diag(damping)) + (I − J)/γ) step = r, with J the Jacobian of the projection at `moved`."""
 
     residual: Residual
+    sides: jax.Array  # r, and r without the rows that look like rounding
     moved: jax.Array
     damping: jax.Array
     row: jax.Array  # the unit of each row
@@ -83,19 +91,24 @@ def stationarity(
     sizes: jax.Array,
     tol: ArrayLike,
     closeness: ArrayLike,
-    sparse_step: jax.Array | None = None,
+    least_sizes: ArrayLike = 0,
+    sparse_steps: jax.Array | None = None,
 ) -> Stationarity:
     """`closeness` is the longest Newton step, as a share of `sizes`.
 
-    A sparse H is held outside JAX, and `sparse_step` is then the solution of `newton_equation`.
+    A sparse H is held outside JAX, and `sparse_steps` then holds the solutions of `newton_equation`.
     """
-    equation = newton_equation(problem, x, local, closeness)
+    variable = jnp.maximum(local.variable, least_sizes)
+    floored = Floored(variable, local.row if local.jacobian is None else times(jnp.abs(local.jacobian), variable))
+    equation = newton_equation(problem, x, local, floored, closeness)
     residual, errors = equation.residual, jnp.abs(equation.residual.rows)
-    step = _newton_step(problem, local, equation) if sparse_step is None else sparse_step
-    is_rounding = _is_rounding(problem, x, local, residual, sizes, step, is_sparse=sparse_step is not None)
+    steps = _newton_steps(problem, local, equation) if sparse_steps is None else sparse_steps
+    step, (is_short, is_short_without_rounding) = steps[0], (jnp.abs(steps) <= closeness * sizes[None]).all(1)
+    is_rounding = _is_rounding(problem, x, local, residual, sizes, step, is_sparse=sparse_steps is not None)
     is_small = is_rounding | (errors <= tol)
     lengths = jnp.abs(step) / sizes
-    is_near = is_rounding.all() | (jnp.abs(step) <= closeness * sizes).all()
+    drops_only_rounding = (is_rounding | (equation.sides[1] == residual.rows)).all()
+    is_near = is_rounding.all() | is_short | (is_short_without_rounding & drops_only_rounding)
     backward_errors = jnp.where(is_small, 0, errors / residual.magnitudes)
     blame = jnp.where(is_small.all(), jnp.where(is_rounding, 0, lengths), backward_errors)
     return Stationarity(is_small.all(), is_near, is_rounding.all(), step, jnp.argmax(blame).astype(jnp.int32))
@@ -129,22 +142,28 @@ def _is_rounding(
     return (((errors <= rounding) & ~is_belied) | (errors <= seen / 2)) & (errors < jnp.inf)
 
 
-def newton_equation(problem: Problem, x: jax.Array, local: Linearization, closeness: ArrayLike) -> NewtonEquation:
+def newton_equation(
+    problem: Problem, x: jax.Array, local: Linearization, floored: Floored, closeness: ArrayLike
+) -> NewtonEquation:
     residual = residual_of(problem, x, local)
     row = positive(jnp.maximum(local.row, jnp.abs(residual.rows)))
-    damping = _DAMPING * problem.players.epsilon / jnp.asarray(closeness) * row / local.variable
-    return NewtonEquation(residual, x - local.gradient / residual.stiffness, damping, row)
+    # Some variables hold nothing but rounding, as empty roads do. Damped by their own sizes, they would be rigid.
+    slope = jnp.minimum(row / local.variable, jnp.maximum(row, floored.row) / floored.variable)
+    damping = _DAMPING * problem.players.epsilon / jnp.asarray(closeness) * slope
+    looks_like_rounding = jnp.abs(residual.rows) <= ROUNDING * problem.players.epsilon * residual.magnitudes
+    sides = jnp.stack([residual.rows, jnp.where(looks_like_rounding, 0, residual.rows)])
+    return NewtonEquation(residual, sides, x - local.gradient / residual.stiffness, damping, row)
 
 
-def _newton_step(problem: Problem, local: Linearization, equation: NewtonEquation) -> jax.Array:
+def _newton_steps(problem: Problem, local: Linearization, equation: NewtonEquation) -> jax.Array:
     """Without a matrix, each variable's own row stands for it. That can only make the step look shorter."""
-    residual, moved, damping, row = equation
+    residual, sides, moved, damping, row = equation
     if local.jacobian is None:
-        return residual.rows / row * local.variable
+        return sides / row[None] * local.variable[None]
     identity = jnp.eye(len(row), dtype=row.dtype)
     matrix = local.jacobian + identity * damping[:, None]
     if problem.has_sets:  # the Jacobian of r is J H + (I − J)/γ, with J that of the projection
         free, slopes = (problem.projection_slopes(moved, local.variable, rows) for rows in (matrix.T, identity))
         matrix = free.T + (identity - slopes) * residual.stiffness[:, None]
     factors, _ = factorise(matrix / row[:, None])
-    return factors.solve(residual.rows / row)
+    return jax.vmap(factors.solve)(sides / row[None])

@@ -81,6 +81,13 @@ def test_it_is_solved_and_a_run_from_the_answer_ends_at_once(is_sparse, dtype, d
             assert (again.status, again.steps) == (0, 0)
 
 
+@pytest.mark.parametrize("seed", [4, 26])
+def test_rounding_in_most_rows_and_zeros_in_the_rest_is_converged(seed, x64_off):
+    # In these, the rounding alone makes Newton's step long.
+    solution = lrsga.solve(crossing(data := draw(seed)), max_steps=100)
+    assert solution.status == 0 and kkt_error(solution, data) < 1e-5
+
+
 def test_a_chain_of_warm_starts_does_not_keep_the_sizes_of_its_first_game():
     def game(scale):
         def gradient(w, scale):

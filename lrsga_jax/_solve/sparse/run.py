@@ -24,7 +24,7 @@ from lrsga_jax._solve.sparse.jacobian import Jacobians
 from lrsga_jax._solve.sparse.model import Model, Step
 from lrsga_jax._solve.sparse.pattern import UnaffordableError
 from lrsga_jax._solve.sparse.units import balanced
-from lrsga_jax._solve.stationarity import NewtonEquation, newton_equation, own_sizes
+from lrsga_jax._solve.stationarity import Floored, NewtonEquation, newton_equation, own_sizes
 
 _SOLVER = exact.ExactSolver()
 
@@ -59,15 +59,15 @@ def _after_trial(
     progress = exact.after_trial(problem, progress, model, step, outcome)
     model, typical = exact.model_at(problem, progress), progress.notes.claim.typical
     sizes = own_sizes(problem, model.w, typical)
-    least_sizes = jnp.where(typical > 0, 0, _SOLVER.least_size(problem, limits))
+    least_sizes = _SOLVER.least_sizes(problem, limits, typical)
     return _Standing(
         progress, model, sizes, least_sizes, _SOLVER.is_running(progress, limits), awaits_test(progress, limits)
     )
 
 
 @Compiled
-def _equation(problem: Problem, limits: Limits, x: jax.Array, local: Linearization) -> NewtonEquation:
-    return newton_equation(problem, x, local, _SOLVER.closeness(problem, limits))
+def _equation(problem: Problem, limits: Limits, x: jax.Array, local: Linearization, floored: Floored) -> NewtonEquation:
+    return newton_equation(problem, x, local, floored, _SOLVER.closeness(problem, limits))
 
 
 @Compiled
@@ -96,7 +96,7 @@ def run(jacobians: Jacobians, limits: Limits, multipliers: jax.Array | None, eve
             jacobian = trial_jacobian
         assert jacobian is not None
         if not is_running:
-            parts = SparseParts(progress.notes.method.local, np.zeros(jacobians.size, products.dtype))
+            parts = SparseParts(progress.notes.method.local, np.zeros((2, jacobians.size), products.dtype))
             if standing.awaits_test:
                 _check_derivative(jacobians, progress)
                 parts = _for_the_test(jacobians, limits, jacobian, standing)
@@ -173,17 +173,15 @@ def _for_the_test(jacobians: Jacobians, limits: Limits, jacobian: sparse.csr_arr
     """In the test's own units, and from factors of its own."""
     search, x, dtype = standing.progress.notes.method, standing.model.w, jacobians.products.dtype
     local = _linearization(_floats(x), _floats(search.local.gradient), jacobian, _floats(standing.sizes), dtype)
-    equation = _equation.hasty()(jacobians.problem, limits, x, local)
-    residual, moved, damping, row = jax.tree.map(_floats, equation)
+    variable = np.maximum(_floats(local.variable), _floats(standing.least_sizes))
+    floored = Floored(variable.astype(dtype), (abs(jacobian) @ variable).astype(dtype))
+    equation = _equation.hasty()(jacobians.problem, limits, x, local, floored)
+    residual, sides, moved, damping, _ = jax.tree.map(_floats, equation)
     units = balanced(jacobian, search.local, _floats(search.peak))
-    # Whole regions may hold nothing but rounding, as empty roads do. Damped by their own sizes, they would be rigid.
-    own = _floats(local.variable)
-    variable = np.maximum(own, _floats(standing.least_sizes))
-    damping = damping * np.minimum(np.maximum(row, abs(jacobian) @ variable) / row * own / variable, 1)
     matrix = sparse.csr_array(jacobian + sparse.diags_array(damping))
     slopes = jacobians.sets.slopes(moved, variable)
-    step = NewtonSystem(matrix, slopes, residual.stiffness, units, jacobians.ordering).solve(residual.rows)
-    return SparseParts(local, step.astype(dtype))
+    system = NewtonSystem(matrix, slopes, residual.stiffness, units, jacobians.ordering)
+    return SparseParts(local, np.array([system.solve(side) for side in sides], dtype))
 
 
 def _floats(array: jax.typing.ArrayLike) -> np.ndarray:

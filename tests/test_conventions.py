@@ -8,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import nnx
 
 import lrsga_jax as lrsga
-from tests import processes
+from tests import flax_models, processes
 from tests.reference import flat
 
 
@@ -50,11 +49,6 @@ def test_bounds_that_can_be_read_in_one_way_get_none(bounds):
     assert "strategy sets" in repr(lrsga.Game(market, jnp.ones(2), args=1.0, bounds=bounds))
 
 
-class Pair(nnx.Module):
-    def __init__(self):
-        self.G, self.D = nnx.Param(jnp.array(2.0)), nnx.Param(jnp.array(3.0))
-
-
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass
 class Fields:
@@ -65,7 +59,7 @@ class Fields:
 @pytest.mark.parametrize(
     ("start", "value"),
     [
-        (lambda: nnx.state(Pair()), lambda w: w["G"][...] * w["D"][...]),
+        (flax_models.named_state, lambda w: w["G"][...] * w["D"][...]),
         (lambda: Fields(D=3.0, G=2.0), lambda w: w.G * w.D),
     ],
     ids=["a state of Flax", "a dataclass"],

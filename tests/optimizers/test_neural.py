@@ -5,22 +5,14 @@ import jax.numpy as jnp
 import optax
 import orbax.checkpoint as ocp
 import pytest
-from flax import nnx
 
 import lrsga_jax as lrsga
+from tests import flax_models
 from tests.reference import flat
 
 
-class Network(nnx.Module):
-    def __init__(self, rngs):
-        self.hidden, self.output = nnx.Linear(2, 4, rngs=rngs), nnx.Linear(4, 2, rngs=rngs)
-
-    def __call__(self, x):
-        return self.output(nnx.tanh(self.hidden(x)))
-
-
 def flax_players():
-    return (Network(nnx.Rngs(0)), Network(nnx.Rngs(1))), lambda w: w
+    return flax_models.two_networks(), lambda w: w
 
 
 def equinox_players():

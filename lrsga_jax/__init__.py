@@ -1,7 +1,6 @@
 """Nash equilibria of differentiable games in JAX, with MultiLRSGA (arXiv:2605.03263)."""
 
 import importlib as _importlib
-import sys as _sys
 import typing as _typing
 
 from lrsga_jax import games
@@ -28,14 +27,6 @@ from lrsga_jax._sweep.run import load_sweep, sweep
 from lrsga_jax._tune import tune
 
 __version__ = _VERSION
-
-# Pickles name a class by its module, and those of release 0.1.0 name these.
-for _old, _new in {
-    "_diagnose": "_analysis.diagnosis",
-    "_diagnose.report": "_analysis.diagnosis.report",
-    "_gradient": "_game.gradient",
-}.items():
-    _sys.modules[f"{__name__}.{_old}"] = _sys.modules[f"{__name__}.{_new}"]
 
 __all__ = [
     "Diagnosis",

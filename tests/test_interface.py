@@ -1,14 +1,11 @@
-"""What is public is kept for good. Each release has a frozen list, which today's interface must honour."""
+"""tests/data/interface.txt lists all that is public, so that no change to it goes unseen."""
 
 import ast
 import dataclasses
-import functools
-import hashlib
 import inspect
 import re
 
 import optax
-import pytest
 import typer
 
 import lrsga_jax as lrsga
@@ -20,11 +17,6 @@ from lrsga_jax._solve.result import Trace
 from lrsga_jax._sweep.track import Run
 from lrsga_jax._tune import Tuning
 from tests import processes
-
-# The digests say that a list is never edited. A new release adds a list and a digest.
-RELEASES = {1: "758b037bf71bfe8b", 2: "8f50c9639f849a9b", 3: "6d99e1ad946f1c99"}
-# What has become public since the last release, as whole lines.
-UNRELEASED = []
 
 # Imports may point only to an earlier layer, or stay in their own.
 LAYERS = [
@@ -54,12 +46,7 @@ def public_objects():
                 yield f"{module.__name__}.{name}", getattr(module, name)
 
 
-@functools.cache
 def interface():
-    return list(_lines())
-
-
-def _lines():
     for name, thing in [*public_objects(), ("result of tune", Tuning), ("result of compare", Comparison)]:
         if thing is lrsga.Status:
             yield from (f"{name}.{member.name} = {member.value}" for member in thing)
@@ -86,28 +73,8 @@ def _lines():
     yield f"variables of a sweep: {' '.join(runs.data_vars)}"
 
 
-def released(number):
-    content = (processes.ROOT / f"tests/data/release_{number}/interface.txt").read_bytes().replace(b"\r", b"")
-    assert hashlib.sha256(content).hexdigest().startswith(RELEASES[number]), "A released list must never change."
-    return content.decode().splitlines()
-
-
-def honours(line, old):
-    """It is the same, or goes on with further flags, variables, or arguments that have defaults."""
-    if old.endswith(")"):
-        return line == old or re.fullmatch(re.escape(old[:-1]) + r"(, )?(\*, )?\w+=.*\)", line) is not None
-    return line == old or (old.startswith(("lrsga ", "variables ")) and line.startswith(old + " "))
-
-
-@pytest.mark.parametrize("number", RELEASES)
-def test_each_released_interface_is_honoured(number):
-    # The default `tol=None` of solve still means 1e-6 for the optimizers that release 1 had.
-    lines = [re.sub(r"(\.solve\(.*tol=)1e-06", r"\1None", line) for line in released(number)]
-    assert [old for old in lines if not any(honours(line, old) for line in interface())] == []
-
-
-def test_what_is_new_is_listed():
-    assert [line for line in interface() if line not in released(max(RELEASES))] == UNRELEASED
+def test_the_list_of_the_interface_is_current():
+    assert list(interface()) == (processes.ROOT / "tests/data/interface.txt").read_text("utf-8").splitlines()
 
 
 def test_nothing_is_public_by_accident():

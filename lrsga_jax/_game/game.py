@@ -53,12 +53,11 @@ class Game:
     _losses: Losses  # `None` if only the gradient was given
     _gradient: GameFn | None  # `None` if it comes from the losses
     _projections: Projection | InOrder | None
-    # With defaults, since pickles of release 0.1.0 lack them.
-    _bounds: Bounds | None = None
-    _constraints: tuple[GameFn | None, GameFn | None] = (None, None)
-    _sample: Callable[..., PyTree] | None = None
-    _own_inequalities: OwnFunctions | None = None
-    _own_equalities: OwnFunctions | None = None
+    _bounds: Bounds | None
+    _constraints: tuple[GameFn | None, GameFn | None]
+    _sample: Callable[..., PyTree] | None
+    _own_inequalities: OwnFunctions | None
+    _own_equalities: OwnFunctions | None
 
     def __init__(
         self,
@@ -117,13 +116,6 @@ class Game:
         players = Players.of(w)
         return costing(players.dimension, jax.jacrev(players.in_flat(self.gradient))(players.flatten(w)))
 
-    def __setstate__(self, state: dict[str, PyTree]) -> None:
-        if "_losses" not in state:  # up to release 0.2.0, each function of the losses was a `partial` of them
-            (losses,) = state["_is_defined"].args
-            state = {name: value for name, value in state.items() if name in _VALUES + _FUNCTIONS}
-            state |= {"_losses": losses} if losses is None else {"_losses": losses, "_gradient": None}
-        vars(self).update(state)
-
     def __setattr__(self, name: str, value: object) -> None:
         raise dataclasses.FrozenInstanceError(f"A Game is immutable. Build a new one to change {name}.")
 
@@ -158,6 +150,7 @@ class _Functions:
         return hash(self._key)
 
     def __setstate__(self, state: dict[str, PyTree]) -> None:
+        """The key holds addresses, which mean nothing in a copy."""
         self.__init__(_assembled(state["fields"]))  # type: ignore[misc]
 
 

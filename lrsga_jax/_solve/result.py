@@ -160,7 +160,7 @@ class Solution:
     steps: jax.Array
     residual: jax.Array
     trace: Trace | None = None
-    evaluations: jax.Array = None  # type: ignore[assignment]  # a result of release 0.1.0 has none
+    evaluations: jax.Array = None  # type: ignore[assignment]  # the loop counts them, and fills this in
     multipliers: Multipliers = Multipliers()  # noqa: RUF009
     own_multipliers: Multipliers = Multipliers()  # noqa: RUF009
     _breach: jax.Array | None = dataclasses.field(default=None, repr=False)
@@ -218,8 +218,7 @@ class Solution:
         )
 
     def _culprit_names(self) -> str:
-        if self._culprits is None:  # in a result of release 0.2.0
-            return "a shared constraint"
+        assert self._culprits is not None
         indices = np.flatnonzero(self._culprits).tolist()
         names = [constraint_name(self.multipliers, self.own_multipliers, index) for index in indices[:_MOST_NAMED]]
         names += [f"{len(indices) - len(names)} more"] if len(indices) > len(names) else []

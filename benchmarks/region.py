@@ -36,7 +36,9 @@ def paper_gradient(w: jax.Array) -> jax.Array:
     return w + jnp.array([y, 0.9 * z, -a + 0.8 * z, -0.9 * b - 0.8 * y])
 
 
-def baseline(gradient: Callable[[jax.Array], jax.Array], owners: np.ndarray) -> Callable[..., jax.Array]:
+def baseline(
+    gradient: Callable[[jax.Array], jax.Array], owners: np.ndarray, max_steps: int = MAX_STEPS
+) -> Callable[..., jax.Array]:
     """What a JAX user would write. Without `tau` it is gradient descent."""
 
     def run(w: jax.Array, rate: jax.Array, tau: jax.Array | None = None) -> jax.Array:
@@ -44,7 +46,7 @@ def baseline(gradient: Callable[[jax.Array], jax.Array], owners: np.ndarray) -> 
 
         def goes_on(carry: Any) -> jax.Array:
             residual = jnp.linalg.norm(carry[2])
-            return (carry[0] < MAX_STEPS) & (residual > TOL) & (residual <= ceiling)
+            return (carry[0] < max_steps) & (residual > TOL) & (residual <= ceiling)
 
         def step(carry: Any) -> Any:
             count, w, g, matrix = carry

@@ -14,7 +14,7 @@ import lrsga_jax as lrsga
 
 HALF = 500_000  # variables of each of two players
 LOOP = 24  # steps of a scan or a solve
-TILE = 50  # variables, after which the start of a training run repeats itself
+TILE = 32  # variables, after which the start of a training run repeats itself
 
 
 def stepper(transformation: Any, shapes: Any) -> Callable[[], Any]:

@@ -61,7 +61,9 @@ def solve(
     ] = None,
     precision: PrecisionOption = None,
     every: Annotated[bool, typer.Option("--all", help="List every equilibrium that a search finds.")] = False,
-    alpha: Annotated[float | None, typer.Option(help="The look-ahead of lola and sos; by default 1.")] = None,
+    alpha: Annotated[
+        float | None, typer.Option(help="The look-ahead of lola and sos; by default the learning rate.")
+    ] = None,
 ) -> None:
     """Solve a game and diagnose the result. Exits with 1 if the run did not converge, or --all found none."""
     if plot is not None and (plot.suffix.lower() not in (".png", ".pdf", ".svg") or not plot.parent.is_dir()):
@@ -134,7 +136,7 @@ def _run(
         if tau is not None or method in ("multi_lrsga", "sga"):
             rates["tau"] = 1.0 if tau is None else tau
         if alpha is not None or method in ("lola", "sos"):
-            rates["alpha"] = 1.0 if alpha is None else alpha
+            rates["alpha"] = learning_rate if alpha is None else alpha
         optimizer = implicit_for(found) if method == "implicit_lrsga" else build(**rates)
         solution = run_with(optimizer)
 

@@ -8,7 +8,7 @@ from lrsga_jax._game.game import Game, has_samples
 from lrsga_jax._game.players import Players
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._optimizers.catalogue import KNOWN_METHODS, known_core
-from lrsga_jax._optimizers.composed import Build, fixing, wrapped
+from lrsga_jax._optimizers.composed import Build, fixing
 from lrsga_jax._optimizers.implicit import implicit_lrsga
 from lrsga_jax._optimizers.multi_lrsga import multi_lrsga
 from lrsga_jax._solve.choice import implicit_memory
@@ -30,19 +30,15 @@ def built_in(name: str, game: Game) -> Method:
 
 def fitted(name: str, build: Build, game: Game, label: str | None = None) -> Method:
     """A known method at the core of `build` gets the form that its users would choose."""
-    core, free, forms = known_core(build), keywords(build).known, []
+    core = known_core(build)
+    is_large = Players.of(game.w0).dimension > LARGEST_DENSE
+    form = ""
     shown = KNOWN_METHODS[name].label if name in KNOWN_METHODS else name
-    if core is not None and core.build is multi_lrsga:
-        if "memory" in free and Players.of(game.w0).dimension > LARGEST_DENSE:  # as `tune` runs it
-            build, shown = fixing(build, {"memory": MEMORY}), f"{shown} (memory={MEMORY})"
-            forms.append(f"memory={MEMORY}")
-        if "same_batch" in free and has_samples(game):
-            build = fixing(build, {"same_batch": True})
-            forms.append("same_batch=True")
+    if core is not None and core.build is multi_lrsga and is_large and "memory" in keywords(build).known:
+        form = f"memory={MEMORY}"  # as `tune` runs it
+        build = fixing(build, {"memory": MEMORY})
+        shown = f"{shown} ({form})"
     if build is implicit_lrsga and (memory := implicit_memory(Problem.of(game).players.dimension)):  # as in `solve`
         build = fixing(build, {"memory": memory})
-        forms.append(f"memory={memory}")
-    if core is not None and core.is_textbook and Problem.of(game).has_sets:
-        build = build if "projected(" in build.__name__ else wrapped("projected", build)
-        forms.append("projected")
-    return dataclasses.replace(Method.of(name, build, label or shown), form=", ".join(forms))
+        form = f"memory={memory}"
+    return dataclasses.replace(Method.of(name, build, label or shown), form=form)

@@ -31,7 +31,7 @@ class Method:
     label: str  # in tables and figures
     build: Callable[..., Any]
     ranges: dict[str, Span]  # of the tuned settings
-    form: str = ""  # what the game has changed about it, such as "projected"
+    form: str = ""  # what the game has changed about it, such as "memory=5"
 
     @classmethod
     def of(cls, name: str, build: Callable[..., Any], label: str | None = None) -> "Method":

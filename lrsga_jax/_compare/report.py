@@ -111,12 +111,9 @@ def edge_notes(edges: dict[str, str]) -> list[str]:
 
 def forms_text(methods: list[Method], has_sets: bool) -> list[str]:
     """Which form of each method a table shows."""
-    said = [f"{method.label} runs with {method.form}." for method in methods if method.form not in ("", "projected")]
+    said = [f"{method.label} runs with {method.form}." for method in methods if method.form]
     if has_sets:
-        projected = ", ".join(method.label for method in methods if method.form == "projected")
-        said += [f"In the textbook's projected form: {projected}."] * bool(projected)
-        others = "Other methods" if projected else "Methods"
-        said.append(f"{others} with rates follow the natural residual, unless they project by themselves.")
+        said.append("Each point is projected, and a method that corrects the direction follows the natural residual.")
     return said
 
 

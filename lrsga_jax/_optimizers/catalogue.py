@@ -20,7 +20,6 @@ class KnownMethod(NamedTuple):
     label: str  # in tables and figures
     compared_up_to: float = float("inf")  # players, when a comparison names no methods
     is_normalised: bool = False  # it divides by the size of F, so its rate is a length
-    is_textbook: bool = False  # it follows F itself, so its projected form is the usual one
 
 
 def extragradient_plus(
@@ -33,10 +32,10 @@ def extragradient_plus(
 _TABLE = (
     KnownMethod(implicit_lrsga, "implicit LRSGA"),
     KnownMethod(multi_lrsga, "MultiLRSGA"),
-    KnownMethod(optax.sgd, "gradient descent", is_textbook=True),
-    KnownMethod(optax.optimistic_gradient_descent, "optimistic", is_textbook=True),
-    KnownMethod(extragradient, "extragradient", is_textbook=True),
-    KnownMethod(extragradient_plus, "EG+", compared_up_to=0, is_textbook=True),
+    KnownMethod(optax.sgd, "gradient descent"),
+    KnownMethod(optax.optimistic_gradient_descent, "optimistic"),
+    KnownMethod(extragradient, "extragradient"),
+    KnownMethod(extragradient_plus, "EG+", compared_up_to=0),
     KnownMethod(sga, "SGA"),
     KnownMethod(consensus, "consensus"),
     # Each iteration of its linear solve takes a Jacobian product for each player.

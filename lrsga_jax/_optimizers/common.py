@@ -1,7 +1,7 @@
 """What all the methods share: the checks of `update`'s arguments, and the frame of a method with no memory."""
 
-import contextlib
-from collections.abc import Callable, Iterator, Mapping
+import functools
+from collections.abc import Callable, Mapping
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
@@ -10,10 +10,11 @@ import optax
 
 from lrsga_jax._common.checks import device_memory, gigabytes, is_traced, whole_number
 from lrsga_jax._game.players import Players, PyTree, as_strategies
+from lrsga_jax._optimizers.field import GradientFn as GradientFn
+from lrsga_jax._optimizers.field import on_natural_residual, required_gradient_fn
 from lrsga_jax._optimizers.rates import LearningRate, rate_at
 
 InitialMatrix: TypeAlias = jax.typing.ArrayLike | Callable[[PyTree], jax.typing.ArrayLike] | None
-GradientFn: TypeAlias = Callable[[PyTree], PyTree]
 
 MOST_PAIRS = 1000
 
@@ -31,22 +32,6 @@ def is_placeholder(params: PyTree) -> bool:
     return not jax.tree.leaves(params) and not isinstance(params, tuple | list | Mapping | None)
 
 
-@contextlib.contextmanager
-def explaining_masks(params: PyTree, method: str) -> Iterator[None]:
-    """For a call of the game's functions, which fails if optax has hidden some of the parameters."""
-    try:
-        yield
-    except Exception as error:
-        nodes = jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, optax.MaskedNode))
-        if not any(isinstance(node, optax.MaskedNode) for node in nodes):
-            raise
-        raise ValueError(
-            f"{method} evaluates the game with all players at once, but optax.partition or optax.masked has hidden "
-            "some. On a part alone it would miss their interaction. Put it first in a chain and the partition after "
-            "it, as in optax.chain(lrsga.scale_by_sga(), optax.partition(...))."
-        ) from error
-
-
 def required_params(params: PyTree, method: str) -> tuple[PyTree, Players]:
     if params is None:
         raise ValueError(f"{method} needs the parameters: call update(gradient, state, params).")
@@ -57,27 +42,6 @@ def required_params(params: PyTree, method: str) -> tuple[PyTree, Players]:
         )
     params = as_strategies(params, "params")
     return params, Players.of(params)
-
-
-def required_gradient_fn(
-    gradient_fn: GradientFn | None, method: str, players: Players, keyword: str = "gradient_fn"
-) -> GradientFn:
-    if gradient_fn is None:
-        raise ValueError(
-            f"{method} evaluates the game gradient itself: call update(gradient, state, params, {keyword}=F), "
-            "where F(params) is shaped as params."
-        )
-
-    def checked(w: PyTree) -> PyTree:
-        with explaining_masks(w, method):
-            return players.cast(gradient_fn(w), f"The result of {keyword}")
-
-    return checked
-
-
-def is_sampled(gradient_fn: GradientFn | None, fresh_gradient_fn: GradientFn | None) -> bool:
-    """On an exact game, the two are one function."""
-    return None not in (gradient_fn, fresh_gradient_fn) and gradient_fn != fresh_gradient_fn
 
 
 def find_state(state: optax.OptState, kind: type[_State]) -> _State | None:
@@ -98,15 +62,19 @@ def combine(first: PyTree, factor: PyTree, second: PyTree) -> PyTree:
     return jax.tree.map(lambda a, k, b: (a + k * b).astype(a.dtype), first, jax.tree.broadcast(factor, first), second)
 
 
-def from_direction(
-    method: str, direction: Callable[..., PyTree], keyword: str = "gradient_fn", **rates: LearningRate
-) -> optax.GradientTransformationExtraArgs:
-    """A method with no memory. It gives `direction(gradient, params, F, **rates)`, with the F of `keyword`."""
+def first_count(method: str, params: PyTree) -> CountState:
+    if not is_placeholder(params):
+        required_params(params, method)
+    return CountState(jnp.zeros((), jnp.int32))
 
-    def init_fn(params: PyTree) -> CountState:
-        if not is_placeholder(params):
-            required_params(params, method)
-        return CountState(jnp.zeros((), jnp.int32))
+
+def from_direction(
+    method: str, direction: Callable[..., PyTree], **rates: LearningRate
+) -> optax.GradientTransformationExtraArgs:
+    """A method with no memory that corrects the gradient to `direction(gradient, params, F, **rates)`.
+
+    `direction` may use only the derivative of F at `params`, which no shift of F changes.
+    """
 
     def update_fn(
         updates: PyTree,
@@ -118,12 +86,13 @@ def from_direction(
         updates = direction(
             players.cast(updates, "The gradient"),
             params,
-            required_gradient_fn(extra_args.get(keyword), method, players, keyword),
+            required_gradient_fn(extra_args, method, players),
             **{name: rate_at(rate, state.count, players) for name, rate in rates.items()},
         )
         return updates, CountState(optax.safe_increment(state.count))
 
-    return optax.GradientTransformationExtraArgs(init_fn, update_fn)
+    init_fn = functools.partial(first_count, method)
+    return on_natural_residual(optax.GradientTransformationExtraArgs(init_fn, update_fn), method)
 
 
 def check_estimate(memory: int | None, initial_matrix: InitialMatrix) -> None:

@@ -1,6 +1,6 @@
 """The second derivatives that opponent shaping needs, from the losses and in memory proportional to d.
 
-(H_o F)_i = Σ_{j≠i} H_ij F_j,        χ_i = Σ_{j≠i} H_jiᵀ ∇_{x_j} f_i
+(α H_o F)_i = Σ_{j≠i} H_ij α_j F_j,        (α χ)_i = Σ_{j≠i} H_jiᵀ α_j ∇_{x_j} f_i
 """
 
 import jax
@@ -14,8 +14,8 @@ from lrsga_jax._internals.tally import costing
 _MOST_AT_ONCE = 32
 
 
-def interaction(losses: Losses, players: Players, point: jax.Array, gradient: jax.Array) -> jax.Array:
-    """H_o F and χ as two rows, in flat coordinates."""
+def interaction(losses: Losses, players: Players, point: jax.Array, gradient: jax.Array, reach: jax.Array) -> jax.Array:
+    """α H_o F and α χ as two rows, in flat coordinates. `reach` is the look-ahead α of each coordinate."""
 
     def values(x: jax.Array) -> jax.Array:
         each = all_losses(losses, players.unflatten(x))
@@ -23,15 +23,15 @@ def interaction(losses: Losses, players: Players, point: jax.Array, gradient: ja
 
     # A product with H passes through the losses once a player, and a row of H just once: h² passes against d.
     if players.are_rows and players.dimension < players.count**2:
-        products, terms = players.dimension, _by_coordinates(values, players, point, gradient)
+        products, terms = players.dimension, _by_coordinates(values, players, point, gradient, reach)
     else:
         field = players.in_flat(game_gradient(losses))
-        products, terms = 2 * players.count, _by_players(values, field, players, point, gradient)
+        products, terms = 2 * players.count, _by_players(values, field, players, point, gradient, reach)
     return costing(products + 1, terms)  # the losses' slopes in the others' strategies cost as much as F
 
 
 def _by_players(
-    values: VectorFn, field: VectorFn, players: Players, point: jax.Array, gradient: jax.Array
+    values: VectorFn, field: VectorFn, players: Players, point: jax.Array, gradient: jax.Array, reach: jax.Array
 ) -> jax.Array:
     owners = jnp.asarray(players.owners)
     _, slope_of = jax.vjp(values, point)
@@ -41,13 +41,18 @@ def _by_players(
     def own_entries(player: jax.Array) -> jax.Array:
         is_own = owners == player.astype(owners.dtype)
         (slope,) = slope_of(jax.nn.one_hot(player, players.count, dtype=point.dtype))
-        products = push_forward(jnp.where(is_own, 0, gradient)), pull_back(jnp.where(is_own, 0, slope))[0]
+        products = (
+            push_forward(jnp.where(is_own, 0, reach * gradient)),
+            pull_back(jnp.where(is_own, 0, reach * slope))[0],
+        )
         return jnp.stack([jnp.where(is_own, product, 0) for product in products])
 
     return _sum_over(own_entries, players.count, players.count * players.dimension)
 
 
-def _by_coordinates(values: VectorFn, players: Players, point: jax.Array, gradient: jax.Array) -> jax.Array:
+def _by_coordinates(
+    values: VectorFn, players: Players, point: jax.Array, gradient: jax.Array, reach: jax.Array
+) -> jax.Array:
     owners = jnp.asarray(players.owners)
 
     def share_of_row(coordinate: jax.Array) -> jax.Array:
@@ -58,8 +63,8 @@ def _by_coordinates(values: VectorFn, players: Players, point: jax.Array, gradie
         # This row of H, and the slope of every player's loss in this coordinate.
         row, slopes = jax.grad(slope, (0, 1))(point, jax.nn.one_hot(owner, players.count, dtype=point.dtype))
         row = jnp.where(owners == owner, 0, row)
-        entry = jnp.where(jnp.arange(players.dimension) == coordinate, matmul(row, gradient), 0)
-        return jnp.stack([entry, row * jnp.repeat(slopes, players.sizes[0])])
+        entry = jnp.where(jnp.arange(players.dimension) == coordinate, matmul(row, reach * gradient), 0)
+        return jnp.stack([entry, reach[coordinate] * row * jnp.repeat(slopes, players.sizes[0])])
 
     return _sum_over(share_of_row, players.dimension, players.dimension)
 

@@ -4,7 +4,6 @@ The paper's two formulas come first, for the stacked d × d matrix M. The optimi
 in `dense.py` and `limited.py`, and the tests hold those to these.
 """
 
-import warnings
 from typing import NamedTuple
 
 import jax
@@ -14,17 +13,9 @@ import optax
 from lrsga_jax._common.checks import check_scalar
 from lrsga_jax._common.linear import norm
 from lrsga_jax._game.players import PyTree
-from lrsga_jax._optimizers.common import (
-    GradientFn,
-    InitialMatrix,
-    check_estimate,
-    check_memory,
-    is_placeholder,
-    is_sampled,
-    required_gradient_fn,
-    required_params,
-)
+from lrsga_jax._optimizers.common import InitialMatrix, check_estimate, check_memory, is_placeholder, required_params
 from lrsga_jax._optimizers.dense import DenseEstimate
+from lrsga_jax._optimizers.field import is_sampled, on_natural_residual, shifted
 from lrsga_jax._optimizers.limited import LimitedEstimate
 from lrsga_jax._optimizers.rates import LearningRate, Rate, check_rates, descend, rate_at
 from lrsga_jax._optimizers.secant import Estimate, Parts, secant_pair
@@ -62,7 +53,7 @@ def scale_by_multi_lrsga(
     *,
     memory: int | None = None,
     initial_matrix: InitialMatrix = None,
-    same_batch: bool = False,
+    same_batch: bool | None = None,
     max_correction: jax.typing.ArrayLike | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Turn the game gradient F into (I − τÂ)F, for use in `optax.chain`.
@@ -72,16 +63,17 @@ def scale_by_multi_lrsga(
         M ← M + (y − M s) sᵀ / ‖s‖²,
 
     and then takes Â as the skew part of M without its diagonal blocks. A pair is skipped when it is
-    not finite, or when s is zero or lost in rounding. Put this transformation first in a chain, so that
-    it sees the true gradient. Its state has `.w` and, in the dense form, `.matrices`, the M_i.
+    not finite, or when s is zero or lost in rounding. Given `projection_fn`, the natural residual of
+    the strategy sets takes the place of F. The state has `.w` and, in the dense form, `.matrices`, the M_i.
 
     Args:
         tau: The strength τ of the correction: a number, a traced value or a schedule.
         memory: `None` keeps M in full (d² numbers). With `m`, M is built from the last m pairs alone.
         initial_matrix: The stacked M at the start, for the dense form: `None` (zeros), a d × d array, or
             a function of the start such as `game.jacobian`.
-        same_batch: Take y = F − gradient_fn(state.w), so that both gradients of a pair see one minibatch.
-            `update` then needs `gradient_fn`, and evaluates it once.
+        same_batch: Take y = gradient_fn(params) − gradient_fn(state.w), so that both gradients of a pair see one
+            minibatch. `update` then needs `gradient_fn`, and a step costs one more evaluation. `None` does so
+            where `solve` or `sweep` runs on samples. With minibatches in your own loop, pass `True`.
         max_correction: Shorten τÂF to at most this multiple of ‖F‖.
 
     Reference:
@@ -113,29 +105,16 @@ def scale_by_multi_lrsga(
         return MultiLRSGAState(count=jnp.int32(0), w=jax.tree.map(jnp.copy, w), last_gradient=zeros, estimate=estimate)
 
     def update_fn(
-        updates: PyTree,
-        state: MultiLRSGAState,
-        params: PyTree = None,
-        *,
-        gradient_fn: GradientFn | None = None,
-        fresh_gradient_fn: GradientFn | None = None,
-        **extra_args: object,
+        updates: PyTree, state: MultiLRSGAState, params: PyTree = None, **extra_args: PyTree
     ) -> tuple[PyTree, MultiLRSGAState]:
-        del extra_args
         required_params(params, "MultiLRSGA")
         last_w, players = required_params(state.w, "MultiLRSGA")
         w = players.cast(params, "params")
         estimate, last_gradient = state.estimate, state.last_gradient
         gradient = estimate.split(players, updates, "The gradient")
-        if same_batch:
-            gradient_fn = required_gradient_fn(gradient_fn, "MultiLRSGA with same_batch=True", players)
+        if same_batch or (same_batch is None and is_sampled(extra_args)):
+            gradient_fn = shifted(updates, params, extra_args, "MultiLRSGA with same_batch=True")["gradient_fn"]
             last_gradient = estimate.split(players, gradient_fn(last_w))
-        elif is_sampled(gradient_fn, fresh_gradient_fn):
-            warnings.warn(
-                "MultiLRSGA is running on samples, so each secant pair takes in the noise divided by the step's "
-                "length, and the run may diverge. Pass same_batch=True, which costs one more evaluation a step.",
-                stacklevel=2,
-            )
 
         points = estimate.split(players, w), estimate.split(players, last_w)
         pair = secant_pair(players, *points, gradient, last_gradient, state.count > 0)
@@ -149,7 +128,7 @@ def scale_by_multi_lrsga(
         state = MultiLRSGAState(count=optax.safe_increment(state.count), w=w, last_gradient=gradient, estimate=estimate)
         return estimate.join(players, corrected), state
 
-    return optax.GradientTransformationExtraArgs(init_fn, update_fn)
+    return on_natural_residual(optax.GradientTransformationExtraArgs(init_fn, update_fn), "MultiLRSGA")
 
 
 def _capped(strength: jax.Array, product: Parts, gradient: Parts, cap: jax.Array) -> jax.Array:
@@ -164,7 +143,7 @@ def multi_lrsga(
     *,
     memory: int | None = None,
     initial_matrix: InitialMatrix = None,
-    same_batch: bool = False,
+    same_batch: bool | None = None,
     max_correction: jax.typing.ArrayLike | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """MultiLRSGA: w ← w − η (I − τÂ) F(w), with Â from secant estimates and no second derivative.

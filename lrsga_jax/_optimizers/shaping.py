@@ -13,13 +13,10 @@ from lrsga_jax._common.linear import matmul, norm, one_norm
 from lrsga_jax._game.game import Projection
 from lrsga_jax._game.gradient import Losses
 from lrsga_jax._game.players import PyTree
-from lrsga_jax._optimizers.common import (
-    explaining_masks,
-    is_placeholder,
-    required_params,
-)
+from lrsga_jax._optimizers.common import is_placeholder, required_params
+from lrsga_jax._optimizers.field import explaining_masks
 from lrsga_jax._optimizers.interaction import interaction
-from lrsga_jax._optimizers.rates import LearningRate, Rate, check_rates, descend, rate_at
+from lrsga_jax._optimizers.rates import LearningRate, Rate, check_learning_rate, check_rates, descend, rate_at
 
 _CANCELLED = 0.02  # the share of F that is left in the direction of a run at rest
 
@@ -39,7 +36,7 @@ class ShapingState(NamedTuple):
     rest: jax.Array
 
 
-def lola(learning_rate: LearningRate, alpha: Rate = 1.0) -> optax.GradientTransformationExtraArgs:
+def lola(learning_rate: LearningRate, alpha: LearningRate | None = None) -> optax.GradientTransformationExtraArgs:
     """Learning with opponent-learning awareness: w ← w − η ((I − α H_o) F − α χ).
 
     Each player descends their loss as it will be, to first order, after the others' gradient steps of size α.
@@ -50,23 +47,24 @@ def lola(learning_rate: LearningRate, alpha: Rate = 1.0) -> optax.GradientTransf
     alone. Strategy sets and shared constraints are refused.
 
     Args:
-        learning_rate: The step size η: a number, a traced value or a schedule.
-        alpha: The look-ahead α, likewise. Keep it below 1/‖H_o‖, or the look-ahead can turn F around.
+        learning_rate: The step size η, as in `multi_lrsga`.
+        alpha: The look-ahead α, likewise. `None` is the learning rate, as in the paper. Keep it below 1/‖H_o‖, or the
+            look-ahead can turn F around.
 
     Reference:
         Foerster et al., "Learning with opponent-learning awareness", arXiv:1709.04326, in the form of Letcher et
         al., arXiv:1811.08469, which keeps the term H_o F.
 
     Example:
-        >>> solution = lrsga.solve(lrsga.games.tandem(), lrsga.lola(0.1, alpha=0.1), max_steps=200)
+        >>> solution = lrsga.solve(lrsga.games.tandem(), lrsga.lola(0.1), max_steps=200)
         >>> round(float(sum(solution.w)), 4), round(float(solution.residual), 4)
         (1.3333, 0.9428)
     """
-    return optax.chain(_shaped("LOLA", None, alpha), descend(learning_rate))
+    return _shaped("LOLA", None, learning_rate, alpha)
 
 
 def sos(
-    learning_rate: LearningRate, alpha: Rate = 1.0, *, a: Rate = 0.5, b: Rate = 0.1
+    learning_rate: LearningRate, alpha: LearningRate | None = None, *, a: Rate = 0.5, b: Rate = 0.1
 ) -> optax.GradientTransformationExtraArgs:
     """Stable opponent shaping: w ← w − η (ξ₀ − p α χ), with ξ₀ = (I − α H_o) F, and H_o and χ as in `lola`.
 
@@ -77,17 +75,18 @@ def sos(
     alone. Strategy sets and shared constraints are refused.
 
     Args:
-        learning_rate: The step size η: a number, a traced value or a schedule.
-        alpha: The look-ahead α, likewise. Keep it below 1/‖H_o‖, or the look-ahead can turn F around.
+        learning_rate: The step size η, as in `multi_lrsga`.
+        alpha: The look-ahead α, likewise. `None` is the learning rate, as in the paper. Keep it below 1/‖H_o‖, or the
+            look-ahead can turn F around.
         a: The share of the progress along ξ₀ that shaping may undo, from 0 to 1.
         b: The ‖F‖ below which shaping fades. It depends on the scale of the losses.
 
     Reference:
         Letcher, Foerster, Balduzzi, Rocktäschel and Whiteson, "Stable opponent shaping in differentiable games",
-        arXiv:1811.08469. There η = α.
+        arXiv:1811.08469.
 
     Example:
-        >>> solution = lrsga.solve(lrsga.games.tandem(), lrsga.sos(0.1, alpha=0.1))
+        >>> solution = lrsga.solve(lrsga.games.tandem(), lrsga.sos(0.1))
         >>> solution.status.name, round(float(sum(solution.w)), 4)
         ('CONVERGED', 1.0)
     """
@@ -95,7 +94,7 @@ def sos(
     for name, value, most, wanted in ("a", a, 1, "from 0 to 1"), ("b", b, jnp.inf, "at least 0"):
         if not callable(value) and not is_traced(value) and not 0 <= float(value) <= most:  # type: ignore[arg-type]
             raise ValueError(f"{name} must be {wanted}, but got {value}. The defaults are a=0.5 and b=0.1.")
-    return optax.chain(_shaped("SOS", _stable_weight, alpha, a=a, b=b), descend(learning_rate))
+    return _shaped("SOS", _stable_weight, learning_rate, alpha, a=a, b=b)
 
 
 def _stable_weight(gradient: jax.Array, ahead: jax.Array, shaping: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
@@ -108,10 +107,16 @@ def _stable_weight(gradient: jax.Array, ahead: jax.Array, shaping: jax.Array, a:
 
 
 def _shaped(
-    method: str, weight: Callable[..., jax.Array] | None, alpha: Rate, **settings: Rate
+    method: str,
+    weight: Callable[..., jax.Array] | None,
+    learning_rate: LearningRate,
+    alpha: LearningRate | None,
+    **settings: Rate,
 ) -> optax.GradientTransformationExtraArgs:
-    """Turn F into ξ₀ − p α χ, where p is 1 if there is no `weight`."""
-    check_rates(alpha=alpha)
+    """Descend along ξ₀ − p α χ, where p is 1 if there is no `weight`."""
+    descent = descend(learning_rate)
+    alpha = learning_rate if alpha is None else alpha
+    check_learning_rate(alpha, "alpha")
     moving = int(Rest.POSSIBLE if weight is None else Rest.UNEXPECTED)
 
     def init_fn(params: PyTree) -> ShapingState:
@@ -132,9 +137,10 @@ def _shaped(
         params, players = required_params(params, method)
         _check_game(method, losses_fn, projection_fn)
         gradient = players.flatten(updates, "The gradient")
+        rates = jax.tree.broadcast(rate_at(alpha, state.count, players), params)
+        reach = players.flatten(jax.tree.map(lambda rate, x: jnp.broadcast_to(rate, x.shape), rates, params))
         with explaining_masks(params, method):
-            terms = interaction(losses_fn, players, players.flatten(params), gradient)
-        response, shaping = rate_at(alpha, state.count, players) * terms
+            response, shaping = interaction(losses_fn, players, players.flatten(params), gradient, reach)
         ahead = gradient - response
         if weight is not None:
             current = {name: rate_at(value, state.count, players) for name, value in settings.items()}
@@ -143,7 +149,7 @@ def _shaped(
         rest = jnp.where(one_norm(direction) < _CANCELLED * one_norm(gradient), int(Rest.REACHED), moving)
         return players.unflatten(direction), ShapingState(optax.safe_increment(state.count), rest.astype(jnp.int8))
 
-    return optax.GradientTransformationExtraArgs(init_fn, update_fn)
+    return optax.chain(optax.GradientTransformationExtraArgs(init_fn, update_fn), descent)
 
 
 def _check_game(method: str, losses_fn: Losses, projection_fn: Projection | None) -> None:

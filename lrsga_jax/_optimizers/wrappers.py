@@ -1,5 +1,6 @@
 """Methods that are made from another: its projected form, players who move in turn, and Lookahead."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -9,15 +10,8 @@ import optax
 from lrsga_jax._common.checks import MOST_STEPS, is_traced, whole_number
 from lrsga_jax._common.linear import select
 from lrsga_jax._game.players import PyTree
-from lrsga_jax._game.problem import natural_residual
-from lrsga_jax._optimizers.common import (
-    GradientFn,
-    check_optimizer,
-    find_state,
-    is_placeholder,
-    required_gradient_fn,
-    required_params,
-)
+from lrsga_jax._optimizers.common import check_optimizer, find_state, is_placeholder, required_params
+from lrsga_jax._optimizers.field import Field, inside, shifted
 from lrsga_jax._optimizers.implicit import ImplicitLRSGAState
 from lrsga_jax._optimizers.rates import Rate, check_rates, rate_at
 
@@ -53,18 +47,17 @@ def _difference(new: PyTree, old: PyTree) -> PyTree:
 
 
 def projected(optimizer: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
-    """With strategy sets, the textbook form of a method: it sees F itself, and each point is projected.
+    """For your own loop with strategy sets: each update leads to the projection of the optimizer's new point.
 
-    So `projected(optax.sgd(η))` is w ← P(w − ηF), and `projected(extragradient(η))` is Korpelevich's method. Otherwise
-    `solve` runs a method on the natural residual w − P(w − F). Without sets this changes nothing. In your own loop,
-    pass F and `projection_fn=P` to `update`.
-
-    It is not for corrected directions such as MultiLRSGA's or SGA's, which can then stop where there is no equilibrium.
+    Call `update` with F itself and `projection_fn=P`. Then `projected(optax.sgd(η))` is w ← P(w − ηF), and any method
+    takes the steps that it takes in `solve`. There and in `sweep` this wrapper is not needed, since they project.
 
     Example:
-        >>> game = lrsga.games.rock_paper_scissors()
-        >>> lrsga.solve(game, lrsga.projected(lrsga.extragradient(0.3)), tol=1e-5).status.name
-        'CONVERGED'
+        >>> optimizer, w = lrsga.projected(optax.sgd(1.0)), jnp.array([0.5, 0.5])
+        >>> gradient = jnp.array([2.0, 0.25])
+        >>> updates, _ = optimizer.update(gradient, optimizer.init(w), w, projection_fn=jax.nn.relu)
+        >>> optax.apply_updates(w, updates).tolist()
+        [0.0, 0.25]
     """
     inner = with_extra_args(optimizer)
 
@@ -74,16 +67,11 @@ def projected(optimizer: optax.GradientTransformation) -> optax.GradientTransfor
         if (project := extra_args.get("projection_fn")) is None:
             return inner.update(updates, state, params, **extra_args)
         w, _ = required_params(params, "projected")
-
-        def inside(function: GradientFn) -> GradientFn:
-            return lambda point: function(project(point))
-
-        gradient = extra_args.pop("raw_gradient", updates)
-        made: dict[GradientFn, GradientFn] = {}  # equal functions stay equal, which tells that there is no noise
-        for name in "gradient_fn", "fresh_gradient_fn":
-            if (function := extra_args.pop(f"raw_{name}", extra_args.get(name))) is not None:
-                extra_args[name] = made.setdefault(function, inside(function))
-        updates, state = inner.update(gradient, state, w, **extra_args)
+        if not isinstance(extra_args.get("gradient_fn"), Field | None):
+            extra_args = shifted(updates, params, extra_args, "projected")
+        if (fresh := extra_args.get("fresh_gradient_fn")) is not None:
+            extra_args["fresh_gradient_fn"] = inside(fresh, project)
+        updates, state = inner.update(updates, state, params, **extra_args)
         return _difference(project(optax.apply_updates(w, updates)), w), state
 
     return optax.GradientTransformationExtraArgs(inner.init, update_fn)
@@ -113,7 +101,8 @@ def alternating(optimizer: optax.GradientTransformation) -> optax.GradientTransf
         updates: PyTree, state: AlternatingState, params: PyTree = None, **extra_args: PyTree
     ) -> tuple[PyTree, AlternatingState]:
         start, players = required_params(params, "alternating")
-        gradient_fn = required_gradient_fn(extra_args.get("gradient_fn"), "alternating", players)
+        extra_args = shifted(updates, params, extra_args, "alternating")
+        field = extra_args["gradient_fn"]
         project = extra_args.get("projection_fn") or (lambda w: w)
         if players.are_rows:
             owners = jax.lax.broadcasted_iota(jnp.int32, start.shape, 0)
@@ -121,18 +110,17 @@ def alternating(optimizer: optax.GradientTransformation) -> optax.GradientTransf
             owners = players.treedef.unflatten(players.leaf_owners)
 
         def move(
-            moves: PyTree, player: jax.Array, gradient: PyTree, own: optax.OptState, w: PyTree, **changed: PyTree
+            moves: PyTree, player: jax.Array, gradient: PyTree, own: optax.OptState, w: PyTree
         ) -> tuple[PyTree, optax.OptState]:
-            new, after = inner.update(gradient, own, w, **extra_args | changed)
+            known = dataclasses.replace(field, w=w, value=gradient)
+            new, after = inner.update(gradient, own, w, **extra_args | {"gradient_fn": known})
             moves = jax.tree.map(lambda owner, a, b: jnp.where(owner == player, a, b), owners, players.cast(new), moves)
             return moves, jax.tree.map(lambda a, b: jnp.asarray(a, jnp.asarray(b).dtype), after, own)
 
         def later_turn(moves: PyTree, turn: tuple[jax.Array, optax.OptState]) -> tuple[PyTree, optax.OptState]:
-            (player, own), w = turn, project(optax.apply_updates(start, moves))
-            if "raw_gradient_fn" not in extra_args:
-                return move(moves, player, gradient_fn(w), own, w)
-            raw = extra_args["raw_gradient_fn"](w)
-            return move(moves, player, natural_residual(project, w, raw, 1.0), own, w, raw_gradient=raw)
+            player, own = turn
+            w = project(optax.apply_updates(start, moves))
+            return move(moves, player, field(w), own, w)
 
         moves, first = move(optax.tree.zeros_like(start), jnp.int32(0), players.cast(updates), state.first, start)
         moves, others = jax.lax.scan(later_turn, moves, (jnp.arange(1, players.count, dtype=jnp.int32), state.others))
@@ -175,7 +163,7 @@ def lookahead(
         updates: PyTree, state: LookaheadState, params: PyTree = None, **extra_args: PyTree
     ) -> tuple[PyTree, LookaheadState]:
         w, players = required_params(params, "lookahead")
-        updates, inner_state = inner.update(updates, state.inner, w, **extra_args)
+        updates, inner_state = inner.update(updates, state.inner, params, **extra_args)
         fast, share = optax.apply_updates(w, updates), rate_at(alpha, state.count, players)
         if (project := extra_args.get("projection_fn")) is not None:
             fast = project(fast)

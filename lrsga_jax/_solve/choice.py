@@ -89,7 +89,7 @@ def solver_for(
         if seed is not None:
             raise ValueError(
                 "implicit_lrsga cannot run on samples: it judges each step by differences of F, and would take the "
-                "noise for its model's error. Use multi_lrsga(..., same_batch=True), or the exact game: "
+                "noise for its model's error. Use multi_lrsga, or the exact game: "
                 "solve(..., seed=None), or a Game without sample."
             )
         update = trace(functools.partial(update_implicitly, optimizer), problem, x, state, x)

@@ -11,12 +11,12 @@ from lrsga_jax._game.players import PyTree
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._internals.program import Program
 from lrsga_jax._internals.tally import costing
-from lrsga_jax._optimizers.common import GradientFn
+from lrsga_jax._optimizers.field import GRADIENT_KEYWORDS, Field, GradientFn, inside
 from lrsga_jax._optimizers.implicit import ImplicitLRSGA
 from lrsga_jax._optimizers.wrappers import with_extra_args
 
 # An optimizer may refuse these. One that missed the sets' projection would be silently wrong, so that is not here.
-_OPTIONAL = ("losses_fn", "gradient_fn", "fresh_gradient_fn", "raw_gradient_fn", "raw_fresh_gradient_fn")
+_OPTIONAL = ("losses_fn", *GRADIENT_KEYWORDS)
 # The second wording is that of a jitted update, for a function that is not among its static arguments.
 _REFUSAL = r"(?:unexpected keyword argument '|at path (?:\w+\[')?)({})\b".format("|".join(_OPTIONAL))
 
@@ -34,30 +34,18 @@ def call_with_rates(
     state: optax.OptState,
     x: PyTree,
 ) -> tuple[PyTree, optax.OptState]:
-    """The optimizer sees the natural residual in place of F. `draw` gives another sample, if there is noise."""
-    gradient_fn, raw_gradient_fn = _gradient_fns(problem, lambda: problem)
-    fresh_fn, raw_fresh_fn = (gradient_fn, raw_gradient_fn) if draw is None else _gradient_fns(problem, draw)
-    extras = {"gradient_fn": gradient_fn, "fresh_gradient_fn": fresh_fn, "losses_fn": losses}
-    if problem.has_sets:
-        extras |= {"projection_fn": lambda x: problem.project(x), "raw_gradient": gradient}
-        extras |= {"raw_gradient_fn": raw_gradient_fn, "raw_fresh_gradient_fn": raw_fresh_fn}
-    return call_update(optimizer, problem.residual(x, gradient), state, x, **extras)
+    """`gradient` is that of the problem at x. `draw` gives another sample, if there is noise."""
+    project = (lambda x: problem.project(x)) if problem.has_sets else None  # a jitted update hashes it
 
+    def gradient_of(draw: Callable[[], Problem]) -> GradientFn:
+        return inside(lambda point: costing(1, draw().gradient(point)), project)
 
-def _gradient_fns(problem: Problem, draw: Callable[[], Problem]) -> tuple[GradientFn, GradientFn]:
-    """The natural residual and F. They are plain functions, since a jitted update hashes them."""
-
-    def gradient_at(point: PyTree) -> PyTree:
-        return costing(1, draw().gradient(point))
-
-    def residual_at(point: PyTree) -> PyTree:
-        if problem.has_sets:
-            # Evaluate inside the sets, but differentiate the residual alone: P has a kink on the boundary.
-            fixed = jax.lax.stop_gradient(point)
-            point = jax.tree.map(lambda p, x, y: p + (x - y), problem.project(fixed), point, fixed)
-        return problem.residual(point, gradient_at(point))
-
-    return residual_at, gradient_at
+    field = Field(gradient_of(lambda: problem), is_sampled=draw is not None, w=x, value=gradient)
+    fresh = field if draw is None else Field(gradient_of(draw), is_sampled=True)
+    extras: dict[str, object] = {"gradient_fn": field, "fresh_gradient_fn": fresh, "losses_fn": losses}
+    if project is not None:
+        extras["projection_fn"] = project
+    return call_update(optimizer, gradient, state, x, **extras)
 
 
 def call_update(
@@ -70,12 +58,15 @@ def call_update(
         # A float64 rate promotes some optax states, and a loop's types must not change.
         return updates, jax.tree.map(lambda new, old: jnp.asarray(new, old.dtype), new_state, state)
     except TypeError as error:
-        if "'value'" in str(error):
-            raise TypeError(
-                "This optimizer needs the value of one objective, and a game has one for each player. "
-                "Use one without a line search, such as optax.lbfgs(learning_rate, linesearch=None)."
-            ) from error
-        raise
+        missing = str(error).partition("required keyword-only argument")[2]
+        if "'value'" not in missing:
+            raise
+        remedy = "Use one that needs only gradients."
+        if "'value_fn'" in missing:
+            remedy = "Use one without a line search, such as optax.lbfgs(learning_rate, linesearch=None)."
+        raise TypeError(
+            f"This optimizer needs the value of one objective, and a game has one for each player. {remedy}"
+        ) from error
 
 
 def with_accepted_arguments(

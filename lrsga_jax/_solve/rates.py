@@ -1,6 +1,6 @@
 """The solver for an optimizer with rates, which takes every step that it proposes.
 
-The optimizer sees the natural residual in place of F, and each point is projected. The run has converged when the
+The optimizer gets F itself, and each point is projected onto the strategy sets. The run has converged when the natural
 residual is within tol. It has stalled when its updates have long been lost in the rounding of x, which each review
 tests against an anchor: the point at the last review that saw the run get anywhere.
 """
@@ -38,7 +38,7 @@ class _Work(NamedTuple):
 
 class _Watch(NamedTuple):
     ceiling: jax.Array
-    longest_update: jax.Array  # since the last review, before rounding and projection
+    longest_update: jax.Array  # since the last review, before rounding
     is_halted: jax.Array
     anchor: jax.Array
     anchor_step: jax.Array
@@ -50,6 +50,11 @@ class _Watch(NamedTuple):
 def ceiling_for(first_residual: jax.Array) -> jax.Array:
     """The residual above which a run has diverged."""
     return jnp.clip(_BLOW_UP * first_residual, _BLOW_UP, jnp.finfo(first_residual.dtype).max)
+
+
+def _let_through(update: jax.Array, old: jax.Array, new: jax.Array) -> jax.Array:
+    """The size of an update, less what the projection took. At rest on a boundary, the whole of it stays long."""
+    return jnp.minimum(jnp.abs(update), jnp.abs(new - old) + jnp.finfo(old.dtype).eps * jnp.abs(old))
 
 
 @jax.tree_util.register_dataclass
@@ -84,6 +89,8 @@ class RateSolver:
             updates = computed_once(updates, progress.residual)
         x = problem.project(optax.apply_updates(progress.x, updates))
         gradient = problem.gradient(x)
+        if problem.has_sets:
+            updates = jax.tree.map(_let_through, updates, progress.x, x)
         length = sum(jnp.abs(leaf).astype(progress.residual.dtype).sum() for leaf in jax.tree.leaves(updates))
         progress = progress._replace(
             x=x,

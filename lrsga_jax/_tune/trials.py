@@ -11,8 +11,7 @@ from lrsga_jax._analysis.flat import FlatProblem
 from lrsga_jax._analysis.judge import Judge, distances
 from lrsga_jax._analysis.steepness import largest_slope, row_slopes
 from lrsga_jax._game.game import Game
-from lrsga_jax._game.players import PyTree
-from lrsga_jax._game.problem import natural_residual
+from lrsga_jax._optimizers.field import on_natural_residual
 from lrsga_jax._optimizers.multi_lrsga import multi_lrsga
 from lrsga_jax._solve.result import Status
 from lrsga_jax._solve.solver import Limits
@@ -47,20 +46,6 @@ class Trial(NamedTuple):
         return (3, -self.steps, 0) if self.status == Status.DIVERGED else (1, self.residual, 0)
 
 
-def optimizer_for(rates: Any, memory: int | None, has_sets: bool) -> optax.GradientTransformationExtraArgs:
-    """MultiLRSGA that, with strategy sets, runs on the natural residual at the tuned γ."""
-    inner = multi_lrsga(rates[0], rates[1], memory=memory)
-    if not has_sets:
-        return inner
-
-    def update_fn(updates: PyTree, state: Any, params: PyTree = None, *, raw_gradient: Any = None, **extra: Any) -> Any:
-        if raw_gradient is not None:
-            updates = natural_residual(extra["projection_fn"], params, raw_gradient, rates[2])
-        return inner.update(updates, state, params)
-
-    return optax.GradientTransformationExtraArgs(inner.init, update_fn)
-
-
 class Trials:
     """One compiled kernel serves every batch of candidates and every budget of steps."""
 
@@ -82,7 +67,8 @@ class Trials:
         self._judged: list[tuple[np.ndarray, str]] = []
 
     def optimizer(self, rates: Any) -> optax.GradientTransformationExtraArgs:
-        return optimizer_for(rates, self.memory, self.flat.problem.has_sets)
+        """MultiLRSGA that, with strategy sets, runs on the natural residual at the tuned γ."""
+        return on_natural_residual(multi_lrsga(rates[0], rates[1], memory=self.memory), "MultiLRSGA", rates[2])
 
     def run(self, candidates: np.ndarray, steps: int) -> list[Trial]:
         """The candidates' trials, best first."""

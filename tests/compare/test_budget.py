@@ -69,24 +69,24 @@ def test_the_ranking_is_that_of_plain_loops_on_seeds_that_did_not_tune(tmp_path)
 
 
 @pytest.mark.parametrize(
-    ("name", "rates", "form"),
+    ("name", "rates"),
     [
-        ("sgd", ["learning_rate"], "projected"),
-        ("extragradient", ["learning_rate"], "projected"),
-        ("extragradient_plus", ["learning_rate", "extrapolation"], "projected"),
-        ("projected(optimistic_gradient_descent)", ["learning_rate", "beta"], "projected"),
-        ("alternating", ["learning_rate"], "projected"),
-        ("lookahead(sga)", ["learning_rate", "alpha"], ""),
-        ("lookahead(alpha=0.5, steps=2)", ["learning_rate"], "projected"),
-        ("two_timescale(adam)", ["learning_rate", "ratio"], ""),
-        ("multi_lrsga(memory=5)", ["learning_rate", "tau"], "same_batch=True"),
+        ("sgd", ["learning_rate"]),
+        ("extragradient", ["learning_rate"]),
+        ("extragradient_plus", ["learning_rate", "extrapolation"]),
+        ("projected(optimistic_gradient_descent)", ["learning_rate", "beta"]),
+        ("alternating", ["learning_rate"]),
+        ("lookahead(sga)", ["learning_rate", "alpha"]),
+        ("lookahead(alpha=0.5, steps=2)", ["learning_rate"]),
+        ("two_timescale(adam)", ["learning_rate", "ratio"]),
+        ("multi_lrsga(memory=5)", ["learning_rate", "tau"]),
     ],
 )
-def test_each_named_method_enters_in_its_fair_form(name, rates, form):
+def test_each_named_method_has_its_rates_tuned(name, rates):
     game = noisy(bounds=(-1, 1))
     method = entrant(game, name, None)
     grid = method.grid(Units(1.0, 1.0, 1.0), 16)
-    assert (list(grid), method.form, np.prod([*map(len, grid.values())])) == (rates, form, 16)
+    assert (list(grid), np.prod([*map(len, grid.values())])) == (rates, 16)
     optimizer = method.build(**{key: values[1] for key, values in grid.items()})
     assert jax.eval_shape(lambda: lrsga.solve(game, optimizer)).w.shape == (2,)
 

@@ -116,6 +116,49 @@ def test_schedules_and_wrappers_change_no_number(method):
     np.testing.assert_allclose(flat(w), expected, atol=1e-12)
 
 
+def end_on_batches(optimizer, offsets):
+    """Update k sees the game with `offsets[k]` added to F."""
+
+    def step(carry, offset):
+        w, state = carry
+
+        def batch_gradient(w):
+            return jax.tree.map(lambda g: g + offset, gradient(w))
+
+        def batch_losses(w):
+            return {name: loss + offset * optax.tree.sum(w[name]) for name, loss in losses(w).items()}
+
+        updates, state = optimizer.update(
+            batch_gradient(w), state, w, gradient_fn=batch_gradient, losses_fn=batch_losses
+        )
+        return (optax.apply_updates(w, updates), state), None
+
+    return flat(jax.jit(lambda w: jax.lax.scan(step, (w, optimizer.init(w)), jnp.array(offsets))[0][0])(start()))
+
+
+QUICK = ("same batch, capped", "extragradient", "alternating")
+WRAPPED = [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in METHODS]
+
+
+@pytest.mark.parametrize("method", WRAPPED, indirect=True)
+def test_accumulated_batches_step_as_their_mean_does(method):
+    batches = np.array([[3.0, -2.4], [-1.0, 1.6], [0.1, 0.5], [5.0, -4.4]])
+    accumulated = end_on_batches(optax.MultiSteps(method(0.1), 2, accumulator_dtype=float), batches.ravel())
+    np.testing.assert_allclose(accumulated, end_on_batches(method(0.1), batches.mean(1)), atol=1e-7)
+
+
+@pytest.mark.parametrize("method", WRAPPED, indirect=True)
+def test_weight_decay_and_clipping_before_the_method_hold(method):
+    def pushed(w):
+        return jax.tree.map(lambda g: g + 3, gradient(w))
+
+    optimizer = optax.chain(optax.add_decayed_weights(0.5), optax.clip_by_global_norm(2.0), method(0.1))
+    w, _, path = iterate(pushed, optimizer, start(), 1000, losses_fn=losses)
+    assert np.linalg.norm(path[1] - path[0]) < 1.5 * 0.1 * 2.0 < 0.1 * np.linalg.norm(flat(pushed(start())))
+    if method.func is not lrsga.lola:  # which need not rest where its gradient is zero
+        np.testing.assert_allclose(flat(pushed(w)) + 0.5 * flat(w), 0, atol=1e-6)
+
+
 def test_vmap_and_grad_over_the_rates_and_the_start(method):
     def distance(point):
         learning_rate, second, scale = point

@@ -1,4 +1,5 @@
 import functools
+import itertools
 import re
 
 import jax
@@ -71,6 +72,26 @@ def test_the_tandem_games_ends_in_a_sweep():
     runs = lrsga.sweep(lrsga.games.tandem(), method, grid, tol=1e-9, max_steps=1000, progress=False).squeeze()
     np.testing.assert_allclose(runs.w.sum("coordinate"), [(1 - 2 * alpha) / (1 - 4 * alpha), [1] * 3], atol=1e-8)
     assert (runs.status == Status.CONVERGED).values.tolist() == [[False] * 3, [True] * 3]
+
+
+@pytest.mark.parametrize("are_rows", [False, True])
+def test_by_default_each_player_is_foreseen_to_step_at_their_own_rate(are_rows):
+    rates = np.array([0.05, 0.1, 0.3])
+    plain = WavyGame(0, [2, 2, 2])
+    point = np.linspace(-1, 1, 6)
+    slopes, hessians = plain.derivatives(point)
+    gradient = np.concatenate([slope[own] for slope, own in zip(slopes, plain.rows, strict=True)])
+    direction = gradient.copy()
+    for i, j in itertools.permutations(range(3), 2):
+        own = plain.rows[i]
+        other = plain.rows[j]
+        direction[own] -= rates[j] * hessians[i][own, other] @ gradient[other]
+        direction[own] -= rates[j] * hessians[j][own, other] @ slopes[i][other]
+
+    w = jnp.asarray(point.reshape(3, 2))
+    game = lrsga.Game(lambda w: tuple(plain.losses(jnp.concatenate(list(w)))), w if are_rows else tuple(w))
+    solution = lrsga.solve(game, lrsga.lola(rates), max_steps=1)
+    np.testing.assert_allclose(flat(solution.w), point - np.repeat(rates, 2) * direction, atol=1e-13)
 
 
 def test_the_message_says_why_lola_did_not_converge():

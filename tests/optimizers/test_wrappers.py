@@ -8,6 +8,8 @@ import pytest
 
 import lrsga_jax as lrsga
 from lrsga_jax._files.names import find_method
+from lrsga_jax._game.problem import Problem
+from lrsga_jax._solve.choice import solver_for
 from tests.reference import flat, iterate
 
 RANDOM = np.random.default_rng(0)
@@ -90,12 +92,22 @@ FREE = {
     ),
 }
 BOUNDED = {
-    "descent": (lrsga.projected(SGD), stepped(lambda x, _: clip(x - RATE * field(x))), 1),
-    "extragradient": (lrsga.projected(EXTRA), stepped(lambda x, _: korpelevich(x)), 2),
-    "turns inside": (lrsga.projected(lrsga.alternating(SGD)), in_turn(lambda x: clip(x - RATE * field(x))), 3),
-    "turns outside": (lrsga.alternating(lrsga.projected(EXTRA)), in_turn(korpelevich), 6),
-    "lookahead": (lrsga.projected(lrsga.lookahead(EXTRA, 3, 0.4)), looking_ahead(korpelevich, 3, 0.4), 2),
-    "natural residual": (lrsga.alternating(SGD), in_turn(lambda x: x - RATE * (x - clip(x - field(x)))), 3),
+    "descent": (SGD, stepped(lambda x, _: clip(x - RATE * field(x))), 1),
+    "extragradient": (EXTRA, stepped(lambda x, _: korpelevich(x)), 2),
+    "projected twice": (lrsga.projected(EXTRA), stepped(lambda x, _: korpelevich(x)), 2),
+    "turns": (lrsga.alternating(SGD), in_turn(lambda x: clip(x - RATE * field(x))), 3),
+    "turns of extragradient": (lrsga.alternating(EXTRA), in_turn(korpelevich), 6),
+    "lookahead": (lrsga.lookahead(EXTRA, 3, 0.4), looking_ahead(korpelevich, 3, 0.4), 2),
+    "natural residual": (
+        lrsga.alternating(lrsga.multi_lrsga(RATE, 0.0)),
+        in_turn(lambda x: x - RATE * (x - clip(x - field(x)))),
+        3,
+    ),
+    "weight decay": (
+        optax.chain(optax.add_decayed_weights(0.5), EXTRA),
+        stepped(lambda x, _: clip(x - RATE * (field(clip(x - RATE * (field(x) + 0.5 * x))) + 0.5 * x))),
+        2,
+    ),
 }
 
 
@@ -118,20 +130,51 @@ def test_with_sets_in_solve_and_in_a_loop(name):
     solution = lrsga.solve(game, optimizer, max_steps=STEPS)
     np.testing.assert_allclose(flat(solution.w), expected, atol=1e-13)
     assert solution.evaluations == 1 + cost * STEPS
-    if name != "natural residual":
-        assert (np.abs(expected) == 1).any() or name == "lookahead"
-        w, *_ = iterate(on_rows, optimizer, game.w0, STEPS, projection_fn=lambda w: jnp.clip(w, -1, 1))
-        np.testing.assert_allclose(flat(w), expected, atol=1e-13)
+    in_loop = lrsga.projected(optimizer)
+    w, *_ = iterate(on_rows, in_loop, game.w0, STEPS, projection_fn=lambda w: jnp.clip(w, -1, 1))
+    np.testing.assert_allclose(flat(w), expected, atol=1e-13)
+    assert (np.abs(expected) == 1).any() or name in ("lookahead", "natural residual")
 
 
-def test_projected_extragradient_does_not_depend_on_the_scale_of_the_payoffs():
+@pytest.mark.parametrize(
+    ("optimizer", "calls"),
+    [
+        (EXTRA, 1),
+        (lrsga.extragradient(RATE, same_batch=False), 1),
+        (lrsga.multi_lrsga(RATE, same_batch=True), 1),
+        (optax.apply_if_finite(lrsga.lookahead(EXTRA), 1), 1),
+        (lrsga.alternating(EXTRA), 3),  # the later turns are traced once
+    ],
+)
+def test_solve_does_not_evaluate_again_the_gradient_that_it_has(optimizer, calls):
+    game = lrsga.Game(gradient=lambda w: jnp.sin(w), w0=START.reshape(3, 2))
+
+    def sines(optimizer):
+        solver, _ = solver_for(game, Problem.of(game), optimizer)
+        return str(solver.update.code.jaxpr).count(" sin ")
+
+    assert sines(optimizer) == sines(optax.chain(optax.add_decayed_weights(0.5), optimizer)) == calls
+
+
+def test_an_independent_sample_is_shifted_as_the_first_one_is():
+    optimizer = optax.chain(optax.add_decayed_weights(0.5), lrsga.extragradient(RATE, same_batch=False))
+    w = jnp.asarray(START)
+    state = optimizer.init(w)
+    updates, _ = optimizer.update(field(w), state, w, gradient_fn=field, fresh_gradient_fn=lambda x: field(x) + 1)
+    ahead = START - RATE * (field(START) + 0.5 * START)
+    np.testing.assert_allclose(updates, -RATE * (field(ahead) + 1 + 0.5 * START), atol=1e-13)
+    with pytest.raises(ValueError, match=" gradient_fn=F"):
+        optimizer.update(field(w), state, w, fresh_gradient_fn=field)
+
+
+def test_extragradient_on_sets_does_not_depend_on_the_scale_of_the_payoffs():
     table = RANDOM.normal(size=(4, 4))
 
     def end(scale):
         simplices = (optax.projections.projection_simplex,) * 2
         gradient = lambda w, table: (table @ w[1], -table.T @ w[0])  # noqa: E731
         game = lrsga.Game(gradient=gradient, w0=(jnp.full(4, 0.25),) * 2, projections=simplices, args=scale * table)
-        return lrsga.solve(game, lrsga.projected(lrsga.extragradient(0.2 / scale)), tol=0, max_steps=3000).w
+        return lrsga.solve(game, lrsga.extragradient(0.2 / scale), tol=0, max_steps=3000).w
 
     x, y = end(100.0)
     assert (x @ table).max() - (table @ y).min() < 1e-6

@@ -52,6 +52,16 @@ def test_a_chain_whose_parts_disagree_is_explained():
         lrsga.solve(game(), optax.chain(lrsga.lola(0.1), own(gradient_only)))
 
 
+def test_only_a_line_search_is_blamed_for_being_one():
+    with pytest.raises(TypeError, match="one objective.*without a line search"):
+        lrsga.solve(game(), optax.lbfgs())
+    for optimizer in optax.polyak_sgd(), optax.contrib.reduce_on_plateau():
+        with pytest.raises(TypeError, match="one objective.*needs only gradients"):
+            lrsga.solve(game(), optimizer)
+    with pytest.raises(TypeError, match="missing 1 required positional argument: 'value'"):
+        lrsga.solve(game(), own(lambda *args, **_: (lambda value: value)()))
+
+
 def test_shared_constraints_have_no_losses_to_give():
     shared = game(inequalities=lambda w: w["x"])
     with pytest.raises(ValueError, match="moves the multipliers"):

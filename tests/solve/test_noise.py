@@ -33,7 +33,7 @@ def test_a_run_is_the_plain_loop_over_the_documented_keys(same_batch):
     for noise, again in zip(first, first if same_batch else draws(seed, 2**32 - 1 - np.arange(steps)), strict=True):
         ahead = np.maximum(path[-1] - 0.1 * (MATRIX @ path[-1] + noise), -0.1)
         path.append(np.maximum(path[-1] - 0.1 * (MATRIX @ ahead + again), -0.1))
-    optimizer = lrsga.projected(lrsga.extragradient(0.1, same_batch=same_batch))
+    optimizer = lrsga.extragradient(0.1, same_batch=same_batch)
     solution = lrsga.solve(noisy(bounds=(-0.1, None)), optimizer, max_steps=steps, seed=seed, record_every=10)
     kept = np.array(path)[[0, 10, 20, 30, 40, 45]]
     np.testing.assert_allclose(solution.trace.w, kept, atol=1e-13)
@@ -73,21 +73,30 @@ def test_what_runs_on_the_exact_game_and_what_refuses_samples():
     assert lrsga.solve(game).status == lrsga.solve(game, optax.sgd(0.1), seed=None).status == lrsga.Status.CONVERGED
     with pytest.raises(ValueError, match="cannot run on samples.*seed=None"):
         lrsga.solve(game, lrsga.implicit_lrsga())
-    with pytest.warns(UserWarning, match="same_batch=True"):
-        jax.eval_shape(lambda: lrsga.solve(game, optax.chain(lrsga.scale_by_multi_lrsga(), optax.sgd(0.1))))
     for seed in -1, 2**32, 0.5, True, jax.random.key(0), jax.random.PRNGKey(0):
         with pytest.raises((TypeError, ValueError), match="seed must"):
             lrsga.solve(game, optax.sgd(0.1), seed=seed)
 
 
-@pytest.mark.filterwarnings("error")
-def test_no_warning_without_noise_or_with_one_batch_a_pair():
-    game = noisy(bounds=(-1, 1))
-    for optimizer, seed in (
-        (lrsga.multi_lrsga(0.1, same_batch=True), 0),
-        (lrsga.projected(lrsga.multi_lrsga(0.1)), None),
-    ):
-        assert jax.eval_shape(lambda: lrsga.solve(game, optimizer, seed=seed)).w.shape == (2,)  # noqa: B023
+@pytest.mark.parametrize("bounds", [None, pytest.param((-0.1, None), marks=pytest.mark.slow)])
+def test_multi_lrsga_pairs_its_batches_on_samples_and_only_there(bounds):
+    def run(seed, same_batch):
+        optimizer = optax.chain(lrsga.scale_by_multi_lrsga(0.5, same_batch=same_batch), optax.sgd(0.1))
+        solution = lrsga.solve(noisy(bounds=bounds), optimizer, seed=seed, max_steps=10)
+        return solution.w.tolist(), int(solution.evaluations)
+
+    paired = run(0, True)
+    assert run(0, None) == paired != run(0, False)
+    assert (paired[1], run(None, None)[1]) == (20, 11)
+
+
+def test_paired_batches_cancel_an_additive_noise():
+    def track(run):
+        return {"error": jnp.linalg.norm(jnp.vstack(run.state[0].matrices) - MATRIX)}
+
+    grid = {"learning_rate": [0.05], "tau": [0.5]}
+    runs = lrsga.sweep(noisy(), lrsga.multi_lrsga, grid, seeds=4, max_steps=200, record=[0], track=track)
+    assert runs.error_at_end.max() < 1e-8
 
 
 @pytest.mark.parametrize("sample", [lambda key, a, b: a, lambda key, a, b: (a, {"b": b}), lambda key, a, b: [a, b]])

@@ -45,6 +45,31 @@ def test_every_method_finds_it_and_evaluates_only_inside(name):
     np.testing.assert_allclose(flat(solution.w), [1, 1], atol=1e-5)
 
 
+@pytest.mark.parametrize("name", ["dense", "limited", "sga", "extragradient"])
+def test_a_loop_that_passes_the_projection_takes_the_steps_of_solve(name):
+    def project(w):
+        return box(-1, 1)(w[0]), w[1]
+
+    game = lrsga.Game(w0=(-0.5, -2.0), gradient=gradient, projections=(box(-1, 1), None))
+    w, _, path = iterate(gradient, lrsga.projected(METHODS[name]), game.w0, 600, projection_fn=project)
+    np.testing.assert_allclose(flat(w), [1, 1], atol=1e-5)
+    np.testing.assert_allclose(path[30], flat(lrsga.solve(game, METHODS[name], max_steps=30).w), atol=1e-12)
+
+
+def test_gradient_descent_crosses_a_box_in_one_step_whatever_the_units():
+    for scale in 1.0, 1e4:
+        game = lrsga.Game(w0=jnp.ones(2), gradient=lambda w, c: c * (w + 5), args=scale, bounds=(-1, 1))
+        solution = lrsga.solve(game, optax.sgd(1 / scale))
+        assert (solution.w.tolist(), solution.steps) == ([-1, -1], 1)
+
+
+def test_a_run_that_presses_on_a_bound_can_stall(x64_off):
+    game = lrsga.Game(w0=(0.0, 2.0), gradient=lambda w: (w[0] + 50, w[1] - 3), bounds=(0, None))
+    solution = lrsga.solve(game, optax.sgd(0.01), max_steps=20_000)
+    assert solution.status == lrsga.Status.STALLED
+    np.testing.assert_allclose(flat(solution.w), [0, 3], atol=1e-4)
+
+
 def test_a_random_matrix_game_matches_linear_programming():
     table = np.random.default_rng(0).standard_normal((6, 6))
     bounds = [(0, None)] * 6 + [(None, None)]

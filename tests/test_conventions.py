@@ -37,15 +37,9 @@ def test_a_game_keeps_its_own_copy_of_the_bounds():
     assert lrsga.solve(game, optax.sgd(1.0)).w.tolist() == [1, 1]
 
 
-@pytest.mark.parametrize("bounds", [[(0, 10), (0, 20)], ((0, None), (0, None)), [[-1, 1], [0, 2]]])
-def test_scipys_pairs_of_bounds_get_a_warning(bounds):
-    with pytest.warns(UserWarning, match=r"bounds is \(lower, upper\), so w\[0\] lies from .*as in SciPy"):
-        lrsga.Game(w0=(1.0, 1.0), gradient=lambda w: w, bounds=bounds)
-
-
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("bounds", [((0, 0), (10, 20)), ((0, 1), (1, 2)), (np.array([0, 1]), np.array([5, 6])), (0, 1)])
-def test_bounds_that_can_be_read_in_one_way_get_none(bounds):
+def test_bounds_that_can_be_read_in_one_way_are_accepted(bounds):
     assert "strategy sets" in repr(lrsga.Game(market, jnp.ones(2), args=1.0, bounds=bounds))
 
 
@@ -64,7 +58,7 @@ class Fields:
     ],
     ids=["a state of Flax", "a dataclass"],
 )
-def test_named_players_take_losses_by_name_and_warn_of_positions(start, value):
+def test_named_players_take_losses_by_name_only(start, value):
     by_name = {"G": value, "D": lambda w: -value(w)}
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
@@ -72,9 +66,8 @@ def test_named_players_take_losses_by_name_and_warn_of_positions(start, value):
             game = lrsga.Game(losses, start())
             assert flat(game.gradient(game.w0)).tolist() == [-2, 3]
         jax.eval_shape(lambda: lrsga.solve(game, lrsga.sos(0.1)))
-    with pytest.warns(UserWarning, match=r"entry 0 goes to w\S*D\S*, entry 1 goes to w\S*G"):
-        game = lrsga.Game(tuple(by_name.values()), start())
-    assert flat(game.gradient(game.w0)).tolist() == [2, -3]
+    with pytest.raises(ValueError, match="losses must be a dict with the keys"):
+        lrsga.Game(tuple(by_name.values()), start())
 
 
 @pytest.mark.parametrize(

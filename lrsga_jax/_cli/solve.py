@@ -48,14 +48,7 @@ def solve(
         float | None, typer.Option(help="The residual at which to stop. By default 1e-6, or all the precision allows.")
     ] = None,
     max_steps: Annotated[int, typer.Option(help="The most updates to make.")] = 100_000,
-    json: Annotated[
-        bool,
-        typer.Option(
-            "--json",
-            help="Print the result as JSON. Without --method this tunes multi_lrsga and reports its rates, "
-            "so add --method default for the fast run.",
-        ),
-    ] = False,
+    json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
     plot: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Draw the run into a .png, .pdf or .svg file.")
     ] = None,
@@ -106,12 +99,7 @@ def _run(
 ) -> tuple[str | None, Solution, Callable[..., Solution]]:
     """Prints the result, or gives it as JSON. The function repeats the run."""
     has_rates = learning_rate is not None or tau is not None
-    if json and not (method or has_rates):
-        say(
-            "With --json and no --method, this tunes multi_lrsga. For the default solver, add --method default.",
-            error=True,
-        )
-    method = method or ("multi_lrsga" if json or has_rates else "default")
+    method = method or ("multi_lrsga" if has_rates else "default")
     method = as_known(method, {"default": None, **METHODS})
     build = (lambda: None) if method == "default" else find_method(method, Path())
     found = find_game(game, Path())
@@ -145,17 +133,16 @@ def _run(
         diagnosis = diagnose(found, solution.w, **theory)
     except NO_DERIVATIVE:  # the answer stands without it
         diagnosis = None
+    gains = _gains(found, solution)
     report = None
     if json:
         ending = {"status": str(solution.status), "message": solution.message, "steps": solution.steps}
-        ending |= {} if is_tuned else {"evaluations": solution.evaluations}
+        ending["evaluations"] = solution.evaluations
         fields = {f.name: getattr(diagnosis, f.name, None) for f in dataclasses.fields(Diagnosis) if f.name[0] != "_"}
         run = {"game": game, "method": method, **rates, "tol": limits.tol}
         run["precision"] = str(Players.of(solution.w).dtype)
-        checked = {} if is_tuned else {"gains": _gains(found, solution)}
-        report = as_json(run | ending | _point(solution) | checked | {"diagnosis": fields})
+        report = as_json(run | ending | _point(solution) | {"gains": gains, "diagnosis": fields})
     else:
-        gains = _gains(found, solution)
         _show(solution, gains)
         cost = f"{solution.steps} steps and {solution.evaluations} evaluations of F"
         say(f"\n{solution.status} after {cost}. {solution.message}\n")

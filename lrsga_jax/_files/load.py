@@ -103,6 +103,8 @@ def _values(values: Range | list[Any]) -> Any:
         with contextlib.suppress(ValueError):
             if isinstance(value, str) and math.isfinite(float(value.replace(",", "."))):
                 raise TypeError(f"{value!r} is text. Write numbers without quotes, and with a decimal point.")
+    if all(type(value) is int for value in values) and len(set(values)) < len(values):
+        raise ValueError(f"{values} repeats a value. List each once, and write decimal points, not decimal commas.")
     return values
 
 

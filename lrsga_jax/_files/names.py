@@ -4,6 +4,7 @@ import ast
 import contextlib
 import functools
 import re
+import runpy
 import sys
 import traceback
 import types
@@ -13,7 +14,7 @@ from typing import Any
 
 from lrsga_jax import games
 from lrsga_jax._common.checks import suggestion
-from lrsga_jax._files.text import read_text
+from lrsga_jax._files.text import read_bytes
 from lrsga_jax._game.game import Game
 from lrsga_jax._optimizers.catalogue import METHODS
 from lrsga_jax._optimizers.composed import WRAPPERS, Build, fixing, wrapped
@@ -109,7 +110,7 @@ def find(reference: str, folder: Path, kind: str, known: Mapping[str, Any]) -> A
             f"Unknown {kind} {reference!r}. {suggestion(reference, known)} Or name your own as file.py:name."
         )
     path = (folder / file_of(reference)).resolve()
-    names = vars(_run(path, read_text(path)))
+    names = _run(path, read_bytes(path))
     if name not in names:
         public = [key for key, value in names.items() if key[0] != "_" and not isinstance(value, types.ModuleType)]
         raise ValueError(f"{path} defines no {name!r}. {suggestion(name, public)}")
@@ -117,12 +118,12 @@ def find(reference: str, folder: Path, kind: str, known: Mapping[str, Any]) -> A
 
 
 @functools.cache
-def _run(path: Path, text: str) -> types.ModuleType:
-    """Run a user's file once. Not by `import`, whose cached bytecode can miss a quick edit."""
-    module = types.ModuleType(_USER_MODULE + path.stem)
-    module.__file__ = str(path)
-    sys.modules[module.__name__] = module
+def _run(path: Path, content: bytes) -> dict[str, Any]:
+    """Run a user's file, once for each `content`. Not by `import`, whose cached bytecode can miss a quick edit."""
     if str(path.parent) not in sys.path:
         sys.path.append(str(path.parent))  # so that it can import its neighbours
-    exec(compile(text, path, "exec", dont_inherit=True), vars(module))
-    return module
+    try:
+        return runpy.run_path(str(path), run_name=_USER_MODULE + path.stem)
+    except SyntaxError as error:
+        place = f"{error.filename or path}, line {error.lineno or 1}"
+        raise ValueError(f"Python cannot read {place}: {error.msg}. Check it, and save the file as UTF-8.") from error

@@ -168,11 +168,6 @@ class Source:
             code = line.partition("#")[0]
             if UNKNOWN in code:
                 raise ValueError(f"{self.path}, line {number}: this is not UTF-8 text. Save the file as UTF-8.")
-            if re.search(r"\[[^\[\]]*(\d,\d+, |, -?\d+,\d)", code) and "." not in code:
-                raise ValueError(
-                    f"{self.path}, line {number}: some commas here may be decimal commas. "
-                    "Use decimal points, and a space after every comma between numbers."
-                )
         return data
 
     def _explain(self, problem: Any) -> tuple[str, str]:

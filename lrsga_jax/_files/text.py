@@ -9,7 +9,7 @@ UNKNOWN = "\ufffd"  # stands for each byte of a legacy code page, which is not g
 _COPIES = 6  # of a text, while it is decoded
 
 
-def _read_bytes(path: Path, remedy: str) -> bytes:
+def read_bytes(path: Path, remedy: str = "Check the path.") -> bytes:
     data = bytearray()
     try:
         if (size := path.stat().st_size) <= MOST_TEXT:
@@ -26,7 +26,7 @@ def _read_bytes(path: Path, remedy: str) -> bytes:
 
 def read_text(path: Path, remedy: str = "Check the path.") -> str:
     """Text in UTF-8, UTF-16 or UTF-32, with or without a byte-order mark, and with any line ends."""
-    data = _read_bytes(path, remedy)
+    data = read_bytes(path, remedy)
     if data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise ValueError(f"{path} is a spreadsheet or an archive. Save it as plain text, such as CSV.")
     if data.startswith((b"\x1f\x8b", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"BZh9")):

@@ -1,7 +1,5 @@
 """`bounds=`: from what the user wrote to a lower and an upper bound for each leaf of w."""
 
-import numbers
-import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
 
@@ -11,7 +9,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from lrsga_jax._common.checks import is_traced
-from lrsga_jax._game.players import Players, PyTree
+from lrsga_jax._game.players import Players, PyTree, by_name
 
 
 class Bounds(NamedTuple):
@@ -33,14 +31,24 @@ def checked_bounds(bounds: PyTree, w0: PyTree, projected: list[bool]) -> Bounds 
     """`projected` says for each player whether they have a projection."""
     if bounds is None:
         return None
+    if isinstance(bounds, Mapping) and set(bounds) == set(Bounds._fields):
+        bounds = Bounds(**bounds)
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise TypeError(
-            f"bounds must be a pair (lower, upper), as in bounds=(0, jnp.inf), but got {bounds!r}. "
-            "For SciPy's list of one pair a variable, write tuple(np.array(pairs).T)."
+            f"bounds must be a pair (lower, upper), as in bounds=(0, jnp.inf), or dict(lower=..., upper=...), but got "
+            f"{bounds!r}. For SciPy's list of one pair a variable, write tuple(np.array(pairs).T)."
+        )
+    if _may_be_two_intervals(bounds):
+        first, second = bounds
+        lows, highs = zip(first, second, strict=True)
+        raise ValueError(
+            f"bounds={bounds!r} has two readings. For one interval each, as in SciPy, write "
+            f"bounds=dict(lower={lows!r}, upper={highs!r}). For the lower bounds and then the upper ones, write "
+            f"bounds=dict(lower={first!r}, upper={second!r})."
+            + " For a bound on each row of w, write a column, as in [[1], [2]]."
+            * (getattr(w0, "ndim", 0) > 1)
         )
     players = Players.of(w0)
-    if players.dimension == 2:
-        _warn_of_pairs(bounds, players)
     lower, upper = _spread(bounds[0], w0, "lower", "w"), _spread(bounds[1], w0, "upper", "w")
     offset = 0
     for shape, low, high in zip(players.shapes, lower, upper, strict=True):
@@ -66,21 +74,35 @@ def checked_bounds(bounds: PyTree, w0: PyTree, projected: list[bool]) -> Bounds 
     return Bounds(players.treedef.unflatten(lower), players.treedef.unflatten(upper))
 
 
-def _warn_of_pairs(bounds: PyTree, players: Players) -> None:
-    """With two variables, (lower, upper) looks just like SciPy's one pair a variable."""
-    is_plain = all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in bounds)
-    if not is_plain or not all(isinstance(end, numbers.Real | None) for pair in bounds for end in pair):
-        return
-    (first_low, second_low), (first_high, second_high) = bounds
-    are_intervals = all(low is None or high is None or low < high for low, high in bounds)
-    if are_intervals and (second_low != first_high or second_low is None):
-        first, second = map(players.coordinate_name, range(2))
-        warnings.warn(
-            f"bounds is (lower, upper), so {first} lies from {first_low} to {first_high}, and {second} from "
-            f"{second_low} to {second_high}. If you meant one pair a variable, as in SciPy, write "
-            f"bounds=({[first_low, first_high]}, {[second_low, second_high]}). Arrays get no such warning.",
-            stacklevel=4,
-        )
+def _may_be_two_intervals(bounds: PyTree) -> bool:
+    """Whether (lower, upper) could as well be SciPy's one interval each, which would be another box."""
+    if isinstance(bounds, Bounds) or not all(type(pair) in (tuple, list) and len(pair) == 2 for pair in bounds):
+        return False
+    if _are_equal(bounds[0][1], bounds[1][0]):  # the two readings differ only by swapping these
+        return False
+    # A pair such as (0, 0) is a bound that both share, unless it stands in a list of tuples, as SciPy writes it.
+    may_fix = isinstance(bounds, list) and isinstance(bounds[0], tuple)
+
+    def is_interval(low: PyTree, high: PyTree) -> bool:
+        if low is None or high is None:
+            return True
+        if _are_equal(low, high):
+            return may_fix
+        try:
+            return is_traced((low, high)) or bool(np.less_equal(low, high).all())
+        except (TypeError, ValueError):  # they are containers, or differ in shape
+            return False
+
+    return all(is_interval(*pair) for pair in bounds)
+
+
+def _are_equal(first: PyTree, second: PyTree) -> bool:
+    if first is second or is_traced((first, second)):
+        return first is second
+    try:
+        return np.array_equal(first, second)
+    except ValueError:  # dicts of arrays
+        return False
 
 
 def _spread(bound: PyTree, part: PyTree, side: str, place: str) -> list[jax.Array | np.ndarray]:
@@ -93,8 +115,9 @@ def _spread(bound: PyTree, part: PyTree, side: str, place: str) -> list[jax.Arra
     names = [place + jax.tree_util.keystr(path) for path, _ in entries]
     if not entries:
         return []
+    keys = list(by_name(part))
     if jax.tree_util.all_leaves([bound]):
-        if np.ndim(bound) == 1 and len(bound) == len(entries) > 1 and not isinstance(part, Mapping):
+        if np.ndim(bound) == 1 and len(bound) == len(entries) > 1 and not keys:
             # For w = (x, y), two numbers may be one a player or one for each entry of a strategy.
             if any(leaf.shape[-1:] == (len(bound),) for leaf in jax.tree.leaves(part)):
                 raise ValueError(
@@ -104,12 +127,9 @@ def _spread(bound: PyTree, part: PyTree, side: str, place: str) -> list[jax.Arra
             parts = list(bound)
         else:
             parts = [bound] * len(entries)
-    elif isinstance(part, Mapping):
-        parts = (
-            [bound[path[0].key] for path, _ in entries]
-            if isinstance(bound, Mapping) and set(bound) == set(part)
-            else []
-        )
+    elif keys:
+        named = bound if isinstance(bound, Mapping) else by_name(bound)
+        parts = [named[key] for key in keys] if set(named) == set(keys) else []
     elif isinstance(bound, Mapping):
         parts = []
     else:
@@ -117,7 +137,7 @@ def _spread(bound: PyTree, part: PyTree, side: str, place: str) -> list[jax.Arra
     if len(parts) != len(entries):
         raise ValueError(
             f"The {side} bound of {place} must be one number, or mirror it with an entry for each of "
-            f"{', '.join(names)}, but got {bound!r}."
+            f"{', '.join(names)}{', by name' if keys else ''}, but got {bound!r}."
         )
     return [
         leaf

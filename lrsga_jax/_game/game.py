@@ -12,6 +12,7 @@ import numpy as np
 
 from lrsga_jax._game.bounds import Bounds, checked_bounds
 from lrsga_jax._game.gradient import Losses, all_losses, gradient_of, losses_are_defined, own_loss
+from lrsga_jax._game.nearest import check_projection
 from lrsga_jax._game.owned import Owned, OwnFunctions, checked_functions
 from lrsga_jax._game.players import InOrder, Players, PyTree, as_strategies
 from lrsga_jax._internals.tally import costing
@@ -30,10 +31,12 @@ class Game:
             sets the precision.
         gradient: The game gradient `F(w, *args)`, shaped as `w`, in place of `losses`.
         projections: For each player, the Euclidean projection onto their convex strategy set, or `None`.
-            For a bare array, one function that is applied to each row.
+            For a bare array, one function that is applied to each row. Each is tried at some points, and refused
+            if it does not give the nearest point there.
         args: Further arguments of the losses. Anything but a tuple counts as one argument.
         bounds: `(lower, upper)`, each a number or a pytree prefix of `w`. They may be infinite or equal. A player
-            can have finite bounds or a projection, but not both.
+            can have finite bounds or a projection, but not both. Two pairs that could also be one interval each,
+            as in SciPy, are refused: write `dict(lower=..., upper=...)`.
         inequalities, equalities: Functions `g(w, *args) <= 0` and `c(w, *args) == 0` that bind all players. Their
             values are floating arrays, or pytrees of such. A run may break them on its way.
         sample: `sample(key, *args)` gives the `args` of one noisy evaluation, such as a minibatch. Optimizers with
@@ -103,6 +106,12 @@ class Game:
         jax.eval_shape(lambda w: self.gradient(project(self, w)), w0)
         if sample is not None:
             jax.eval_shape(lambda w: sampled(self, jax.random.key(0)).gradient(project(self, w)), w0)
+        if callable(projections):
+            check_projection(projections, w0[0], "each row of w")
+        elif projections is not None:
+            for onto, strategy, name in zip(projections, players.split(w0)[0], players.names, strict=True):
+                if onto is not None:
+                    check_projection(onto, strategy, name)
 
     def gradient(self, w: PyTree) -> PyTree:
         """F(w): each player's gradient of their own loss, shaped as `w`."""

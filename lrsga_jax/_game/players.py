@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 import math
-import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 
 import jax
@@ -62,6 +61,15 @@ def _top_level(tree: PyTree) -> tuple[list[PyTree], PyTreeDef]:
     return jax.tree.flatten(tree, is_leaf=lambda node: node is not tree)
 
 
+def by_name(tree: PyTree) -> dict[Hashable, PyTree]:
+    """The direct children of a mapping, a dataclass or the like, in JAX's order. Empty if they have no names."""
+    if isinstance(tree, Sequence):
+        return {}
+    children = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
+    named = {getattr(path[0], "name", getattr(path[0], "key", None)): child for path, child in children if path}
+    return named if isinstance(tree, Mapping) or all(isinstance(name, str) for name in named) else {}
+
+
 @dataclasses.dataclass(frozen=True)
 class Players:
     """Who owns which numbers of a joint strategy. Holds shapes only, so it is static under `jit`."""
@@ -95,10 +103,6 @@ class Players:
                 "w has no players. They are its top-level entries: for at least two players write w = (x, y), "
                 "{'x': x, 'y': y} or an array with one row each, and for one write (x,)."
             )
-        keys = None
-        if owners and not isinstance(w, Sequence):
-            keys = tuple(getattr(path[0], "name", getattr(path[0], "key", None)) for path, _ in entries)
-        is_named = isinstance(w, Mapping) or (keys is not None and all(isinstance(key, str) for key in keys))
         return cls(
             treedef=treedef,
             shapes=shapes,
@@ -106,7 +110,7 @@ class Players:
             leaf_owners=tuple(owners),
             sizes=sizes,
             names=names,
-            keys=keys if is_named else None,
+            keys=tuple(by_name(w)) or None,
             are_dict=isinstance(w, dict),
             shardings=tuple(map(_sharding_of, leaves)),
         )
@@ -209,26 +213,21 @@ class Players:
         """The entries of a container that mirrors the top level of w."""
         if isinstance(values, InOrder) and len(values) == self.count:
             return values
-        if self.keys is not None and (self.are_dict or isinstance(values, Mapping)):
-            if not isinstance(values, Mapping) or set(values) != set(self.keys):
-                found = f"keys {list(values)}" if isinstance(values, Mapping) else f"a {type(values).__name__}"
+        # JAX may sort the names, so a position says nothing of the player whom the user meant.
+        if self.keys is not None and (self.count > 1 or self.are_dict or isinstance(values, Mapping)):
+            named = values if isinstance(values, Mapping) else by_name(values)
+            if set(named) != set(self.keys):
+                found = f"keys {list(named)}" if named else f"a {type(values).__name__}"
                 raise ValueError(
                     f"w has {self.count} named players, so {what} must be a dict with the keys {list(self.keys)}, "
                     f"but got {found}."
                 )
-            return InOrder(values[key] for key in self.keys)
+            return InOrder(named[key] for key in self.keys)
         if isinstance(values, Mapping):
             raise ValueError(f"{what} is a dict but w is not. Give both the same kind of container.")
         entries = InOrder(values if isinstance(values, Sequence) else _top_level(values)[0])
         if len(entries) != self.count:
             raise ValueError(
                 f"Got {len(entries)} {what} for {self.count} players. Give one for each top-level entry of w."
-            )
-        if self.keys is not None and self.count > 1 and isinstance(values, Sequence):
-            pairs = ", ".join(f"entry {place} goes to {name}" for place, name in enumerate(self.names))
-            warnings.warn(
-                f"The {what} are given by position, but the players have names, which JAX may have sorted: {pairs}. "
-                f"Give the {what} as a dict with the keys {list(self.keys)}.",
-                stacklevel=2,
             )
         return entries

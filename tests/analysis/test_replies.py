@@ -110,7 +110,7 @@ def test_the_error_of_w_does_not_make_a_linear_loss_unbounded():
 
 def test_an_overflow_is_no_gain_but_a_pole_is():
     assert alone(lambda x: jnp.where(x > 5, -jnp.inf, jnp.exp(100 * x**2)), 0.0)[1] == 0
-    assert alone(jnp.log, 0.5, bounds=((0, None), (1, None)))[1] == np.inf
+    assert alone(jnp.log, 0.5, bounds={"lower": (0, None), "upper": (1, None)})[1] == np.inf
 
 
 def test_a_large_variable_excuses_no_breach_of_a_small_one(x64_off):

@@ -220,13 +220,11 @@ def test_a_file_that_is_too_large_is_named(lrsga_command, monkeypatch):
     assert "Cannot write run.png: File too large" in printed and "ulimit" in printed
 
 
-def test_the_command_runs_the_default_solver_and_tells_old_programs_of_it(lrsga_command, capsys):
-    assert "The method was the exact step" in " ".join(lrsga_command("solve bilinear").split())
-    assert "exact step" in json.loads(lrsga_command("solve bilinear --json --method default"))["message"]
-    with pytest.raises(SystemExit):
-        main(["solve", "bilinear", "--json"])
-    out, err = capsys.readouterr()
-    assert json.loads(out)["method"] == "multi_lrsga" and "--method default" in err
+def test_json_changes_only_the_format(lrsga_command):
+    text = " ".join(lrsga_command("solve bilinear").split())
+    result = json.loads(lrsga_command("solve bilinear --json"))
+    assert "The method was the exact step" in result["message"] and result["message"] in text
+    assert f"after {result['steps']} steps and {result['evaluations']} evaluations" in text
 
 
 def test_solve_knows_a_method_however_it_is_spelled(lrsga_command):

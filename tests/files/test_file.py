@@ -105,7 +105,7 @@ def test_compared_methods_each_get_their_own_hyperparameters(load):
         (HEAD + "tau = []", "line 4, grid.tau: .*empty"),
         (HEAD + "tau = [nan]", "NaN"),
         (HEAD + 'tau = ["0.5"]', "without quotes"),
-        (HEAD + "tau = [0,5, 1,5]", "line 4: .*decimal commas"),
+        (HEAD + "tau = [0,5, 1,5]", "line 4, grid.tau: .*decimal commas"),
         (HEAD + "tau = 0,5", "not valid TOML.*line 4"),
         ("tol = -1\n" + HEAD, "line 1, tol: .*greater than or equal to 0"),
         ('game = "bilinear"\n[grid]\ntau = 1', "'learning_rate' is missing"),
@@ -199,3 +199,18 @@ def test_a_name_that_args_takes_too_reaches_each_method_of_a_list(load, tmp_path
     runs = lrsga.sweep(**load(text + "[grid]\nlearning_rate = [0.5]\ntau = [0.0, 2.0]\n"))
     # One step of w − η (I − τA) F from (1, 1), where F = (1, −1) and AF = (−1, −1).
     assert runs.w.squeeze().values.tolist() == [[[0.5, 1.5], [-0.5, 0.5]], [[0.5, 1.5]] * 2]
+
+
+def test_commas_need_no_spaces(load):
+    assert list(load(HEAD + "tau = [1,2, 4]")["grid"]["tau"]) == [1, 2, 4]
+
+
+def test_a_python_file_is_read_as_python_reads_it(load, tmp_path):
+    source = "import lrsga_jax\ngame = lrsga_jax.Game(w0={'Süd': 1.0, 'Sød': 2.0}, gradient=lambda w: w)\n"
+    text = HEAD.replace("bilinear", "mine.py:game")
+    for content in source.encode("utf-8-sig"), f"# coding: latin-1\n{source}".encode("latin-1"):
+        (tmp_path / "mine.py").write_bytes(content)
+        assert load(text)["game"].w0 == {"Süd": 1, "Sød": 2}
+    (tmp_path / "mine.py").write_bytes(source.encode("latin-1"))
+    with pytest.raises(ValueError, match=r"mine.py, line 2.*save the file as UTF-8"):
+        load(text)

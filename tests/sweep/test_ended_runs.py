@@ -113,6 +113,7 @@ def test_however_a_run_ends_the_gradient_is_not_evaluated_further():
 def test_nor_are_the_projection_and_the_optimizers_own_calls_in_the_accelerator_form():
     spy = Spy()
     game = lrsga.Game(w0=[jnp.array([3.0, 4.0])], gradient=lambda w: [spy(w[0]) - 1], projections=spy)
+    spy.take()  # the game has tried its projection
     rates = [0.5, 30.0, 0.01]
     statuses = check_against_solve(spy, game, lambda value: lrsga.extragradient(value), rates, "gpu", Limits(1, 8))
     assert statuses == {Status.CONVERGED, Status.DIVERGED, Status.MAX_STEPS}

@@ -30,6 +30,13 @@ def sweep(
     extend: Annotated[
         bool, typer.Option("--extend", help="Let the stored sweep grow to more grid values or starts.")
     ] = False,
+    assume_unchanged: Annotated[
+        bool,
+        typer.Option(
+            "--assume-unchanged",
+            help="Vouch that code which the store cannot check, such as a host callback, is as it was.",
+        ),
+    ] = False,
     style: StyleOption = None,
     size: SizeOption = None,
 ) -> None:
@@ -41,7 +48,13 @@ def sweep(
     arguments = load_sweep_file(file, say=say if leads else lambda text: None)
     output = output_for(out, csv, arguments["record"] is not None)
     try:
-        runs = run.sweep(**arguments, store=out / STORE, extend=extend, progress=None if leads else False)
+        runs = run.sweep(
+            **arguments,
+            store=out / STORE,
+            extend=extend,
+            assume_unchanged=assume_unchanged,
+            progress=None if leads else False,
+        )
     except KeyboardInterrupt:
         say("Interrupted. Finished chunks are kept: run the same command to resume.", error=True)
         raise typer.Exit(130) from None

@@ -1,6 +1,7 @@
 """What the two kinds of comparison share: the methods' turns, and where their sweeps are kept."""
 
 import hashlib
+import itertools
 import json
 import re
 from collections.abc import Callable, Sequence
@@ -53,18 +54,23 @@ class Host(NamedTuple):
             job = build_job(
                 game, method.build, checked_axes(grid), options["starts"], limits, seeds=options.get("seeds")
             )
-            path = self.folder / store_name(
-                method, grid, observed(job, options.get("record"), None, options.get("track"))
-            )
+            job = observed(job, options.get("record"), None, options.get("track"))
+            path = store_path(self.folder, method, grid, job)
         runs = sweep_within(limits, game, method.build, grid, path, self.progress, **options).load()
         return runs, None if path is None else path.name
 
 
-def store_name(method: Method, grid: Grid, job: Job) -> str:
+def store_path(folder: Path, method: Method, grid: Grid, job: Job) -> Path:
     """Each sweep has its own store, so that changing one method or option neither mixes results nor loses any."""
     tracks = [] if job.track is None else [program.fingerprint() for program in job.track.programs]
     arrays = [job.starts, *grid.values(), job.seeds, None if job.record is None else job.record.steps]
     digests = [None if array is None else array_digest(array) for array in arrays]
-    identity = [[*fingerprints(job), *tracks], list(grid), digests, job.limits]
+    prints = [*fingerprints(job), *tracks]
+    identity = [prints, list(grid), digests, job.limits]
     digest = hashlib.sha256(json.dumps(identity).encode()).hexdigest()[:16]
-    return f"{re.sub(r'[^A-Za-z0-9]+', '_', method.name.rpartition(':')[2])[:40]}-{digest}.zarr"
+    stem = f"{re.sub(r'[^A-Za-z0-9]+', '_', method.name.rpartition(':')[2])[:40]}-{digest}"
+    if not any(one.is_partial for one in prints):
+        return folder / f"{stem}.zarr"
+    # A host callback may have changed under the same digest, so its runs are never used again.
+    paths = (folder / f"{stem}-{number}.zarr" for number in itertools.count(1))
+    return next(path for path in paths if not path.exists())

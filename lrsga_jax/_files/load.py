@@ -85,7 +85,13 @@ def load_sweep_file(path: Path, say: Callable[[str], object] | None = None) -> d
     check_run_count(points * generated_count(says.starts))
     method = next(iter(methods.values()))
     if len(methods) > 1 or isinstance(says.method, dict):
-        grid, method = {"method": list(methods)} | grid, _one_of(methods, [*keywords(args).known, *for_game])
+        if "optimizer" in (*grid, *keywords(args).known):
+            raise ValueError(
+                f"{source.place('method')}: these methods make an axis 'optimizer', and the grid or args has that name "
+                "too. Rename it there."
+            )
+        grid = {"optimizer": list(methods)} | grid
+        method = _one_of(methods, [*keywords(args).known, *for_game])
     family = (
         taking((one for one in parameters_of(found) if one.name in for_game), lambda **point: found(**point))
         if for_game
@@ -118,11 +124,11 @@ def _steps(steps: Range | list[int]) -> Any:
 
 
 def _one_of(methods: dict[str, Callable[..., Any]], for_game: list[str]) -> Callable[..., Any]:
-    def compared(method: str, **point: Any) -> Any:
-        return methods[method](**for_method(methods[method], for_game, point))
+    def compared(optimizer: str, **point: Any) -> Any:
+        return methods[optimizer](**for_method(methods[optimizer], for_game, point))
 
     # It names all that any of them names, or a name that `args` takes too would not reach it.
-    names = dict.fromkeys(["method", *(name for one in methods.values() for name in keywords(one).known)])
+    names = dict.fromkeys(["optimizer", *(name for one in methods.values() for name in keywords(one).known)])
     named = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None) for name in names]
     others = inspect.Parameter("_others", inspect.Parameter.VAR_KEYWORD)
     return taking([*named, others], compared)

@@ -15,7 +15,6 @@ import numpy as np
 from lrsga_jax._common.files import local_path, written_atomically
 from lrsga_jax._solve.result import Status
 from lrsga_jax._store.layout import Chunks
-from lrsga_jax._sweep.grid import COSTS
 
 _DPI = 200  # unless a style sets it
 _NO_DATE = {".pdf": {"CreationDate": None}, ".svg": {"Date": None}}
@@ -78,10 +77,8 @@ class Output:
     def sweep_table(self, name: str, runs: Any) -> None:
         """One row a run, read block by block, so that a large store fits in memory."""
         dims = runs.status.dims
-        # Later variables come last, so that w keeps its columns.
-        costs = [key for key in COSTS if key in runs.data_vars and runs[key].attrs.get("long_name") != key]
-        first, last = ["steps", "residual", "rate", "w"], [key for key in ("curve", *costs) if key in runs.data_vars]
-        names = [*first, *(key for key in runs.data_vars if key not in ("status", *first, *last)), *last]
+        # The variables that take several columns come last.
+        names = sorted(runs.drop_vars("status").data_vars, key=lambda key: runs[key].ndim)
         header = [*dims, "status"]
         for key in names:
             header += [key] if runs[key].dims == dims else [f"{key}_{j}" for j in runs[runs[key].dims[-1]].values]

@@ -21,12 +21,24 @@ from lrsga_jax._internals.code import Code, IsFree, array_digest, digest_of
 from lrsga_jax._internals.literals import substituted
 
 NO_DERIVATIVE = (TypeError, ValueError, NotImplementedError, jax.errors.UnexpectedTracerError)  # what JAX then raises
-_LIBRARY_CALLS = r"@(lapack_|cu|hip|mhlo\.|Sharding|Lu|Qr|Eigh|ApproxTopK|Householder|ProductOf)"
+# The custom calls of JAX itself, whose code the versions of JAX and jaxlib settle. A name must match in full.
+_ROUTINES = (
+    "trsm|getrf|geqrf|geqp3|(or|un)[gm]qr|potrf|gesdd|gesvd[jp]?|(sy|he)(evd|trd)|syrk|geev|gees|gehrd|gtsv|csrlsvqr"
+)
+_JAX_CALLS = re.compile(
+    rf"(lapack_[sdcz]|(cu|hip|oneapi)solver_)({_ROUTINES})_ffi"
+    r"|(cu|hip|oneapi)sparse_(gtsv2|(coo|csr)_(fromdense|todense|matvec|matmat))_ffi(_v2)?"
+    r"|(cu|hip|oneapi)hybrid_(eig_real|eig_comp|geqp3)"
+    r"|(cpu|cu|hip|oneapi)_(threefry2x32|cholesky_update|digamma|lgamma|csr_sparse_dense)_ffi"
+    r"|(cu|hip|oneapi)_(lu_pivots_to_permutation|tridiagonal_solve_perturbed)|tridiagonal_solve_perturbed_ffi"
+    r"|(mhlo|stablehlo)\.\w+|Sharding|LayoutConstraint|AllocateBuffer|annotate_device_placement"
+    r"|LuDecomposition|Qr|Eigh|ApproxTopK|ProductOfElementaryHouseholderReflectors"
+)
 
 
 class Fingerprint(NamedTuple):
     digest: str
-    has_callbacks: bool  # code on the host or in another library, which the digest cannot see
+    is_partial: bool  # there is code on the host or in another library, which the digest cannot see
 
 
 @jax.tree_util.register_dataclass
@@ -83,10 +95,11 @@ class Program:
         # Functions are numbered, so that renaming one is no change.
         numbers = {name: f"@{n}" for n, name in enumerate(re.findall(r"func\.func \w+ (@[^\s(]+)", text))}
         text = re.sub(r"@[^\s(]+", lambda found: numbers.get(found[0], found[0]), text)
-        calls = re.findall(r"custom_call (@[^\s(]+)", text)
-        has_callbacks = any(not re.search(_LIBRARY_CALLS, call) for call in calls) or "stablehlo.send" in text
+        # A call that gives back no array, such as that of `jax.debug.print`, changes no number.
+        calls = re.findall(r"custom_call @([^\s(]+).* -> .*tensor<", text)
+        is_partial = not all(map(_JAX_CALLS.fullmatch, calls)) or "stablehlo.recv" in text  # a TPU's callback
         # The text need not show the arrays that a jitted function closes over: JAX may pass them as arguments.
-        return Fingerprint(digest_of([text, *self.code.arrays, *map(array_digest, self.constants)]), has_callbacks)
+        return Fingerprint(digest_of([text, *self.code.arrays, *map(array_digest, self.constants)]), is_partial)
 
 
 def _pull_back(program: Program, *inputs: PyTree) -> PyTree:

@@ -1,6 +1,7 @@
 """Single files of a store: their digests, reading and writing."""
 
 import contextlib
+import errno
 import hashlib
 import json
 import os
@@ -56,6 +57,12 @@ def explaining_disk_errors(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
+        if error.errno in (errno.ENOSYS, errno.ENOLCK, errno.ENOTSUP):
+            raise OSError(
+                error.errno,
+                f"Cannot write to {path}: {error.strerror}. A store needs file locks (flock) to keep other writers "
+                "out. Mount this file system with them, as with -o flock on Lustre, or put the store on another disk.",
+            ) from error
         remedy = disk_remedy(error) or "Make the folder writable or copy the store elsewhere"
         raise OSError(
             error.errno,

@@ -1,4 +1,7 @@
-"""Extending a store. The larger one is built beside it, and takes its place only when it is whole."""
+"""Extending a store, or migrating one of format 1.
+
+The new one is built beside it, and takes its place only when it is whole.
+"""
 
 import functools
 import hashlib
@@ -117,7 +120,7 @@ def discard(path: Path) -> None:
 def replace(old: Store, draft: Path, absorbed: list[Path]) -> None:
     path = old.path
     for entry in path.iterdir():  # what the user has put into the store's folder
-        if entry.name not in ("zarr.json", *old.coordinates, *old.variables):
+        if entry.name not in ("zarr.json", *old.folders.values(), *old.coordinates, *old.variables):
             if entry.is_dir():
                 shutil.copytree(entry, draft / entry.name, symlinks=True, dirs_exist_ok=True)
             else:

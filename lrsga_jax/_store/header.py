@@ -72,7 +72,7 @@ def create(path: Path, layout: Layout, chunks: Chunks) -> None:
 
 
 def write_header(path: Path, header: dict[str, Any]) -> None:
-    for file in [_SPARE] * (path / SEALS).is_dir() + [Path("zarr.json")]:
+    for file in _SPARE, Path("zarr.json"):
         write_json(path / file, header, durable=True)
 
 

@@ -2,11 +2,25 @@
 
 import dataclasses
 import math
+from collections.abc import Collection
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 Results: TypeAlias = dict[str, np.ndarray]
+
+# xarray's `sel` takes these for itself, so no dimension has such a name. An older store's gets the one beside it.
+SEL_KEYWORDS = {"method": "optimizer", "drop": "drop_", "tolerance": "tolerance_"}
+
+
+def selectable(dimension: str, taken: Collection[object]) -> str:
+    """The name under which a stored dimension is shown, given the names of all the store's arrays."""
+    if dimension not in SEL_KEYWORDS:
+        return dimension
+    name = SEL_KEYWORDS[dimension]
+    while name in taken:
+        name += "_"
+    return name
 
 
 def padded(w: np.ndarray, size: int) -> np.ndarray:

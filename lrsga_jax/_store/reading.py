@@ -8,6 +8,7 @@ import zarr
 
 from lrsga_jax._store.growth import standing
 from lrsga_jax._store.header import is_saved_copy
+from lrsga_jax._store.layout import selectable
 from lrsga_jax._store.store import Store
 
 _MOST_NAMED = 5
@@ -22,23 +23,39 @@ def _stamp(path: Path) -> tuple[int, int] | None:
 
 
 class _View(zarr.storage.WrapperStore):  # type: ignore[type-arg]
+    """Zarr reads a whole chunk with `get` or, in its fused codec pipeline, with `get_sync`."""
+
     def __init__(self, path: Path, hidden: frozenset[str]) -> None:
         super().__init__(zarr.storage.LocalStore(path, read_only=True))
         self.folder, self.hidden, self.stamp = path, hidden, _stamp(path)
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        if _stamp(self.folder) != self.stamp:  # the same keys would now give other cells
+        return self._shown(key, await self._store.get(key, prototype, byte_range))
+
+    def get_sync(self, key: str, **options: Any) -> Any:
+        return self._shown(key, self._store.get_sync(key, **options))
+
+    def _shown(self, key: str, content: Any) -> Any:
+        """Called after the read, so that no extension can come between the check and the read."""
+        if _stamp(self.folder) != self.stamp:  # the same keys now give other cells
             raise RuntimeError(
                 f"{self.folder} has been extended, moved or replaced since this dataset was opened. Open it again "
                 "with load_sweep, or call .load() on a dataset that you want to keep."
             )
-        return None if key in self.hidden else await self._store.get(key, prototype, byte_range)
+        return None if key in self.hidden else content
+
+
+def _with_selectable_dims(runs: xr.Dataset) -> xr.Dataset:
+    if "optimizer" in runs.coords and runs["optimizer"].dims == ("method",):  # in a copy saved from 0.3.0's results
+        runs = runs.drop_vars("optimizer")
+    names = {name: selectable(str(name), runs.variables) for name in runs.dims}
+    return runs.rename({old: new for old, new in names.items() if old != new})
 
 
 def open_dataset(path: Path, partial: bool) -> xr.Dataset:
     path = standing(path.resolve())
     if is_saved_copy(path):
-        return xr.open_zarr(path, chunks=None)  # type: ignore[arg-type]
+        return _with_selectable_dims(xr.open_zarr(path, chunks=None))  # type: ignore[arg-type]
     return dataset_of(Store(path), partial)
 
 
@@ -63,4 +80,4 @@ def dataset_of(store: Store, partial: bool = False) -> xr.Dataset:
     runs = xr.open_zarr(view, chunks=None, mask_and_scale=bool(faults), zarr_format=3)  # type: ignore[arg-type]
     for variable in runs.variables.values():
         variable.attrs.pop("_FillValue", None)
-    return runs[store.variables]
+    return _with_selectable_dims(runs[store.variables])

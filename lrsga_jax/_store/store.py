@@ -1,11 +1,13 @@
 """A sweep on disk, as Zarr.
 
 Each file appears by a rename. A chunk is finished when its seal, written last, holds the digests of its files. So a
-writer may die at any moment, and there is no journal to repair. Format 1 has no seals: there a chunk must decode.
+writer may die at any moment, and there is no journal to repair. Format 1 has no seals: there a chunk must decode,
+and nothing is written.
 """
 
 import functools
 import json
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +17,7 @@ import zarr
 from lrsga_jax._internals.code import array_digest
 from lrsga_jax._store.files import explaining_disk_errors, file_digest, read_json, values_digest, write_json
 from lrsga_jax._store.header import SEALS, arrays_in, mend_header, read_header, write_header
-from lrsga_jax._store.layout import Chunks, Layout, Results
+from lrsga_jax._store.layout import Chunks, Layout, Results, selectable
 
 FIRST_VARIABLES = ["status", "steps", "residual", "rate", "w"]  # of a store that does not list its own
 
@@ -28,16 +30,20 @@ class Store:
         self.header, self.damaged_metadata = read_header(path)
         self.attrs = self.header["attributes"]
         self.is_sealed = (path / SEALS).is_dir()
-        status = self._array("status")
-        self.dims: tuple[str, ...] = status.metadata.dimension_names
-        self.chunks = Chunks(status.shape, status.chunks)
         self.variables: list[str] = json.loads(self.attrs.get("variables", "null")) or FIRST_VARIABLES
+        self.folders: dict[str, str] = {}  # of the dimensions, whose names may differ on disk
+        status = self._array("status")
+        on_disk = status.metadata.dimension_names
+        self.folders = {selectable(name, [*on_disk, *self.variables]): name for name in on_disk}
+        self.dims = tuple(self.folders)
+        self.chunks = Chunks(status.shape, status.chunks)
         # Written in this order, so that a status implies the rest.
         self._arrays = {name: self._array(name) for name in reversed(self.variables)}
         self._whole: set[int] = set()
 
     def _array(self, name: str) -> Any:
         """By the root's copy of its metadata, so that its own may be damaged."""
+        name = self.folders.get(name, name)
         metadata = arrays_in(self.header).get(name) or read_json(self.path / name / "zarr.json")
         if metadata is None:
             raise ValueError(f"{self.path} is damaged: its array {name} is missing. Write the sweep to a new folder.")
@@ -87,6 +93,9 @@ class Store:
     def is_finished(self, chunk: int) -> bool:
         return self.faults(chunk) == []
 
+    def finished(self) -> Iterator[int]:
+        return filter(self.is_finished, range(len(self.chunks)))
+
     def unfinished(self) -> list[int]:
         """Damaged chunks too."""
         return [chunk for chunk in range(len(self.chunks)) if not self.is_finished(chunk)]
@@ -96,13 +105,11 @@ class Store:
 
     def write(self, chunk: int, results: Results) -> None:
         with explaining_disk_errors(self.path):
-            # Whatever marks the chunk as finished goes first, and comes back last.
-            (self._seal_file(chunk) if self.is_sealed else self.path / self.files(chunk)[-1]).unlink(missing_ok=True)
+            self._seal_file(chunk).unlink(missing_ok=True)
             for (name, array), file in zip(self._arrays.items(), self.files(chunk), strict=True):
                 (self.path / file).unlink(missing_ok=True)  # or Zarr would read a damaged one to fill its margin
                 array[self.chunks.region(chunk)] = results[name]
-            if self.is_sealed:
-                write_json(self._seal_file(chunk), self._digests(chunk))
+            write_json(self._seal_file(chunk), self._digests(chunk))
         self._whole.add(chunk)
 
     @functools.cached_property
@@ -114,6 +121,7 @@ class Store:
 
     def denies(self, name: str, values: np.ndarray) -> bool:
         """Whether what the store knows of a coordinate rules these values out."""
+        name = self.folders.get(name, name)
         if "coordinate_digests" in self.attrs:
             return values_digest(values) != json.loads(self.attrs["coordinate_digests"])[name]
         if name == "w0":
@@ -136,7 +144,7 @@ class Store:
         mend_header(self.path)
         for name, values in self.coordinates.items():
             if values is None:
-                for file in (self.path / name / "c").rglob("*"):
+                for file in (self.path / self.folders.get(name, name) / "c").rglob("*"):
                     if file.is_file():
                         file.unlink()
                 self._array(name)[:] = self.coordinates[name] = layout.coordinates[name][1]

@@ -43,11 +43,12 @@ class Writers:
     def gate(self) -> filelock.BaseFileLock:
         """Held to create the store and to take or probe a lock, since a probe takes the lock for a moment."""
         self.folder.mkdir(parents=True, exist_ok=True)
-        return filelock.FileLock(self.folder / "gate")
+        return _lock(self.folder / "gate")
 
     @contextlib.contextmanager
-    def joined(self) -> Iterator[None]:
-        lock = filelock.FileLock(self._file(self.rank))
+    def joined(self, check: Callable[[], None] = lambda: None) -> Iterator[None]:
+        """`check` may refuse. It runs when no other launch is writing, and before this process counts as present."""
+        lock = _lock(self._file(self.rank))
         with self.gate():
             rivals = [file for file in self.folder.glob("*-of-*") if not file.name.endswith(f"-of-{self.count}")]
             if any(map(_is_held, [self._file(self.rank), *rivals])):
@@ -55,6 +56,7 @@ class Writers:
                     f"Another process is writing to {self.store}. Wait for it or stop it. "
                     "To share one sweep among processes, start them together with jax.distributed."
                 )
+            check()
             lock.acquire()
         self.since = time.monotonic()
         try:
@@ -67,6 +69,24 @@ class Writers:
             raise
         finally:
             lock.release()
+
+    def meet(self, have_met: Callable[[], bool]) -> None:
+        """Wait until all processes have joined. `have_met` tells that from their work, once some may have left."""
+        while True:
+            with self.gate():
+                absent = [rank for rank in range(self.count) if rank != self.rank and not _is_held(self._file(rank))]
+            if not absent or have_met():
+                return
+            for rank in absent:
+                self._check_peer(rank, is_overdue=time.monotonic() > self.since + self.patience)
+            time.sleep(0.2)
+
+    def _check_peer(self, rank: int, is_overdue: bool) -> None:
+        if is_overdue or self._read_note(rank) not in (b"", self.old_notes[rank]):
+            raise RuntimeError(
+                f"Process {rank} of {self.count} is not writing its share of {self.store}. It has stopped, "
+                "or it does not see the same folder. Finished chunks are kept: run the sweep again to resume."
+            )
 
     def owner(self, chunk: int) -> int:
         return chunk % self.count
@@ -88,11 +108,7 @@ class Writers:
             for rank, since in free_since.items():
                 # A lock is asked of the server and a file of the cache, so a free lock can come before its chunks.
                 is_overdue = now > since + VISIBILITY and (rank in self.seen or now > self.since + self.patience)
-                if is_overdue or self._read_note(rank) not in (b"", self.old_notes[rank]):
-                    raise RuntimeError(
-                        f"Process {rank} of {self.count} is not writing its share of {self.store}. It has stopped, "
-                        "or it does not see the same folder. Finished chunks are kept: run the sweep again to resume."
-                    )
+                self._check_peer(rank, is_overdue)
             time.sleep(0.2 if chunks else 0)
 
 
@@ -120,9 +136,14 @@ def ending_on_sigterm() -> Iterator[None]:
             set_handler(signal.SIGTERM, native)
 
 
+def _lock(file: Path) -> filelock.BaseFileLock:
+    # A soft lock is a file that outlives a killed process, and that a process on another host cannot judge.
+    return filelock.FileLock(file, fallback_to_soft=False)
+
+
 def _is_held(file: Path) -> bool:
     try:
-        with filelock.FileLock(file, blocking=False):
+        with _lock(file).acquire(blocking=False):
             return False
     except filelock.Timeout:
         return True

@@ -24,29 +24,26 @@ def variables(job: Job) -> dict[str, Variable]:
     found = {
         "status": one_a_run(np.int8, "why the run ended", **flags),
         "steps": one_a_run(np.int32, "updates made"),
+        "evaluations": one_a_run(np.int32, "evaluations of F"),
         "residual": one_a_run(real, "last residual"),
         "rate": one_a_run(real, "mean contraction of the residual in a step"),
+        "late_rate": one_a_run(real, "factor of the residual in a step, late in the run"),
+        "trend": one_a_run(np.int8, "where the residual is heading", **trends),
         "w": Variable(
             (*job.dims, "coordinate"), (*job.shape, job.players.dimension), real, {"long_name": "last point"}
         ),
-        "late_rate": one_a_run(real, "factor of the residual in a step, late in the run"),
-        "trend": one_a_run(np.int8, "where the residual is heading", **trends),
     }
-    costs = {"evaluations": one_a_run(np.int32, "evaluations of F")}
     if job.record is not None:
         along = Variable((*job.dims, "step"), (*job.shape, len(job.record.steps)), real, {})
         found["curve"] = along._replace(attrs={"long_name": "residual at the recorded steps"})
         description = {"long_name": "evaluations of F up to the recorded steps"}
-        costs["curve_evaluations"] = along._replace(dtype=np.dtype(float), attrs=description)
+        found["curve_evaluations"] = along._replace(dtype=np.dtype(float), attrs=description)
     # The user's own variables have their names for a description, by which a store tells them.
     if job.metrics is not None:
         found |= {name: one_a_run(dtype, name) for name, dtype in job.metrics.dtypes.items()}
     for name in () if job.track is None else job.track.names:
         found |= {name: along._replace(attrs={"long_name": name}), at_end(name): one_a_run(real, at_end(name))}
-    # An axis or a metric could have one of these names before the results did, and it keeps the name.
-    taken = {name.casefold() for name in (*found, *job.dims)}
-    found |= {name: variable for name, variable in costs.items() if name not in taken}
-    return {name: variable for name, variable in found.items() if name not in job.dims}
+    return found
 
 
 def results_of(job: Job, variant: int, outcome: Outcome, indices: np.ndarray) -> Results:

@@ -10,13 +10,15 @@ import numpy as np
 
 from lrsga_jax._common.checks import whole_number
 from lrsga_jax._solve.sampled import checked_seed
+from lrsga_jax._store.layout import SEL_KEYWORDS
 
 MOST_RUNS = 10**9
 _MOST_SEEDS = 10**7
-_RESERVED = ("start", "coordinate", "status", "steps", "residual", "rate", "w", "w0")
-BUILT_IN = (*_RESERVED, "late_rate", "trend", "curve")  # no metric may have these names
-# A metric or an axis could have these names before the results did, and keeps them.
-COSTS = ("evaluations", "curve_evaluations")
+# No axis, metric or tracked value may have one of these names.
+BUILT_IN = (
+    *("start", "coordinate", "w0", "status", "steps", "evaluations", "residual", "rate", "late_rate", "trend"),
+    *("w", "curve", "curve_evaluations"),
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,9 +29,14 @@ class Axis:
 
     @classmethod
     def checked(cls, name: Any, given: Any) -> "Axis":
-        if not isinstance(name, str) or not name.isidentifier() or name in _RESERVED:
+        if not isinstance(name, str) or not name.isidentifier() or name in BUILT_IN:
             raise ValueError(
-                f"{name!r} cannot name a grid axis. Use the name of an argument, other than {', '.join(_RESERVED)}."
+                f"{name!r} cannot name a grid axis. Use the name of an argument, other than {', '.join(BUILT_IN)}."
+            )
+        if name in SEL_KEYWORDS:
+            raise ValueError(
+                f"{name!r} cannot name a grid axis, since xarray takes that keyword for itself: runs.sel({name}=...) "
+                f"would select nothing. Rename the axis and its argument, for example to {SEL_KEYWORDS[name]!r}."
             )
         values: Any
         if hasattr(given, "dtype") and np.ndim(given) == 1 and np.asarray(given).dtype.kind in "fiu":

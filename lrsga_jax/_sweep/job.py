@@ -101,8 +101,8 @@ def observed(job: Job, record: Iterable[int] | None, metrics: Any, track: Any = 
     taken = [*BUILT_IN, *job.dims]
     if record is not None:
         job, taken = dataclasses.replace(job, record=Record.checked(record)), [*taken, "step"]
-        if clashing := [name for name in job.dims if name in ("step", "curve")]:
-            raise ValueError(f"With record=, the results need the name {clashing[0]!r}. Rename that axis of the grid.")
+        if "step" in job.dims:
+            raise ValueError("With record=, the results need the name 'step'. Rename that axis of the grid.")
     if metrics is not None:
         job = dataclasses.replace(job, metrics=Metrics(metrics, job.variants, job.setups, job.first_point, taken))
     if track is not None:

@@ -53,17 +53,3 @@ class Metrics:
             for name, values in self._batched(self.programs[variant], rows).items():
                 results[name][chosen] = values
         return results
-
-    def contradicts(
-        self, stored: dict[str, np.ndarray], points: dict[str, np.ndarray], variants: np.ndarray, epsilon: float
-    ) -> bool:
-        """Whether the stored values differ from today's by more than rounding, as a nudge of w measures it."""
-        w = stored["w"].astype(float)
-        nudge = epsilon**0.5 * np.cos(np.arange(w.shape[1])) * np.maximum(np.abs(w), 1)
-        with np.errstate(all="ignore"):
-            found, *near = (self(points, w + sign * nudge, variants) for sign in (0, 1, -1))
-            for name, values in found.items():
-                noise = np.abs([other[name] - values for other in near]).max(0) + epsilon**0.5 * np.abs(values)
-                if (np.abs(values - stored[name]) > noise).any():
-                    return True
-        return False

@@ -47,6 +47,7 @@ def sweep(
     metrics: Callable[..., Mapping[str, Any]] | None = None,
     seeds: int | Iterable[int] | None = None,
     track: Callable[[Run], Mapping[str, Any]] | None = None,
+    assume_unchanged: bool = False,
 ) -> xr.Dataset:
     """Solve the game at every point of a grid and from every start, on all local devices.
 
@@ -71,6 +72,8 @@ def sweep(
         track: `track(run)` gives a dict of scalars at each step of `record`. Each becomes a variable along `step`, and
             `<name>_at_end` holds it at the run's last step. `run` has `.w`, `.average` (of the iterates after the
             start), `.state` (the optimizer's), `.args` and `.step`.
+        assume_unchanged: Vouch that code which the store cannot check, such as a host callback, gives what it gave
+            for the stored runs. Such a sweep resumes or extends only with this. Any change that shows is still refused.
 
     Returns:
         A dataset over the grid's names and `start`. `status`, `steps`, `evaluations`, `residual` and `w`
@@ -90,7 +93,9 @@ def sweep(
         raise ValueError("extend=True lets a stored sweep grow, so it needs store=.")
     path = None if store is None else local_path(store)
     options = {"starts": starts, "args": args, "record": record, "metrics": metrics, "seeds": seeds, "track": track}
-    return sweep_within(Limits.checked(tol, max_steps), game, method, grid, path, progress, extend, **options)
+    return sweep_within(
+        Limits.checked(tol, max_steps), game, method, grid, path, progress, extend, assume_unchanged, **options
+    )
 
 
 def sweep_within(
@@ -101,6 +106,7 @@ def sweep_within(
     path: Path | None,
     progress: bool | None = None,
     extend: bool = False,
+    assume_unchanged: bool = False,
     *,
     starts: PyTree = None,
     args: Any = None,
@@ -130,26 +136,13 @@ def sweep_within(
                     smaller = build_job(game, method, axes, starts, limits, args, seeds)
                     return observed(smaller, None if job.record is None else job.record.steps, metrics, track)
 
-                return _indexed(StoredSweep(job, job_with, path.resolve(), extend, report).run())
+                return StoredSweep(job, job_with, path.resolve(), extend, assume_unchanged, report).run()
             results = run_in_memory(job, report)
 
     import xarray as xr
 
     data = {name: (variable.dims, results[name], variable.attrs) for name, variable in variables(job).items()}
-    return _indexed(xr.Dataset(data, coordinates(job), settings(job, local_devices()[0])))
-
-
-def _indexed(runs: xr.Dataset) -> xr.Dataset:
-    """xarray's `sel` owns the keyword `method`, so that axis gets a second name."""
-    if "method" not in runs.dims or (
-        "optimizer" in runs.variables and not runs["optimizer"].variable.equals(runs["method"].variable)
-    ):
-        return runs
-    return (
-        runs.drop_vars("optimizer", errors="ignore")
-        .assign_coords(optimizer=("method", runs["method"].values))
-        .set_xindex("optimizer")
-    )
+    return xr.Dataset(data, coordinates(job), settings(job, local_devices()[0]))
 
 
 def load_sweep(store: str | os.PathLike[str], *, partial: bool = False) -> xr.Dataset:
@@ -166,7 +159,7 @@ def load_sweep(store: str | os.PathLike[str], *, partial: bool = False) -> xr.Da
     """
     from lrsga_jax._store.reading import open_dataset
 
-    return _indexed(open_dataset(Path(store) if Path(store).exists() else local_path(store), partial))
+    return open_dataset(Path(store) if Path(store).exists() else local_path(store), partial)
 
 
 def run_in_memory(job: Job, report: Callable[[int], None] = lambda runs: None) -> Results:

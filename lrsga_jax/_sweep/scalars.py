@@ -57,7 +57,7 @@ def check_names(names: Collection[str], taken: Collection[str], noun: str) -> No
     """Each names a folder of the store and a column of the table, and some systems ignore case."""
     seen = {name.casefold(): name for name in taken}
     for name in names:
-        other = name if re.fullmatch(r"(w|curve)_\d+", name) else seen.get(name.casefold())
+        other = name if re.fullmatch(r"(w|curve|curve_evaluations)_\d+", name) else seen.get(name.casefold())
         if other is not None:
             raise ValueError(f"The {noun}'s name {name!r} clashes with {other!r} in the results. Rename the {noun}.")
         seen[name.casefold()] = name

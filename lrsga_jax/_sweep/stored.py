@@ -45,6 +45,7 @@ class StoredSweep:
     job_with: Callable[[list[Axis], np.ndarray | None, np.ndarray | None], Job]  # on other axes, flat starts and seeds
     path: Path
     extend: bool
+    assume_unchanged: bool
     report: Callable[[int], None]
 
     def __post_init__(self) -> None:
@@ -55,19 +56,25 @@ class StoredSweep:
 
     def run(self) -> xr.Dataset:
         # Before any lock, so that a refusal writes nothing and a finished store needs no write access.
-        path, old = growth.standing(self.path), None
+        path = growth.standing(self.path)
+        old = None
         if not is_vacant(path):
             old = self._matched(Store(path), self.extend)
+            self._check_vouched()
             if self._is_the_job(old) and path == self.path and not old.store.unfinished() + old.store.damaged_frame:
                 self.report(math.prod(self.job.shape))
                 return dataset_of(old.store)
 
         with contextlib.ExitStack() as stack:
             with explaining_disk_errors(self.path):
-                stack.enter_context(self.writers.joined())
+                stack.enter_context(self.writers.joined(self._admit))
+                if self._needs_vouching:  # a process that came late would take its peers' runs for older ones
+                    self.writers.meet(self._holds_runs)
                 with self.writers.gate():
                     old = self._opened(old)
-                    target, sources = (old.store, []) if self._is_the_job(old) else self._draft(old)
+                    # Format 1 is never written. It migrates as a store grows: into a draft that takes its place.
+                    is_in_place = self._is_the_job(old) and old.store.is_sealed
+                    target, sources = (old.store, []) if is_in_place else self._draft(old)
                     target.mend_frame(self.layout)
                     self.identity.note_in(target)
             self._complete(target, sources)
@@ -77,6 +84,30 @@ class StoredSweep:
                 if target.path.exists():  # or another process was first
                     growth.replace(old.store, target.path, [source.store.path for source in sources[1:]])
         return dataset_of(Store(self.path))
+
+    @property
+    def _needs_vouching(self) -> bool:
+        return self.identity.is_partial and not self.assume_unchanged
+
+    def _holds_runs(self) -> bool:
+        path = growth.standing(self.path)
+        return not is_vacant(path) and next(Store(path).finished(), None) is not None
+
+    def _check_vouched(self) -> None:
+        if self._needs_vouching and self._holds_runs():
+            raise ValueError(
+                f"{self.path} cannot tell whether it holds this sweep, and was left as it is. The sweep calls code "
+                "outside JAX, such as a host callback, which may have changed. If that code and its data are as they "
+                "were, pass assume_unchanged=True (--assume-unchanged). Otherwise write this sweep to a new folder. "
+                "To read the stored results, use load_sweep (lrsga plot)."
+            )
+
+    def _admit(self) -> None:
+        """Without the user's word, no earlier run may be used, not even one of an unfinished extension."""
+        self._check_vouched()
+        if self._needs_vouching:
+            for draft in growth.drafts(self.path):
+                growth.discard(draft)
 
     def _is_the_job(self, source: Source) -> bool:
         return source.store.chunks.shape == self.job.shape
@@ -92,15 +123,13 @@ class StoredSweep:
         if (standing := growth.standing(self.path)) != self.path:
             standing.rename(self.path)
         if is_vacant(self.path):
-            attrs = self.layout.attrs | self.identity.attrs()
-            if attrs.items() <= (store := self._create(self.path, attrs, self.layout.variables)).attrs.items():
-                return self._matched(store, extend=False, is_new=True)
+            self._create(self.path, self.layout.attrs | self.identity.record, self.layout.variables)
         store = Store(self.path)
         is_same = checked is not None and checked.store.path == store.path and checked.store.attrs == store.attrs
         return checked if checked is not None and is_same else self._matched(store, self.extend)
 
     def _draft(self, old: Source) -> tuple[Store, list[Source]]:
-        """The larger store, and all that holds runs for it."""
+        """The store that will take the old one's place, and all that holds runs for it."""
         path, sources, target = growth.draft_for(self.path, self.layout), [old], None
         for other in growth.drafts(self.path):
             with contextlib.suppress(ValueError):  # it belongs to another call
@@ -116,7 +145,7 @@ class StoredSweep:
             earlier = [one for one in earlier if one != self.identity.setting]
             kept = {key: value for key, value in old.store.attrs.items() if key not in _OF_ONE_GRID}
             history = {"extended_from": json.dumps(json.loads(kept.get("extended_from", "[]")) + earlier)}
-            target = self._create(path, kept | self.layout.attrs | self.identity.attrs() | history, old.store.variables)
+            target = self._create(path, kept | self.layout.attrs | self.identity.record | history, old.store.variables)
         return target, sources
 
     def _complete(self, store: Store, sources: list[Source]) -> None:
@@ -139,7 +168,7 @@ class StoredSweep:
         theirs = [chunk for chunk in unfinished if writers.owner(chunk) != writers.rank]
         writers.wait_for(theirs, is_finished, lambda chunk: self.report(chunks.size(chunk)))
 
-    def _matched(self, store: Store, extend: bool, is_new: bool = False) -> Source:
+    def _matched(self, store: Store, extend: bool) -> Source:
         """The places of a store's runs in this job. Refuses a store of any other sweep, and names what differs."""
         job, attrs = self.job, self.layout.attrs
         differences = [
@@ -173,7 +202,7 @@ class StoredSweep:
             raise _refusal(store.path, named + differences, is_larger)
 
         identity = Identity(self._stored_job(store, places), self.device) if changed else self.identity
-        if not is_new and (difference := identity.difference(store)) is not None:
+        if (difference := identity.difference(store)) is not None:
             raise _refusal(store.path, [difference])
         return Source(store, places)
 

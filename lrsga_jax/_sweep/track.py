@@ -11,7 +11,6 @@ import numpy as np
 from lrsga_jax._common.checks import PyTree
 from lrsga_jax._internals.program import Program
 from lrsga_jax._solve.solver import Progress
-from lrsga_jax._sweep.grid import COSTS
 from lrsga_jax._sweep.point import Point, Setup, Variant, first_state_shapes
 from lrsga_jax._sweep.scalars import Scalars, check_names
 
@@ -73,5 +72,5 @@ class Track(NamedTuple):
         programs = [*map(traced, variants, setups)]
         # In a table, a tracked value has a column such as gap_100 for each step.
         columns = [found[1] for name in [*names, *taken] if (found := re.fullmatch(r"(.*)_\d+", name))]
-        check_names([*names, *map(at_end, names)], [*columns, *taken, *COSTS], "tracked value")
+        check_names([*names, *map(at_end, names)], [*columns, *taken], "tracked value")
         return cls(names, programs)

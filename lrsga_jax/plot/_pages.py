@@ -43,7 +43,7 @@ def sweep_pages(
         pages["basins"] = page
     is_asked_for = x or y or (value != "steps" and (grid or value not in recorded))
     if is_asked_for or (grid and not pages):
-        panels = 1 if {"method", "optimizer"} & {x, y} else grid.get("method", 1)
+        panels = 1 if "optimizer" in (x, y) else grid.get("optimizer", 1)
         pages["region"], axes = _panels(panels, 2.9, 2.8, size)
         region(runs, axes, value=value, x=x, y=y)
         label_outer(axes)

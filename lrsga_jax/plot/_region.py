@@ -44,7 +44,7 @@ def region(
     runs did as the cell shows.
 
     Args:
-        runs: A sweep. A dict from labels to sweeps, or a sweep with a `method` axis, gives one panel each.
+        runs: A sweep. A dict from labels to sweeps, or a sweep with an `optimizer` axis, gives one panel each.
             Panels share one colour scale and one legend.
         ax: The axes to draw on, or one for each panel. With panels, an array of axes is returned.
         value: `"steps"`, `"rate"`, `"converged"` for the share of runs that converge, `"late_rate"`, `"evaluations"`,
@@ -66,10 +66,8 @@ def region(
         >>> runs = lrsga.sweep(game, lrsga.multi_lrsga, grid, max_steps=500)
         >>> lrsga.plot.region(runs, theory=lrsga.diagnose(game, (0.0, 0.0))).figure.savefig("region.png")
     """
-    if isinstance(runs, xr.Dataset) and "optimizer" in runs.coords and runs["optimizer"].dims == ("method",):
-        x, y = ("method" if name == "optimizer" else name for name in (x, y))
-    if isinstance(runs, xr.Dataset) and "method" in runs.dims and "method" not in (x, y):
-        runs = {str(name): runs.isel(method=index) for index, name in enumerate(runs["method"].values)}
+    if isinstance(runs, xr.Dataset) and "optimizer" in runs.dims and "optimizer" not in (x, y):
+        runs = {str(name): runs.isel(optimizer=index) for index, name in enumerate(runs["optimizer"].values)}
     named = named_sweeps(runs)
     quantity, *_ = [quantity_of(value, one) for one in named.values()]
     panels = [(plain(title), summarise(one, quantity, x, y, forecast)) for title, one in named.items()]

@@ -75,5 +75,5 @@ def setting_label(values: Mapping[str, object]) -> str:
     parts = []
     for name, value in values.items():
         shown = number(value) if isinstance(value, float) else plain(value)
-        parts.append(shown if name == "method" else f"{_SYMBOLS.get(name, plain(name))} = {shown}")
+        parts.append(shown if name == "optimizer" else f"{_SYMBOLS.get(name, plain(name))} = {shown}")
     return ", ".join(parts)

@@ -14,7 +14,7 @@ from lrsga_jax._cli import main
 from lrsga_jax._compare import tuning
 from lrsga_jax._compare.conditions import lay_out
 from lrsga_jax._compare.ends import Ends, Outcome
-from lrsga_jax._compare.host import Host, store_name
+from lrsga_jax._compare.host import Host, store_path
 from lrsga_jax._compare.methods import Method
 from lrsga_jax._files.names import find_game
 from lrsga_jax._game.game import Game
@@ -170,7 +170,7 @@ def test_a_stored_sweep_is_reused_only_for_the_same_game_and_options(out, record
 
     def name(game=conditions.game, starts=conditions.starts, limits=conditions.limits, grid=entry.search.grid):
         job = build_job(game, optax.sgd, checked_axes(grid), tuple(starts.T), limits)
-        return store_name(method, grid, job)
+        return store_path(out, method, grid, job).name
 
     changes = {
         "game": Game(

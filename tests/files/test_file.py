@@ -41,7 +41,7 @@ def test_names_in_any_case_and_numbers_in_quotes(load):
         'learning_rate = { from = "0.1", to = 10, count = "3", scale = "Log" }\n'
         '[starts]\nrandom = { count = "2", low = "-1", high = ["1", 1, 1, 1] }'
     )
-    assert (found["max_steps"], found["tol"], found["grid"]["method"]) == (50, 1e-3, ["multi_lrsga", "sga"])
+    assert (found["max_steps"], found["tol"], found["grid"]["optimizer"]) == (50, 1e-3, ["multi_lrsga", "sga"])
     np.testing.assert_allclose(found["grid"]["learning_rate"], [0.1, 1, 10])
 
 
@@ -85,9 +85,11 @@ def test_columns_named_after_the_players_are_taken_by_name(load, tmp_path):
 
 def test_compared_methods_each_get_their_own_hyperparameters(load):
     found = load(f"method = {list(METHODS)}\n{HEAD}tau = 2.0\ngamma = 3.0\nextrapolation = 0.3")
-    assert found["grid"]["method"] == list(METHODS)
+    assert found["grid"]["optimizer"] == list(METHODS)
     for name in METHODS:
-        assert hasattr(found["method"](method=name, learning_rate=0.1, tau=2.0, gamma=3.0, extrapolation=0.3), "update")
+        assert hasattr(
+            found["method"](optimizer=name, learning_rate=0.1, tau=2.0, gamma=3.0, extrapolation=0.3), "update"
+        )
 
 
 @pytest.mark.parametrize(

@@ -116,13 +116,12 @@ def test_a_sampled_region_pools_the_seeds_and_has_no_forecast():
 
 def test_the_pages_draw_a_tracked_value_of_each_method():
     runs = costed(tracked(converging(), converging().curve.values, [1.0, 2, 6]), [2, 2, 2])
-    runs = runs.expand_dims(method=["sga", "sgd"], tau=[1.0, 2.0])
-    runs = runs.assign_coords(optimizer=("method", runs.method.values)).set_xindex("optimizer")
+    runs = runs.expand_dims(optimizer=["sga", "sgd"], tau=[1.0, 2.0])
     pages = sweep_pages(runs, value="gap", x="evaluations")
     assert [(ax.get_title(), *ax.lines[0].get_ydata()) for ax in pages["region"].axes] == [("sga", 2, 2), ("sgd", 2, 2)]
     assert (pages["curves"].axes[0].get_xlabel(), pages["curves"].axes[0].get_ylabel()) == ("evaluations", "gap")
     assert len(draw(runs.sel(optimizer="sga")).lines) == 2
-    assert sweep_pages(runs, x="optimizer")["region"].axes[0].get_xlabel() == "method"
+    assert sweep_pages(runs, x="optimizer")["region"].axes[0].get_xlabel() == "optimizer"
 
 
 def test_games_of_several_sizes_are_drawn_without_their_padding():

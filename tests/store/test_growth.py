@@ -77,11 +77,17 @@ def test_old_values_are_found_to_rounding(old, new, places):
     assert (found if found is None else found.tolist()) == places
 
 
-def test_the_migration_of_format_1_survives_a_kill_at_every_rename(tmp_path, monkeypatch):
+@pytest.mark.parametrize("extend", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_migration_of_format_1_survives_a_kill_at_every_rename(tmp_path, monkeypatch, extend):
     """A copy of the folder taken before a rename is what `kill -9` at that moment would leave."""
     work, moments = tmp_path / "work", []
     store = shutil.copytree(processes.ROOT / "tests/data/format_1_region.zarr", work / "runs.zarr")
-    old, grid = lrsga.load_sweep(store).load(), GRID | {"tau": [0.0, 0.5, 1.0, 3.0]}
+    grid = GRID | {"tau": [0.0, 0.5, 1.0, 3.0]} if extend else GRID
+    (store / "status/c/0/0/0").unlink()
+    (store / "notes.txt").write_text("mine")
+    old = lrsga.load_sweep(store, partial=True).load()
+    is_kept = old.status.notnull()
+    assert 0 < is_kept.mean() < 1
 
     def copying(rename):
         def renamed(self, target):
@@ -96,8 +102,10 @@ def test_the_migration_of_format_1_survives_a_kill_at_every_rename(tmp_path, mon
     with monkeypatch.context() as patch:
         patch.setattr(Path, "rename", copying(Path.rename))
         patch.setattr(Path, "replace", copying(Path.replace))
-        whole = region(store, grid=grid, extend=True).load()
-    assert len(moments) == 6
+        whole = region(store, grid=grid, extend=extend).load()
+    assert len(moments) == 6 and whole.attrs["format_version"] == 3
     for moment in moments:
-        xr.testing.assert_equal(lrsga.load_sweep(moment / "runs.zarr").sel(tau=GRID["tau"]), old)
-        xr.testing.assert_equal(region(moment / "runs.zarr", grid=grid, extend=True), whole)
+        found = lrsga.load_sweep(moment / "runs.zarr", partial=True).sel(tau=GRID["tau"])
+        xr.testing.assert_equal(found.where(is_kept), old)
+        xr.testing.assert_equal(region(moment / "runs.zarr", grid=grid, extend=extend), whole)
+        assert (moment / "runs.zarr/notes.txt").read_text() == "mine"

@@ -1,5 +1,6 @@
 """A store answers for the call that made it, under any version, and for no other."""
 
+import functools
 import json
 import shutil
 
@@ -38,7 +39,8 @@ def test_a_released_store_is_accepted_resumed_and_extended(released):
     (released / "status/c/0/0/0").unlink()
     resumed = region(released).load()
     xr.testing.assert_equal(resumed.steps[:, :2], whole.steps[:, :2])
-    assert json.loads(resumed.attrs["continued"])[0]["source_digest"] == "a later release"
+    assert "a later release" in resumed.attrs.get("continued", resumed.attrs["source_digest"])
+    assert resumed.attrs["format_version"] == {1: 3, 2: 2}[whole.attrs["format_version"]]
 
     larger = region(released, grid=GRID | {"tau": [0.0, 0.5, 1.0, 3.0]}, extend=True)
     xr.testing.assert_equal(larger.sel(tau=GRID["tau"]), resumed)
@@ -74,18 +76,13 @@ def test_a_released_store_refuses_another_sweep(released, changes):
     assert snapshot(released.parent) == before
 
 
-def on_host(x, sign):
-    return jax.pure_callback(lambda x: sign * np.asarray(x), x, x, vmap_method="expand_dims")
-
-
 @pytest.mark.parametrize(
     ("gradient", "old", "new"),
     [
         (lambda w, c: (w[0] - root(lambda y: y**3 + y - c - w[1]), w[1]), 2.0, 10.0),
         (lambda w, side: (w[0] - jnp.searchsorted(jnp.array([9.0]), w[1], side=side), w[1]), "left", "right"),
-        (lambda w, sign: (w[0] + on_host(w[1], sign), w[1] - on_host(w[0], sign)), 1.0, -1.0),  # with equal ‖F‖
     ],
-    ids=["custom_root", "searchsorted", "callback"],
+    ids=["custom_root", "searchsorted"],
 )
 def test_a_change_inside_any_construct_is_refused(tmp_path, gradient, old, new):
     def run(setting):
@@ -115,6 +112,31 @@ def test_a_change_in_the_data_of_a_jitted_function_is_refused(tmp_path, place):
     xr.testing.assert_identical(run(1.0).load(), run(1.0))
     with pytest.raises(ValueError, match="What differs: the (game|code or constants of metrics)"):
         run(5.0)
+
+
+@pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
+def test_a_replay_tells_rounding_from_a_change(tmp_path, monkeypatch, dtype):
+    """The logistic map: runs at a small rate settle, and at rate 1 they are chaotic."""
+
+    def run(name, rates, growth=3.9, shifted=-1):
+        def gradient(w, k):
+            return w - jnp.asarray(growth, dtype) * w * (1 - w) + 0.01 * (k == shifted) * (w > 0.7)
+
+        game = lrsga.Game(gradient=lambda w, k: gradient(w, k).astype(dtype), w0=np.array([0.3], dtype), args=(0,))
+        grid = {"learning_rate": rates, "k": range(4)}
+        return lrsga.sweep(game, optax.sgd, grid, args=lambda k: (k,), max_steps=400, store=tmp_path / name).load()
+
+    settling = functools.partial(run, "settling", np.linspace(0.02, 0.1, 8))
+    chaotic = functools.partial(run, "chaotic", np.linspace(0.98, 1, 8))
+    stored = {call: call() for call in (settling, chaotic)}
+    assert (stored[settling].residual < 1e-5).all() and (stored[chaotic].status == 1).mean() > 0.9
+    monkeypatch.setattr(identity, "source_digest", lambda: "a later release")
+    for call, runs in stored.items():
+        xr.testing.assert_identical(call(growth=np.nextafter(np.array(3.9, dtype), np.array(4, dtype))), runs)
+        with pytest.raises(ValueError, match="do not repeat the stored runs"):
+            call(growth=3.85)
+    with pytest.raises(ValueError, match="do not repeat the stored runs"):
+        settling(shifted=2)  # a quarter of the runs, and not at their start
 
 
 def test_another_processors_last_bits_are_no_change(tmp_path, monkeypatch):

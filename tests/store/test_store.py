@@ -149,6 +149,32 @@ def test_a_second_writer_is_refused(store, rank, count):
     assert snapshot(store) == before
 
 
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
+def test_a_file_system_without_locks_is_refused_for_writing(store, tmp_path, monkeypatch, code):
+    def flock(*_):
+        raise OSError(code, "no locks")
+
+    monkeypatch.setattr("fcntl.flock", flock)
+    with pytest.raises(OSError, match=r"needs file locks \(flock\).*another disk"):
+        run(tmp_path / "new.zarr")
+    assert not (tmp_path / "new.zarr").exists()
+    assert run(store).steps.shape == (64, 2)
+
+
+@pytest.mark.parametrize("pipeline", ["BatchedCodecPipeline", "FusedCodecPipeline"])
+def test_a_lazy_dataset_shows_no_unsealed_chunk_and_no_other_store(store, original, pipeline):
+    if not hasattr(zarr.core.codec_pipeline, pipeline):
+        pytest.skip("This Zarr has no such pipeline.")
+    (store / "status/seals/0/0").unlink()
+    with zarr.config.set({"codec_pipeline.path": f"zarr.core.codec_pipeline.{pipeline}"}):
+        runs = lrsga.load_sweep(store, partial=True)
+        assert runs.residual[0].isnull().all() and runs.residual[-1].notnull().all()
+        store.rename(store.with_name("replaced"))
+        shutil.copytree(original, store)
+        with pytest.raises(RuntimeError, match="Open it again"):
+            runs.steps.load()
+
+
 def flip(file):
     content = bytearray(file.read_bytes())
     content[len(content) // 2] ^= 1

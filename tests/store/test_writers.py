@@ -71,6 +71,19 @@ def test_nobody_waits_for_a_peer_that_gave_up_in_this_launch(pair, clock):
         resumed.wait_for([1], lambda chunk: clock.now > 200, lambda chunk: None)
 
 
+def test_a_meeting_waits_for_every_peer(pair, clock):
+    me, peer = pair
+    with me.joined():
+        with peer.joined():
+            me.meet(lambda: False)
+        assert clock.now == 0
+        me.meet(lambda: clock.now == 50)  # the peer has come, written and gone
+        assert clock.now == 50
+        with pytest.raises(RuntimeError, match=GONE):
+            me.meet(lambda: False)
+    assert 300 <= clock.now < 310
+
+
 def test_a_peer_that_is_interrupted_after_its_share_still_counts(pair, clock):
     me, peer = pair
     with pytest.raises(KeyboardInterrupt), peer.joined():

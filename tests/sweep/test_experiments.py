@@ -163,13 +163,6 @@ def test_a_file_names_seeds_labels_composed_methods_and_the_games_size(tmp_path)
     assert lrsga.load_sweep(tmp_path / "copy").sel(optimizer="turns").evaluations.values.ravel().tolist() == [12, 12]
 
 
-def test_a_metric_keeps_the_name_evaluations():
-    runs = lrsga.sweep(
-        lrsga.games.bilinear(), optax.sgd, {"learning_rate": [0.1]}, max_steps=5, metrics=lambda w: {"evaluations": 0.5}
-    )
-    assert runs.evaluations.item() == 0.5
-
-
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

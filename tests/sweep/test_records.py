@@ -82,7 +82,10 @@ def test_more_runs_than_lanes_and_args_that_need_code_of_their_own():
         ({"metrics": lambda w, _: {"a": 1j}}, "must be a real scalar"),
         ({"metrics": lambda w, _: {"a": float(w[0])}}, "metrics is compiled"),
         ({"metrics": lambda w, _: {"../a": 1}}, "cannot name an array"),
-        *(({"metrics": lambda w, _, n=name: {n: 1}}, "clashes") for name in ("Steps", "shift", "trend", "step", "w_1")),
+        *(
+            ({"metrics": lambda w, _, n=name: {n: 1}}, "clashes")
+            for name in ("Steps", "shift", "evaluations", "step", "w_1")
+        ),
     ],
 )
 def test_bad_requests(options, message, tmp_path):
@@ -140,18 +143,11 @@ def test_from_a_sweep_file_to_csv(tmp_path):
     with pytest.raises(SystemExit, match="0"):
         main(["sweep", str(tmp_path / "s.toml"), "--out", str(tmp_path / "out"), "--csv"])
     header, _, row = csv.reader((tmp_path / "out/results.csv").read_text().splitlines())
-    assert header[6:] == [
-        "w_0",
-        "w_1",
-        "late_rate",
-        "trend",
-        "'=sum",
-        "curve_1",
-        "curve_2",
-        "curve_3",
-        "curve_4",
-        "evaluations",
-        *(f"curve_evaluations_{step}" for step in range(1, 5)),
+    assert header == [
+        *("learning_rate", "start", "status", "steps", "evaluations", "residual", "rate", "late_rate", "trend"),
+        *("'=sum", "w_0", "w_1"),
+        *(f"{name}_{step}" for name in ("curve", "curve_evaluations") for step in range(1, 5)),
     ]
-    x, y, *rest = map(float, row[6:])
-    np.testing.assert_allclose(rest, [1.25**0.5, 1, x + y, *(2 * 1.25 ** np.arange(1, 5)) ** 0.5, 21, 2, 3, 4, 5])
+    late_rate, trend, total, x, y, *curves = map(float, row[7:])
+    np.testing.assert_allclose([float(row[4]), late_rate, trend, total], [21, 1.25**0.5, 1, x + y])
+    np.testing.assert_allclose(curves, [*(2 * 1.25 ** np.arange(1, 5)) ** 0.5, 2, 3, 4, 5])

@@ -46,3 +46,13 @@ def test_a_failed_allocation_is_explained():
 
     with pytest.raises(MemoryError, match="too large for the .* of memory here. Use a smaller game"):
         lrsga.solve(lrsga.Game(w0=jnp.ones(2), gradient=gradient), optax.sgd(0.1))
+
+
+@pytest.mark.parametrize("many", [range(10**8), range(10**30)])
+def test_a_huge_range_is_not_spelled_out(many):
+    game, grid = lrsga.games.bilinear(), {"learning_rate": [0.1]}
+    for options in {"seeds": many}, {"starts": many}, {"starts": (many, many)}, {"grid": {"learning_rate": many}}:
+        with pytest.raises(ValueError, match="too many values: the limit is 10,000,000"):
+            lrsga.sweep(game, optax.sgd, **{"grid": grid} | options)
+    with pytest.raises(ValueError, match="at most 10000000"):
+        lrsga.equilibria(game, starts=many.stop)

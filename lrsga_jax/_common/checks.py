@@ -2,6 +2,7 @@
 
 import contextlib
 import difflib
+import itertools
 import math
 import operator
 import os
@@ -17,6 +18,7 @@ import psutil
 PyTree: TypeAlias = Any  # JAX has no narrower type for one
 
 MOST_STEPS = 2**31 - 1024  # steps are counted in int32
+MOST_VALUES = 10**7  # that a range or a count may stand for: seeds, starts, or the values of an axis
 _OTHER_NAMES = {"τ": "tau", **dict.fromkeys(["eta", "η", "lr", "step_size", "stepsize"], "learning_rate")}
 
 
@@ -38,6 +40,14 @@ def whole_number(value: Any, name: str, least: int, most: float = math.inf) -> i
         bounds = f"at least {least}" if number < least else f"at most {most}"
         raise ValueError(f"{name} must be {bounds}, but got {number}.")
     return number
+
+
+def at_most(values: Iterable[Any], most: int, name: str) -> range | list[Any]:
+    """The values, unless they are too many. A range is not spelled out, and an iterator only up to the limit."""
+    items = values if isinstance(values, range) else list(itertools.islice(values, most + 1))
+    if items[most:]:
+        raise ValueError(f"{name} has too many values: the limit is {most:,}. Give fewer.")
+    return items
 
 
 def check_scalar(value: Any, name: str, *, least: float = -math.inf) -> None:

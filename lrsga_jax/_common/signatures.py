@@ -32,6 +32,20 @@ def for_method(
     return {name: value for name, value in point.items() if name in known or (takes_any and name not in for_game)}
 
 
+def check_unshared(
+    name: str, methods: Iterable[Callable[..., object]], of_game: Iterable[Callable[..., object] | None]
+) -> None:
+    """A name that a method takes may or may not be meant to replace a default of the game's function or of `args`."""
+    has_default = any(name in known and name not in needed for known, needed, _ in map(keywords, of_game))
+    if has_default and any(name in known or takes_any for known, _, takes_any in map(keywords, methods)):
+        raise ValueError(
+            f"The grid's {name!r} could be the method's or the game's, which has a default for it. For the method's "
+            f"alone, give a function for the game that does not take {name}. For the game's alone, give a method that "
+            f'does not take it, also not as **kwargs; a sweep file can fix it, as in "method({name}=1.0)". '
+            "For both, drop the game's default. To vary them apart, rename one."
+        )
+
+
 def taking(parameters: Iterable[inspect.Parameter], function: Callable[..., _Value]) -> Callable[..., _Value]:
     """Give a function of `**kwargs` a signature, by which the names of a grid find it. The first of a name counts."""
     by_name: dict[str, inspect.Parameter] = {}

@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from lrsga_jax._common.checks import suggestion
-from lrsga_jax._common.signatures import for_method, keywords, parameters_of, taking
+from lrsga_jax._common.checks import MOST_VALUES, suggestion, whole_number
+from lrsga_jax._common.signatures import check_unshared, for_method, keywords, taking
 from lrsga_jax._files.names import GAMES, as_game, as_known, find, find_function, find_method
 from lrsga_jax._files.schema import Range, Source
 from lrsga_jax._files.starts import generated_count, make_starts
@@ -50,13 +50,10 @@ def load_sweep_file(path: Path, say: Callable[[str], object] | None = None) -> d
     with at("record"):
         record = None if says.record is None else Record.checked(_steps(says.record)).steps
 
-    signatures = [keywords(function) for function in (*methods.values(), *filter(None, [args]))]
+    of_game = [found if callable(found) else None, args]
+    signatures = [keywords(function) for function in (*methods.values(), *of_game)]
     known = list(dict.fromkeys(name for names, _, _ in signatures for name in names))
-    # A name that a method or `args` takes stays theirs, unless the game cannot do without it.
-    of_game = keywords(found if callable(found) else None)
-    are_all_taken = any(takes_any for *_, takes_any in signatures)
-    for_game = [name for name in of_game.known if name in of_game.needed or not (name in known or are_all_taken)]
-    known += for_game
+    are_all_taken = any(keywords(method).takes_any for method in methods.values())
     grid: dict[str, Any] = {}
     for name, values in says.grid.items():
         with at("grid", name):
@@ -65,11 +62,12 @@ def load_sweep_file(path: Path, say: Callable[[str], object] | None = None) -> d
                 raise ValueError(
                     f"unknown hyperparameter. {'Move it above [grid].' if misplaced else suggestion(name, known)}"
                 )
+            check_unshared(name, methods.values(), of_game)
             grid[name] = Axis.checked(name, _values(values)).values
-    if missing := [name for _, needed, _ in (*signatures, of_game) for name in needed if name not in grid]:
+    if missing := [name for _, needed, _ in signatures for name in needed if name not in grid]:
         raise ValueError(f"{source.place('grid')}: {missing[0]!r} is missing. Give it one value or several.")
 
-    for_game = [name for name in for_game if name in grid]
+    for_game = [name for name in keywords(of_game[0]).known if name in grid]
     with at("game"):
         game = as_game(says.game, found, **{name: Axis.checked(name, grid[name]).value(0) for name in for_game})
     with at("seeds"):
@@ -92,11 +90,7 @@ def load_sweep_file(path: Path, say: Callable[[str], object] | None = None) -> d
             )
         grid = {"optimizer": list(methods)} | grid
         method = _one_of(methods, [*keywords(args).known, *for_game])
-    family = (
-        taking((one for one in parameters_of(found) if one.name in for_game), lambda **point: found(**point))
-        if for_game
-        else game
-    )
+    family = found if for_game else game
     options = {"tol": says.tol, "max_steps": says.max_steps, "record": record, "metrics": metrics}
     options |= {"seeds": says.seeds, "track": track}
     return {"game": family, "method": method, "grid": grid, "starts": starts, "args": args, **options}
@@ -104,6 +98,7 @@ def load_sweep_file(path: Path, say: Callable[[str], object] | None = None) -> d
 
 def _values(values: Range | list[Any]) -> Any:
     if isinstance(values, Range):
+        whole_number(values.count, "count", 1, MOST_VALUES)
         return (np.geomspace if values.scale == "log" else np.linspace)(values.first, values.last, values.count)
     for value in values:
         with contextlib.suppress(ValueError):
@@ -131,4 +126,5 @@ def _one_of(methods: dict[str, Callable[..., Any]], for_game: list[str]) -> Call
     names = dict.fromkeys(["optimizer", *(name for one in methods.values() for name in keywords(one).known)])
     named = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None) for name in names]
     others = inspect.Parameter("_others", inspect.Parameter.VAR_KEYWORD)
-    return taking([*named, others], compared)
+    takes_any = any(keywords(one).takes_any for one in methods.values())
+    return taking([*named, *[others] * takes_any], compared)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lrsga_jax._common.checks import MOST_VALUES, at_most
 from lrsga_jax._game.game import Game
 from lrsga_jax._game.players import Players, PyTree, as_strategies
 
@@ -25,6 +26,9 @@ def flat_starts(game: Game, starts: PyTree) -> tuple[Players, np.ndarray]:
     players = Players.of(game.w0)
     if starts is None:
         starts = jax.tree.map(lambda leaf: leaf[None], game.w0)
+    for leaf in jax.tree.leaves(starts):
+        if isinstance(leaf, range):
+            at_most(leaf, MOST_VALUES, "starts")
     try:
         leaves = [np.asarray(leaf) for leaf in players.treedef.flatten_up_to(starts)]
     except (ValueError, TypeError):

@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from lrsga_jax._common.checks import whole_number
+from lrsga_jax._common.checks import MOST_VALUES, at_most, whole_number
 from lrsga_jax._solve.sampled import checked_seed
 from lrsga_jax._store.layout import SEL_KEYWORDS
 
 MOST_RUNS = 10**9
-_MOST_SEEDS = 10**7
 # No axis, metric or tracked value may have one of these names.
 BUILT_IN = (
     *("start", "coordinate", "w0", "status", "steps", "evaluations", "residual", "rate", "late_rate", "trend"),
@@ -39,10 +38,13 @@ class Axis:
                 f"would select nothing. Rename the axis and its argument, for example to {SEL_KEYWORDS[name]!r}."
             )
         values: Any
+        if isinstance(given, range):
+            given = np.array(given)  # `checked_axes` has limited its length
         if hasattr(given, "dtype") and np.ndim(given) == 1 and np.asarray(given).dtype.kind in "fiu":
             values = labels = np.array(given)
         else:
             items: Any = [given] if isinstance(given, str) or not np.iterable(given) else given
+            items = at_most(items, MOST_VALUES, f"The grid's {name!r}")
             values = [item.item() if getattr(item, "ndim", None) == 0 else item for item in items]
             for value in values:
                 if not isinstance(value, int | float | str | None):
@@ -66,7 +68,8 @@ class Axis:
 def checked_axes(grid: Any) -> list[Axis]:
     if not isinstance(grid, Mapping):
         raise TypeError("grid must map names to values, as in {'learning_rate': [0.1, 0.2]}.")
-    check_run_count(math.prod(len(values) for values in grid.values() if isinstance(values, range)))
+    ranges = {name: values for name, values in grid.items() if isinstance(values, range)}
+    check_run_count(math.prod(len(at_most(ranges[name], MOST_VALUES, f"The grid's {name!r}")) for name in ranges))
     return [Axis.checked(name, values) for name, values in grid.items()]
 
 
@@ -74,9 +77,12 @@ def checked_seeds(seeds: int | Iterable[int] | None, is_sampled: bool, axes: lis
     if isinstance(seeds, str | bool):
         raise TypeError(f"seeds must be a count or a list of whole numbers, but got {seeds!r}.")
     if np.iterable(seeds):
-        values = np.array([checked_seed(seed, "Each of seeds") for seed in seeds], np.uint32)
+        items = at_most(seeds, MOST_VALUES, "seeds")
+        for seed in [*items[:1], *items[-1:]] if isinstance(items, range) else items:
+            checked_seed(seed, "Each of seeds")
+        values = np.array(items, np.uint32)
     else:
-        values = np.arange(1 if seeds is None else whole_number(seeds, "seeds", 1, _MOST_SEEDS), dtype=np.uint32)
+        values = np.arange(1 if seeds is None else whole_number(seeds, "seeds", 1, MOST_VALUES), dtype=np.uint32)
     distinct, counts = np.unique(values, return_counts=True)
     if not len(values):
         raise ValueError("seeds is empty. Give a count, as in seeds=16, or at least one seed.")

@@ -3,8 +3,10 @@
 A run is known by its indices: one on each axis of the grid, then that of its start, and with noise that of its seed.
 """
 
+import contextlib
 import dataclasses
 import functools
+import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -17,6 +19,7 @@ from lrsga_jax._game.game import Game, has_samples
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._game.points import flat_starts
 from lrsga_jax._internals.batches import Batched
+from lrsga_jax._internals.integers import computes_as_python
 from lrsga_jax._internals.program import Fingerprint, Program
 from lrsga_jax._solve.result import Solution
 from lrsga_jax._solve.solver import Limits, State
@@ -30,6 +33,8 @@ from lrsga_jax._sweep.track import Track
 @dataclasses.dataclass(frozen=True)
 class Job:
     game: Game  # at the grid's first point
+    family: Family
+    method: Any
     method_name: str
     players: Players  # of the largest game
     axes: list[Axis]
@@ -98,6 +103,15 @@ def fingerprints(job: Job) -> list[Fingerprint]:
 
 def observed(job: Job, record: Iterable[int] | None, metrics: Any, track: Any = None) -> Job:
     """The job with what `record=`, `metrics=` and `track=` ask for."""
+    found = _observed(job, record, metrics, track)
+    # These get the game's args, which may hold a whole number of the grid.
+    if _are_as_in_python(job, (program for one in (found.metrics, found.track) if one for program in one.programs)):
+        return found
+    steps = None if found.record is None else found.record.steps
+    return _observed(_traced(job, [*job.static, *_traced_whole_axes(job)]), steps, metrics, track)
+
+
+def _observed(job: Job, record: Iterable[int] | None, metrics: Any, track: Any) -> Job:
     taken = [*BUILT_IN, *job.dims]
     if record is not None:
         job, taken = dataclasses.replace(job, record=Record.checked(record)), [*taken, "step"]
@@ -128,6 +142,8 @@ def build_job(
     players, flat = flat_starts(first, starts)
     blank = Job(
         game=first,
+        family=family,
+        method=method,
         method_name=method_name(method),
         players=players,
         axes=axes,
@@ -143,21 +159,7 @@ def build_job(
     )
     check_run_count(math.prod(blank.shape))
     for_game = [i for i, name in enumerate(names) if name in keywords(family.builder).known]
-    *attempts, last = _choices_of_static_axes(axes, for_game)
-    for static in attempts:
-        try:
-            job = _traced(blank, family, method, static)
-            break
-        except (TypeError, IndexError, ValueError):  # a true mistake shows again in the last attempt
-            continue
-    else:
-        try:
-            job = _traced(blank, family, method, last)
-        except jax.errors.JAXTypeError as error:
-            raise TypeError(
-                "A sweep passes its floats as traced values, and the method or the game uses one as a Python number. "
-                "Use jax.numpy for the arithmetic, and jnp.where in place of `if`."
-            ) from error
+    job = _with_fewest_setups(blank, for_game)
     if starts is None:
         return dataclasses.replace(job, starts=_own_starts(job, for_game), start_axes=for_game) if for_game else job
     if any(setup.choosers.shapes != players.shapes for setup in job.setups):
@@ -168,12 +170,58 @@ def build_job(
     return job
 
 
-def _choices_of_static_axes(axes: list[Axis], for_game: list[int]) -> Iterator[list[int]]:
-    """The fewest first. A whole number that sets a size cannot be traced, nor a float that a game builds with NumPy."""
-    always = [i for i, axis in enumerate(axes) if not _can_be_traced(axis)]
-    whole = [i for i, axis in enumerate(axes) if axis.labels.dtype.kind in "iu" and i not in always]
-    extras = [(), *((i,) for i in whole), tuple(whole), tuple(sorted({*whole, *for_game} - {*always}))]
-    return (sorted([*always, *extra]) for extra in dict.fromkeys(extras))
+class _NotAsInPythonError(ArithmeticError):
+    """A traced whole number would not give what Python's own gives."""
+
+
+def _with_fewest_setups(blank: Job, for_game: list[int]) -> Job:
+    """A whole number is traced unless it sets a size, or needs Python's arithmetic. So is a float, unless a game is
+    built from it with NumPy.
+    """
+    always = [i for i, axis in enumerate(blank.axes) if not _can_be_traced(axis)]
+    whole = _traced_whole_axes(dataclasses.replace(blank, static=always))
+
+    def is_traceable(axis: int) -> bool:
+        try:
+            _traced(blank, {*always, *whole} - {axis}, most=1)
+        except Exception:
+            return False
+        return True
+
+    def choices() -> Iterator[set[int]]:
+        yield set(always)
+        if len(whole) > 1:
+            yield {*always, *(axis for axis in whole if not is_traceable(axis))}
+        yield {*always, *whole}
+
+    last = {*always, *whole, *for_game}
+    tried = [last]
+    for static in choices():
+        if static not in tried:
+            tried.append(static)
+            # A tracer can fail in any way. A true mistake shows again in the last attempt.
+            with contextlib.suppress(Exception):
+                return _traced(blank, static)
+    try:
+        return _traced(blank, last)
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            "A sweep passes its floats as traced values, and the method or the game uses one as a Python number. "
+            "Use jax.numpy for the arithmetic, and jnp.where in place of `if`."
+        ) from error
+
+
+def _traced_whole_axes(job: Job) -> list[int]:
+    return [i for i, axis in enumerate(job.axes) if axis.labels.dtype.kind in "iu" and i not in job.static]
+
+
+def _are_as_in_python(job: Job, programs: Iterable[Program]) -> bool:
+    """For programs whose first argument is a point."""
+    axes = [job.axes[i] for i in _traced_whole_axes(job)]
+    columns = np.meshgrid(*(axis.labels.astype(object) for axis in axes), indexing="ij", sparse=True)
+    values = {axis.name: column for axis, column in zip(axes, columns, strict=True)}
+    inputs = [values.get(name) for name in sorted(job.first_point)]
+    return not axes or all(computes_as_python(program, inputs) for program in programs)
 
 
 def _can_be_traced(axis: Axis) -> bool:
@@ -182,12 +230,17 @@ def _can_be_traced(axis: Axis) -> bool:
     return axis.labels.dtype.kind == "f"
 
 
-def _traced(blank: Job, family: Family, method: Any, static: list[int]) -> Job:
-    job, axes = dataclasses.replace(blank, static=static), [blank.axes[i] for i in static]
+def _traced(blank: Job, static: Iterable[int], most: int | None = None) -> Job:
+    """With a setup for each combination of the values of the `static` axes, or only for the first `most`."""
+    job = dataclasses.replace(blank, static=sorted(static))
+    axes = [job.axes[i] for i in job.static]
     point, variants, setups, states = job.first_point, [], [], []
-    for place in np.ndindex(*(len(axis.labels) for axis in axes)):
-        variants.append(family.fixing({axis.name: axis.value(i) for axis, i in zip(axes, place, strict=True)}, point))
-        setups.append(setup := variants[-1].setup(method, point))
+    for place in itertools.islice(np.ndindex(*(len(axis.labels) for axis in axes)), most):
+        fixed = {axis.name: axis.value(i) for axis, i in zip(axes, place, strict=True)}
+        variants.append(job.family.fixing(fixed, point))
+        setups.append(setup := variants[-1].setup(job.method, point))
+        if not _are_as_in_python(job, [setup.build]):
+            raise _NotAsInPythonError
         if setup.choosers.dtype != job.players.dtype:
             raise ValueError("The games of this sweep differ in their precision. Give each w0 the same dtype.")
         states.append(first_state_shapes(setup, point, np.zeros(setup.choosers.dimension, job.players.dtype)).state)
@@ -218,7 +271,7 @@ def _own_starts(job: Job, along: list[int]) -> np.ndarray:
 
 def _starts_of(variant: Variant, example: Point, points: Point, dtype: np.dtype) -> np.ndarray:
     def start_at(point: Point) -> jax.Array:
-        w0 = variant.family.plain_at(point | variant.fixed).w0
+        w0 = variant.family.plain_at(variant.point_at(point)).w0
         return Players.of(w0).flatten(w0)
 
     if variant.family.builder is None:

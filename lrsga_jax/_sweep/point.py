@@ -10,11 +10,12 @@ import jax.numpy as jnp
 import optax
 
 from lrsga_jax._common.checks import suggestion
-from lrsga_jax._common.signatures import for_method, keywords, named_by
+from lrsga_jax._common.signatures import check_unshared, for_method, keywords, named_by
 from lrsga_jax._game.game import Game, check_game, has_constraints, has_samples, with_args
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._internals.cache import Compiled
+from lrsga_jax._internals.integers import like_python
 from lrsga_jax._internals.program import Program, full_precision
 from lrsga_jax._optimizers.common import check_optimizer
 from lrsga_jax._solve.choice import solver_for
@@ -127,8 +128,16 @@ class Variant(NamedTuple):
     family: Family
     fixed: Point
 
+    def point_at(self, traced: Point) -> Point:
+        """As the user's functions get it."""
+        return self.fixed | {
+            name: like_python(value) if jnp.issubdtype(value.dtype, jnp.integer) else value
+            for name, value in traced.items()
+            if name != SEED
+        }
+
     def game_at(self, traced: Point) -> Game:
-        return self.family.at(traced | self.fixed)
+        return self.family.at(self.point_at(traced))
 
     def setup(self, method: Callable[..., optax.GradientTransformation], example: Point) -> Setup:
         family = self.family
@@ -139,7 +148,7 @@ class Variant(NamedTuple):
             return Problem.of(game).scales if depend else None
 
         def build(traced: Point, scales: jax.Array | None) -> tuple[Solver, Problem]:
-            point = {name: value for name, value in (traced | self.fixed).items() if name != SEED}
+            point = self.point_at(traced)
             optimizer, game = method(**for_method(method, family.names, point)), self.game_at(traced)
             check_optimizer(optimizer)
             if has_samples(game) != (SEED in traced):
@@ -160,6 +169,8 @@ def check_names(family: Family, method: Callable[..., optax.GradientTransformati
     for name in names:
         if not takes_any and name not in known:
             raise ValueError(f"Unknown hyperparameter {name!r} for {method_name(method)}. {suggestion(name, known)}")
+    for name in names:
+        check_unshared(name, [method], [family.builder, family.args])
     needed = (name for function in (method, family.builder, family.args) for name in keywords(function).needed)
     if missing := [name for name in needed if name not in names]:
         lack = "lacks" if names else "is empty, and lacks"

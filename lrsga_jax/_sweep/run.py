@@ -57,7 +57,8 @@ def sweep(
         method: Builds the optimizer as `method(**point)`: `multi_lrsga`, `optax.sgd` or your own function.
         grid: The values of each hyperparameter; `{}` for a method that needs none.
             Numbers reach `method` as traced values. Booleans, text,
-            `None` and whole numbers that set a size reach it as they are, at one compilation each.
+            `None` and whole numbers that set a size or need Python's arithmetic reach it as they are,
+            at up to one compilation each.
         starts: Shaped as `w0`, with a leading batch axis.
         tol, max_steps: As in `solve`.
         store: A local folder for the results, as Zarr. The same call resumes an interrupted sweep, and mends a damaged

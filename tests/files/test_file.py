@@ -104,6 +104,7 @@ def test_compared_methods_each_get_their_own_hyperparameters(load):
         (HEAD + "tau = { from = 0, to = 1 }", "grid.tau.count: this key is missing"),
         (HEAD + 'tau = { from = 0, to = 1, count = 3, scale = "log" }', "above zero"),
         (HEAD + "tau = { from = 0, to = 1, count = 1e12 }", "the limit is"),
+        (HEAD + "tau = { from = 0, to = 1, count = 9e8 }", "line 4, grid.tau: count must be at most"),
         (HEAD + "tau = []", "line 4, grid.tau: .*empty"),
         (HEAD + "tau = [nan]", "NaN"),
         (HEAD + 'tau = ["0.5"]', "without quotes"),

@@ -11,7 +11,7 @@ from lrsga_jax._analysis.equilibria.newton import NormalMap, Roots
 from lrsga_jax._analysis.equilibria.supports import regular_equilibria
 from lrsga_jax._analysis.flat import FlatProblem
 from lrsga_jax._analysis.judge import Judge, distances
-from lrsga_jax._common.checks import is_traced, whole_number
+from lrsga_jax._common.checks import MOST_VALUES, is_traced, whole_number
 from lrsga_jax._game.game import Game, check_game, has_losses
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._game.points import flat_starts
@@ -63,7 +63,7 @@ def equilibria(game: Game, *, starts: PyTree | int = None, seed: int = 0) -> lis
         )
     random = np.random.RandomState(whole_number(seed, "seed", 0, 2**32 - 1))
     if isinstance(starts, numbers.Number):
-        starts = whole_number(starts, "starts", 1)
+        starts = whole_number(starts, "starts", 1, MOST_VALUES)
     elif starts is not None:
         starts = np.pad(flat_starts(game, starts)[1].astype(float), [(0, 0), (0, players.dimension - own.dimension)])
 

@@ -32,6 +32,7 @@ from jax.flatten_util import ravel_pytree
 
 import lrsga_jax as lrsga
 from lrsga_jax._game.game import sampled
+from lrsga_jax._internals.batching import Form
 from lrsga_jax._sweep import engine
 
 SECONDS = 450  # for everything
@@ -47,7 +48,7 @@ def swept(form: str, game: lrsga.Game, method: Any, grid: dict[str, np.ndarray],
         planned = engine.plan_tiling
 
         def plan_tiling(*args: Any) -> Any:
-            return dataclasses.replace(planned(*args), lanes_last=False, fused=form == "fused")
+            return dataclasses.replace(planned(*args), form=Form[form.upper()])
 
         engine.plan_tiling = plan_tiling
     return functools.partial(lrsga.sweep, game, method, grid, progress=False, **options)

@@ -4,6 +4,7 @@ Nothing runs on a GPU. The runs' lengths, from which the steps in sequence follo
 """
 
 import argparse
+import dataclasses
 import functools
 import json
 import math
@@ -65,15 +66,15 @@ def job_of(case: Case) -> Job:
 def compiled_sweep(job: Job) -> tuple[kernel.Tiling, _a100.Module, float]:
     """The tiling that fits the device, its program, and the seconds to trace and compile that."""
     began = time.perf_counter()
-    tiling = engine.suited(job, 0, plan.plan_tiling(job, plan.plan_chunks(job, "gpu"), "gpu", patient=True))
+    code = engine.kernel_of(job, 0, plan.plan_tiling(job, plan.plan_chunks(job, "gpu"), "gpu", patient=True))
     room = memory.Room(types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": _a100.MEMORY}))
     while True:
-        code = kernel.Kernel(engine.runner_of(job, 0), tiling, job.record)
+        tiling = code.tiling
         queue = engine.queue_of(job, 0, np.zeros((len(job.dims), 1), int), tiling)
-        program = memory.lowered(code, queue, job.limits, jax.sharding.SingleDeviceSharding(_a100.device())).compile()
+        program = memory.lowered(code, queue, jax.sharding.SingleDeviceSharding(_a100.device())).compile()
         if (smaller := room.smaller(tiling, memory.Footprint.of(program))) is None:
             return tiling, _a100.Module(program.as_text()), time.perf_counter() - began
-        tiling = smaller
+        code = dataclasses.replace(code, tiling=smaller)
 
 
 def steps_in_sequence(job: Job, tiling: kernel.Tiling) -> int:
@@ -97,7 +98,7 @@ def steps_in_sequence(job: Job, tiling: kernel.Tiling) -> int:
 def of_sweep(job: Job) -> dict[str, Any]:
     tiling, module, seconds = compiled_sweep(job)
     burst = module.turn(module.main_loop(module.main_loop()))
-    form = "fused" if tiling.fused else "plain"
+    form = tiling.form.name.lower()
     return figures(
         form, tiling.lanes, _a100.Cost().plus(burst, 1 / REVIEW_EVERY), steps_in_sequence(job, tiling), seconds
     )

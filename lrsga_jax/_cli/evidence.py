@@ -4,7 +4,6 @@ import functools
 import math
 import tempfile
 import time
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -17,6 +16,7 @@ import optax
 from lrsga_jax import games
 from lrsga_jax._game.game import Game
 from lrsga_jax._game.players import PyTree
+from lrsga_jax._internals.batching import Form
 from lrsga_jax._optimizers.multi_lrsga import multi_lrsga
 from lrsga_jax._solve import solve
 from lrsga_jax._solve.result import Solution, Status
@@ -126,12 +126,9 @@ def fused_against_plain() -> Finding:
     """The two forms of an accelerator's sweep, after a fixed number of steps."""
     job = build_job(games.paper(), multi_lrsga, checked_axes(GRID), None, Limits(0.0, _COMPARED_STEPS))
     chunks, runs = Chunks(job.shape, job.shape), math.prod(job.shape)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", "The sweep's fused form")
-        fused, plain = (
-            dict(run_chunks(job, chunks, [0], tiling=Tiling(runs, runs, lanes_last=False, fused=form)))[0]["w"]
-            for form in (True, False)
-        )
+    fused, plain = (
+        dict(run_chunks(job, chunks, [0], tiling=Tiling(runs, runs, form)))[0]["w"] for form in (Form.FUSED, Form.PLAIN)
+    )
     error, limit = np.abs(fused - plain).max(), 1e-9 if plain.dtype == np.float64 else 1e-4
     return bool(error <= limit), f"{_against(error, limit)} in {runs} runs"
 

@@ -11,8 +11,7 @@ import numpy as np
 from lrsga_jax._common.checks import local_devices
 from lrsga_jax._internals.cache import Compiled, Static
 from lrsga_jax._internals.derivatives import largest_array, operations
-from lrsga_jax._internals.equations import is_observable
-from lrsga_jax._internals.masked import map_live
+from lrsga_jax._internals.equations import can_be_vmapped, is_plain
 from lrsga_jax._internals.program import Program
 
 _BLOCK_NUMBERS, _BLOCK_ROWS = 2**12, 256
@@ -22,11 +21,17 @@ _SIDE_BY_SIDE = 2**24  # numbers in the largest array of a batch
 
 
 @Compiled
-def _over_rows(function: Static[Callable[[Any, Any], Any]], shared: Any, rows: Any, count: Any) -> Any:
-    """For a CPU: a loop that stops at `count`, and keeps branches and host callbacks as they are."""
+def _over_rows(
+    function: Static[Callable[[Any, Any], Any]], accelerated: Static[bool], shared: Any, rows: Any, count: Any
+) -> Any:
+    """A loop over groups of rows, which stops at `count`."""
     program = Program.trace(function.value, shared, _first_row(rows))
-    length, one = len(jax.tree.leaves(rows)[0]), functools.partial(program, shared)
-    width = math.gcd(length, _LANES) if _is_cheap(shared) else 1
+    one = functools.partial(program, shared)
+    length = len(jax.tree.leaves(rows)[0])
+    if accelerated.value and can_be_vmapped(program.code.jaxpr):  # each turn of the loop waits for the host
+        width = math.gcd(length, 2 ** int(math.log2(max(1, _SIDE_BY_SIDE // largest_array(program.code)))))
+    else:
+        width = math.gcd(length, _LANES) if _is_cheap(shared) else 1
 
     def group(index: jax.Array, results: Any) -> Any:
         part = jax.tree.map(lambda array: jax.lax.dynamic_slice_in_dim(array, index * width, width), rows)
@@ -41,8 +46,7 @@ def _is_cheap(shared: Any) -> bool:
     """Whether the user's code is a little plain arithmetic, which costs XLA less than starting its kernels does."""
     nodes = jax.tree.leaves(shared, is_leaf=lambda node: isinstance(node, Program))
     codes = [node.code for node in nodes if isinstance(node, Program)]
-    is_plain = not any(is_observable(equation) for code in codes for equation in code.jaxpr.eqns)
-    return is_plain and sum(map(operations, codes)) <= _CHEAP
+    return all(is_plain(code.jaxpr) for code in codes) and sum(map(operations, codes)) <= _CHEAP
 
 
 def _first_row(rows: Any) -> Any:
@@ -53,20 +57,6 @@ def _put(first: jax.Array, array: jax.Array, rows: jax.Array) -> jax.Array:
     return jax.lax.dynamic_update_slice_in_dim(array, rows, first, 0)
 
 
-@Compiled
-def _side_by_side(function: Static[Callable[[Any, Any], Any]], shared: Any, rows: Any, count: Any) -> Any:
-    """For an accelerator, where such a loop would wait for the host at each row."""
-    program = Program.trace(function.value, shared, _first_row(rows))
-    length = len(jax.tree.leaves(rows)[0])
-    width = math.gcd(length, 2 ** int(math.log2(max(1, _SIDE_BY_SIDE // largest_array(program.code)))))
-
-    def together(part: tuple[jax.Array, Any]) -> Any:
-        return map_live(functools.partial(program, shared), part[0] < count)(part[1])
-
-    parts = jax.tree.map(lambda x: x.reshape(length // width, width, *x.shape[1:]), (jax.numpy.arange(length), rows))
-    return jax.tree.map(lambda x: x.reshape(length, *x.shape[2:]), jax.lax.map(together, parts))
-
-
 def is_accelerated() -> bool:
     return local_devices()[0].platform != "cpu"
 
@@ -75,7 +65,7 @@ class Batched:
     """`function(shared, row)` for any number of rows, at one compilation. Results come as float64 arrays.
 
     The function must read nothing but its arguments, so any code of a user has to be a `Program` in `shared`.
-    Its own loops must also end on a row of zeros, which pads a batch.
+    Copies of the last row pad a batch, so the function sees no other rows than those given.
     """
 
     def __init__(self, function: Callable[[Any, Any], Any], dtype: Any) -> None:
@@ -90,10 +80,9 @@ class Batched:
         self.evaluations += total
         width = sum(math.prod(array.shape[1:]) for array in jax.tree.leaves(rows))
         size = min(2 ** int(math.log2(max(_BLOCK_NUMBERS // width, 1))), _BLOCK_ROWS)
-        over_rows, most = _over_rows, 1 if one_a_call and not _is_cheap(shared) else size
-        if is_accelerated():
-            over_rows, size = _side_by_side, size * _DEVICE_BLOCK
-            most = size
+        most = 1 if one_a_call and not _is_cheap(shared) else size
+        if accelerated := is_accelerated():
+            most = size = size * _DEVICE_BLOCK
         for first in range(0, max(total, 1), most):
             count = min(most, total - first)
 
@@ -101,8 +90,9 @@ class Batched:
                 block = np.zeros((size, *array.shape[1:]), self._dtype_for(array))
                 with np.errstate(over="ignore"):
                     block[:count] = array[first : first + count]
+                block[count:] = block[count - 1]
                 return block
 
-            found = over_rows(self.function, shared, jax.tree.map(padded, rows), count)
+            found = _over_rows(self.function, Static(accelerated), shared, jax.tree.map(padded, rows), count)
             parts.append(jax.tree.map(lambda block, count=count: np.asarray(block)[:count], found))
         return jax.tree.map(lambda *blocks: np.concatenate(blocks, dtype=float), *parts)

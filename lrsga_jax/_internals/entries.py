@@ -16,6 +16,7 @@ from jax.extend import core
 
 from lrsga_jax._common.checks import PyTree
 from lrsga_jax._internals import equations
+from lrsga_jax._internals.barriers import start_of_sum
 
 _ELEMENTWISE = equations.ELEMENTWISE | {"bitcast_convert_type"}
 _IDENTITIES = ("copy", "stop_gradient", "name", "stage", "optimization_barrier", equations.MARK)
@@ -38,6 +39,8 @@ def by_entries(function: Callable[..., PyTree], most: int) -> Callable[..., PyTr
     def rewritten(*args: PyTree) -> PyTree:
         whole = jax.eval_shape(lambda: join(args))
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*whole)
+        if not equations.is_plain(closed.jaxpr):
+            raise Unsuited("it is more than plain arithmetic")
         parts = jax.tree.leaves(args, is_leaf=_is_split)
         results = _Rewriter(most).run(closed, [x.entries if _is_split(x) else _packed([x], ()) for x in parts])
         return jax.tree.map(_as_split, jax.tree.unflatten(jax.tree.structure(shapes), results), shapes)
@@ -134,7 +137,7 @@ class _Rewriter:
 
         for equation in equations.needed(jaxpr):
             types = [atom.aval for atom in (*equation.invars, *equation.outvars)]
-            if equations.is_observable(equation) or any(jnp.issubdtype(x.dtype, jax.dtypes.extended) for x in types):
+            if any(jnp.issubdtype(x.dtype, jax.dtypes.extended) for x in types):
                 raise Unsuited(f"it uses {equation.primitive.name}")
             if any(x.size > self.left for x in types):
                 raise Unsuited("it is too large")
@@ -162,7 +165,7 @@ class _Rewriter:
             return [*map(_entries_of, _at_once(equation, known))]
         if name in _ELEMENTWISE and (name != "bitcast_convert_type" or result.shape == inputs[0].shape):
             return [self.elementwise(equation, inputs)]
-        if name == "dot_general" and all(atom.aval.dtype == result.dtype for atom in equation.invars):
+        if name == "dot_general" and all(atom.aval.dtype == result.dtype != bool for atom in equation.invars):
             return [self.product(equation, *inputs)]
         if name.removeprefix("reduce_") in _FOLDS and inputs[0].size:
             return [self.fold(_FOLDS[name.removeprefix("reduce_")], inputs[0], params["axes"])]
@@ -189,7 +192,10 @@ class _Rewriter:
     def fold(self, operation: Callable[..., jax.Array], entries: Entries, axes: Sequence[int]) -> Entries:
         terms = np.moveaxis(entries, axes, range(len(axes)))
         terms = terms.reshape(math.prod(terms.shape[: len(axes)]), *terms.shape[len(axes) :])
-        return functools.reduce(functools.partial(self.each, operation), (terms[i, ...] for i in range(len(terms))))
+        rows = [terms[i, ...] for i in range(len(terms))]
+        if operation is jax.lax.add and len(rows) > 1:
+            rows.insert(0, _packed([start_of_sum(jnp.result_type(terms.flat[0]))], ()))
+        return functools.reduce(functools.partial(self.each, operation), rows)
 
     def product(self, equation: core.JaxprEqn, left: Entries, right: Entries) -> Entries:
         contracted, shared = equation.params["dimension_numbers"]

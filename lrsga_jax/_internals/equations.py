@@ -1,6 +1,6 @@
 """What this library knows of a trace's equations, and which of them can hang, raise or be seen from outside."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TypeVar
 
 import jax
@@ -84,35 +84,43 @@ def called(equation: core.JaxprEqn, inputs: list[_Input]) -> tuple[core.ClosedJa
     return params["call_jaxpr" if "call_jaxpr" in params else "jaxpr"], inputs
 
 
-def has_references(jaxpr: core.Jaxpr) -> bool:
-    """Whether it makes mutable arrays, which cannot pass from one `vmap` to the next."""
-    return any(isinstance(x.aval, jax.ref.AbstractRef) for equation in jaxpr.eqns for x in equation.outvars)
+def walk(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    """Its equations, and those of all the code that they run."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in inner_jaxprs(equation):
+            yield from walk(inner)
 
 
-def is_large_factorization(equation: core.JaxprEqn) -> bool:
-    """On a CPU, batches of these can deadlock XLA's thread pool when several run at once."""
-    is_lapack = equation.primitive.name in _LAPACK
-    return is_lapack and max(max(x.aval.shape[-2:]) for x in equation.invars) > _SMALL_MATRIX
+def largest_array(jaxpr: core.Jaxpr) -> int:
+    """The numbers in the largest array that it computes."""
+    return max((getattr(x.aval, "size", 0) for equation in walk(jaxpr) for x in equation.outvars), default=1)
 
 
-def can_be_batched(equation: core.JaxprEqn) -> bool:
+def can_be_vmapped(jaxpr: core.Jaxpr) -> bool:
     """Whether `vmap` is known to give each lane what it would get alone."""
-    if equation.primitive.name in _RANDOM:  # other generators than Threefry draw for a whole batch from its first key
+    return all(map(_can_be_vmapped, walk(jaxpr)))
+
+
+def _can_be_vmapped(equation: core.JaxprEqn) -> bool:
+    name = equation.primitive.name
+    if name in _RANDOM:  # other generators than Threefry draw for a whole batch from its first key
         dtypes = (x.aval.dtype for x in (*equation.invars, *equation.outvars))
         return all(str(dtype) == "key<fry>" for dtype in dtypes if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key))
-    if "vmap_method" in equation.params:  # the author of a callback or a foreign call has said so
-        return equation.params["vmap_method"] not in (None, "sequential", "sequential_unrolled")
-    return equation.primitive.name in KNOWN
+    return name in KNOWN and not equation.effects
 
 
-def is_observable(equation: core.JaxprEqn) -> bool:
-    """Whether an equation is more than plain arithmetic, which is harmless in a lane that holds garbage."""
+def is_plain(jaxpr: core.Jaxpr) -> bool:
+    """Whether it is plain arithmetic, which can be batched, and is harmless in a lane that holds garbage."""
+    return all(map(_is_plain, walk(jaxpr)))
+
+
+def _is_plain(equation: core.JaxprEqn) -> bool:
     name = equation.primitive.name
-    if equation.effects or name not in KNOWN or name in _ITERATIVE:
-        return True
-    if is_large_factorization(equation) or not can_be_batched(equation):
-        return True
-    return any(is_observable(inner) for jaxpr in inner_jaxprs(equation) for inner in jaxpr.eqns)
+    # On a CPU, batches of large factorisations can deadlock XLA's thread pool when several run at once.
+    if name in _LAPACK and max(max(x.aval.shape[-2:]) for x in equation.invars) > _SMALL_MATRIX:
+        return False
+    return name not in _ITERATIVE and _can_be_vmapped(equation)
 
 
 def needed(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:

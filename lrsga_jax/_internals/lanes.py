@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from lrsga_jax._common.checks import PyTree
-from lrsga_jax._internals import equations, masked
-from lrsga_jax._internals.equations import has_references, is_observable
+from lrsga_jax._internals import equations
+from lrsga_jax._internals.barriers import start_of_sum
 
 CPU_OPTIONS = (
     # Without it XLA 0.10 copies a loop's many small arrays at each step, on several threads.
@@ -38,35 +38,28 @@ class _Value(NamedTuple):
     costly: bool = False  # it follows from a product, and is not yet in memory
 
 
-def map_lanes(function: Callable[..., PyTree], live: jax.Array | None = None) -> Callable[..., PyTree]:
-    """The same results as `jax.vmap(function, in_axes=-1, out_axes=-1)`, in the `live` lanes or in all."""
-
-    def mapped(*args: PyTree) -> PyTree:
-        leaves = jax.tree.leaves(args)
-        one_lane = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[:-1], x.dtype), args)
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*one_lane)
-        results = _evaluate(closed, live, [_Value(leaf, True) for leaf in leaves])
-        return jax.tree.unflatten(
-            jax.tree.structure(shapes), [_spread(value, leaves[0].shape[-1]) for value in results]
-        )
-
-    return mapped
+def evaluate_lanes(closed: core.ClosedJaxpr, inputs: Sequence[jax.Array]) -> list[jax.Array]:
+    """A trace's results, as under `jax.vmap` with `in_axes=-1` and `out_axes=-1`."""
+    results = _evaluate(closed, [_Value(array, True) for array in inputs])
+    return [_spread(value, inputs[0].shape[-1]) for value in results]
 
 
 def lanes_last_under_vmap(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """The same function, which `jax.vmap` batches in this form. It must close over no traced value."""
+    """The same function, which `jax.vmap` batches in this form.
+
+    It must close over no traced value, and hold only operations that `equations.py` knows.
+    """
     wrapped = jax.custom_batching.custom_vmap(function)
 
     @wrapped.def_vmap
     def batched(size: int, are_batched: PyTree, *args: PyTree) -> tuple[PyTree, PyTree]:
         leaves, structure = jax.tree.flatten(list(args))
         flags = jax.tree.leaves(list(are_batched))
-        varying = {place: jnp.moveaxis(leaf, 0, -1) for place, leaf in enumerate(leaves) if flags[place]}
-
-        def one(varying: dict[int, jax.Array]) -> PyTree:
-            return function(*structure.unflatten(varying.get(place, leaf) for place, leaf in enumerate(leaves)))
-
-        results = jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), map_lanes(one)(varying))
+        given = [_Value(jnp.moveaxis(x, 0, -1) if flag else x, flag) for x, flag in zip(leaves, flags, strict=True)]
+        one_lane = [x[0] if flag else x for x, flag in zip(leaves, flags, strict=True)]
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*structure.unflatten(one_lane))
+        rows = [jnp.moveaxis(_spread(value, size), -1, 0) for value in _evaluate(closed, given)]
+        results = jax.tree.structure(shapes).unflatten(rows)
         return results, jax.tree.map(lambda _: True, results)
 
     return wrapped
@@ -77,11 +70,11 @@ def _lanes(inputs: Sequence[_Value]) -> int:
 
 
 def _loop(equation: core.JaxprEqn, inputs: list[_Value]) -> list[jax.Array]:
-    """Where all lanes are live. As under `jax.vmap`, one that has left a loop keeps its values and idles."""
+    """As under `jax.vmap`, a lane that has left a loop keeps its values and idles."""
     params, lanes = equation.params, _lanes(inputs)
 
     def run(closed: core.ClosedJaxpr, constants: list[_Value], arrays: Sequence[jax.Array]) -> list[jax.Array]:
-        results = _evaluate(closed, None, [*constants, *(_Value(array, True) for array in arrays)])
+        results = _evaluate(closed, [*constants, *(_Value(array, True) for array in arrays)])
         return [_spread(value, lanes) for value in results]
 
     if equation.primitive.name == "scan":
@@ -117,10 +110,8 @@ def _spread(value: _Value, lanes: int) -> jax.Array:
     return jnp.broadcast_to(jnp.expand_dims(value.array, -1), (*jnp.shape(value.array), lanes))
 
 
-def _evaluate(closed: core.ClosedJaxpr, live: jax.Array | None, inputs: Sequence[_Value]) -> list[_Value]:
+def _evaluate(closed: core.ClosedJaxpr, inputs: Sequence[_Value]) -> list[_Value]:
     jaxpr = closed.jaxpr
-    if has_references(jaxpr):
-        return _lanes_first(functools.partial(masked.evaluate, closed), live, inputs)
     values = dict(zip(jaxpr.invars, inputs, strict=True))
     values.update((variable, _Value(x, False)) for variable, x in zip(jaxpr.constvars, closed.consts, strict=True))
 
@@ -132,31 +123,21 @@ def _evaluate(closed: core.ClosedJaxpr, live: jax.Array | None, inputs: Sequence
         for variable in equation.invars:
             reads[id(variable)] += 2 if equation.primitive.name == "broadcast_in_dim" else 1
     for equation in jaxpr.eqns:
-        results = _apply(equation, live, [*map(read, equation.invars)])
+        results = _apply(equation, [*map(read, equation.invars)])
         for variable, value in zip(equation.outvars, results, strict=True):
             values[variable] = _stored(value) if reads[id(variable)] > 1 else value
     return [*map(read, jaxpr.outvars)]
 
 
-def _lanes_first(
-    function: Callable[..., list[masked.Value]], live: jax.Array | None, inputs: Sequence[_Value]
-) -> list[_Value]:
-    live = jnp.ones(_lanes(inputs), bool) if live is None else live
-    given = [masked.Value(jnp.moveaxis(x, -1, 0) if batched else x, batched) for x, batched, _ in inputs]
-    return [_Value(jnp.moveaxis(x, 0, -1) if batched else x, batched) for x, batched in function(live, given)]
-
-
-def _apply(equation: core.JaxprEqn, live: jax.Array | None, inputs: list[_Value]) -> list[_Value]:
+def _apply(equation: core.JaxprEqn, inputs: list[_Value]) -> list[_Value]:
     primitive, params, bind = equation.primitive, equation.params, functools.partial(equations.bind, equation)
     arrays, is_batched = [value.array for value in inputs], any(value.batched for value in inputs)
     if primitive.name == equations.MARK:
         return inputs
     if is_batched and primitive is core.primitives.jit_p:
-        return _evaluate(params["jaxpr"], live, inputs)
-    if is_batched and live is None and primitive.name in ("scan", "while") and not equation.effects:
+        return _evaluate(params["jaxpr"], inputs)
+    if is_batched and primitive.name in ("scan", "while"):
         return [_Value(result, True) for result in _loop(equation, inputs)]
-    if is_observable(equation):
-        return _lanes_first(functools.partial(masked.apply_live, equation), live, inputs)
     if not is_batched:
         return [_Value(result, False) for result in bind(*arrays)]
 
@@ -188,13 +169,14 @@ def _stored(value: _Value) -> _Value:
     """The same value, computed once. XLA repeats fused work for each reader, but never fuses a reduction."""
     if not (value.costly and jnp.issubdtype(value.array.dtype, jnp.floating)):
         return value
-    return _Value(jnp.stack([value.array, jnp.zeros_like(value.array)]).sum(0), True)
+    return _Value(jnp.stack([value.array, jnp.ones_like(value.array)]).prod(0), True)
 
 
 def _sum(array: jax.Array, axes: Sequence[int]) -> jax.Array:
     """A sum written out, which XLA fuses with its neighbours where it would not fuse a reduction."""
     for axis in sorted(axes, reverse=True):
-        array = functools.reduce(jnp.add, jnp.unstack(array, axis=axis))
+        terms = jnp.unstack(array, axis=axis)
+        array = functools.reduce(jnp.add, terms, start_of_sum(array.dtype)) if len(terms) > 1 else terms[0]
     return array
 
 

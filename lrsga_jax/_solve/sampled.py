@@ -8,8 +8,7 @@ equilibrium, and so it never counts as stalled. A draw depends on the seed and t
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +17,10 @@ import optax
 from jax.typing import ArrayLike
 
 from lrsga_jax._common.checks import is_traced, whole_number
-from lrsga_jax._common.linear import norm
+from lrsga_jax._common.linear import norm, select
 from lrsga_jax._game.game import Game, losses_of, sampled
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._internals.derivatives import largest_array
-from lrsga_jax._internals.masked import singly_under_vmap
 from lrsga_jax._internals.program import Program
 from lrsga_jax._internals.tally import constant_count, costing, counted
 from lrsga_jax._solve.optax_calls import call_with_rates
@@ -34,9 +31,6 @@ from lrsga_jax._solve.solver import REVIEW_EVERY, Limits, Observation, Progress,
 LARGEST_SEED = 2**32 - 1  # JAX's keys differ between the precisions beyond this
 _DATA_BETWEEN_CHECKS = 4  # times the exact game's, so that checks take at most a fifth of the work
 _LONGEST_GAP = 2**30  # steps
-_LARGE_DATA = 2**14  # numbers
-
-_Result = TypeVar("_Result")
 
 
 def checked_seed(seed: ArrayLike, name: str = "seed") -> ArrayLike:
@@ -120,17 +114,17 @@ class SampledSolver:
             notes = progress.notes._replace(checked_step=steps)
             return progress._replace(residual=_exact_residual(problem, progress.x), notes=notes)
 
-        # A loop of one turn at most. Under `vmap` a branch would be computed at every review.
-        progress = jax.lax.while_loop(lambda p: is_due & (p.notes.checked_step != steps), checked, progress)
+        if self.check_every == REVIEW_EVERY:  # as plain arithmetic, which a sweep can batch
+            progress = select(is_due, checked(progress), progress)
+        else:  # a loop of one turn at most, since under `vmap` a branch would be computed at every review
+            progress = jax.lax.while_loop(lambda p: is_due & (p.notes.checked_step != steps), checked, progress)
         is_lost = ~is_finite & (steps % REVIEW_EVERY == 0)
         return progress._replace(residual=jnp.where(is_lost, jnp.nan, progress.residual)), 0
 
     def result(self, problem: Problem, state: State, limits: Limits) -> Solution:
         progress = state.progress
         has_blown_up = ~(progress.residual <= progress.notes.ceiling)
-        solution = _on_all_data(
-            ended, problem, progress, progress.residual <= limits.tol, jnp.array(False), has_blown_up
-        )
+        solution = ended(problem, progress, progress.residual <= limits.tol, jnp.array(False), has_blown_up)
         return dataclasses.replace(solution, _is_sampled=True)
 
     def observe(self, problem: Problem, state: State) -> Observation:
@@ -150,11 +144,4 @@ class SampledSolver:
 
 
 def _exact_residual(problem: Problem, x: PyTree) -> jax.Array:
-    return _on_all_data(lambda problem, x: norm(problem.residual(x, problem.gradient(x))), problem, x)
-
-
-def _on_all_data(function: Callable[..., _Result], problem: Problem, *args: PyTree) -> _Result:
-    """On a CPU a batch takes large data one run at a time. Together, each run would hold temporaries of that size."""
-    if largest_array(problem.game_gradient.code) < _LARGE_DATA:
-        return function(problem, *args)
-    return jax.lax.platform_dependent(problem, *args, cpu=singly_under_vmap(function), default=function)
+    return norm(problem.residual(x, problem.gradient(x)))

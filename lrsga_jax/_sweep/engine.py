@@ -7,7 +7,6 @@ import functools
 import queue
 import threading
 import time
-import warnings
 from collections.abc import Callable, Generator, Iterable
 from typing import Any
 
@@ -19,7 +18,7 @@ from lrsga_jax._store.layout import Chunks, Results
 from lrsga_jax._sweep import memory
 from lrsga_jax._sweep.dataset import results_of, variables
 from lrsga_jax._sweep.job import Job
-from lrsga_jax._sweep.kernel import Kernel, Outcome, Queue, Tiling, can_be_fused, compiled_advance, empty_tile, outcome
+from lrsga_jax._sweep.kernel import Kernel, Outcome, Queue, Tiling, compiled_advance, empty_tile, outcome, suited
 from lrsga_jax._sweep.lane import Runner
 from lrsga_jax._sweep.plan import plan_queues, plan_tiling
 
@@ -35,9 +34,14 @@ def _worker_devices(devices: list[Any]) -> list[Any]:
     return [devices[worker % len(devices)] for worker in range(max(usable_cores(), len(devices)))]
 
 
-def runner_of(job: Job, variant: int) -> Runner:
-    setup, track = job.setups[variant], None if job.track is None else job.track.programs[variant]
-    return Runner(setup, track, fixed_cost=setup.build.shapes[0].fixed_cost())
+def kernel_of(job: Job, variant: int, tiling: Tiling) -> Kernel:
+    """With the tiling that suits the variant's step."""
+    setup = job.setups[variant]
+    track = None if job.track is None else job.track.programs[variant]
+    runner = Runner(setup, track, fixed_cost=setup.build.shapes[0].fixed_cost())
+    kernel = Kernel(runner, job.limits, tiling, job.record)
+    example = queue_of(job, variant, np.zeros((len(job.dims), 1), int), dataclasses.replace(tiling, queue=1))
+    return dataclasses.replace(kernel, tiling=suited(kernel, example))
 
 
 def queue_of(job: Job, variant: int, indices: np.ndarray, tiling: Tiling) -> Queue:
@@ -46,24 +50,20 @@ def queue_of(job: Job, variant: int, indices: np.ndarray, tiling: Tiling) -> Que
     return Queue(job.points_at(indices), job.starts_at(indices)[:, : job.sizes[variant]], length)
 
 
-def suited(job: Job, variant: int, tiling: Tiling) -> Tiling:
-    """In the plain form, if the step is too large to be fused or has an operation that cannot be."""
-    one = dataclasses.replace(tiling, queue=1)
-    runs = queue_of(job, variant, np.zeros((len(job.dims), 1), int), one)
-    return dataclasses.replace(
-        tiling, fused=tiling.fused and can_be_fused(Kernel(runner_of(job, variant), one), runs, job.limits)
-    )
-
-
 class _Variant:
     """One of a job's setups, with the largest tile that is thought to fit. The threads share it."""
 
     def __init__(self, job: Job, index: int, tiling: Tiling, room: memory.Room, stop: threading.Event) -> None:
-        self.job, self.index, self.room, self.stop = job, index, room, stop
-        self.runner, self.tiling = runner_of(job, index), suited(job, index, tiling)
-        self.on_device = functools.cache(lambda device: jax.device_put(self.runner, device))
-        self.needs: dict[Tiling, memory.Footprint] = {}
-        self.lock = threading.Lock()
+        self.job = job
+        self.index = index
+        self.room = room
+        self.stop = stop
+        kernel = kernel_of(job, index, tiling)
+        self.tiling = kernel.tiling
+        self.on_device = functools.cache(lambda device: jax.device_put(kernel, device))
+        self.needs: dict[tuple[Tiling, Any], memory.Footprint] = {}
+        # JAX compiles for each device, so the devices do that at once, and the threads of one wait for the first.
+        self.locks = {device: threading.Lock() for device in local_devices()}
 
     def run(self, indices: np.ndarray, device: Any, report: Callable[[int], None]) -> list[Outcome]:
         """The outcomes of the runs at these indices, queue by queue."""
@@ -77,15 +77,15 @@ class _Variant:
 
         while done < indices.shape[1] and not self.stop.is_set():
             tiling = self.tiling
+            kernel = dataclasses.replace(self.on_device(device), tiling=tiling)
             part = indices[:, done : done + tiling.queue]
             try:
                 with explaining_exhaustion(memory.ADVICE):
                     runs = queue_of(self.job, self.index, part, tiling)
-                    if (need := self._need(tiling, runs, device)) is None:
-                        continue
+                    need = self._need(kernel, runs, device)
                     if (smaller := self.room.smaller(tiling, need)) is None:
                         with self.room.reserved(need):
-                            outcomes.append(self._work(tiling, runs, device, count))
+                            outcomes.append(self._work(kernel, runs, device, count))
                         done += part.shape[1]
             except MemoryError:
                 if tiling.lanes == 1:
@@ -95,37 +95,23 @@ class _Variant:
                 self.tiling = smaller
         return outcomes
 
-    def _need(self, tiling: Tiling, runs: Queue, device: Any) -> memory.Footprint | None:
-        """`None` if the tiling has had to change."""
-        with self.lock:  # one thread compiles for all
-            if tiling.fused != self.tiling.fused:
-                return None
-            if tiling not in self.needs:
-                try:
-                    kernel = Kernel(self.runner, tiling, self.job.record)
-                    self.needs[tiling] = memory.footprint(kernel, runs, self.job.limits, device)
-                except jax.errors.JaxRuntimeError as error:
-                    if not tiling.fused:
-                        raise
-                    cause = str(error).strip().partition("\n")[0]
-                    warnings.warn(
-                        f"The sweep's fused form does not compile here, so the slower plain one runs. {cause}",
-                        RuntimeWarning,
-                        stacklevel=1,
-                    )
-                    self.tiling = dataclasses.replace(self.tiling, fused=False)
-            return self.needs.get(tiling)
+    def _need(self, kernel: Kernel, runs: Queue, device: Any) -> memory.Footprint:
+        with self.locks[device]:
+            if (kernel.tiling, device) not in self.needs:
+                self.needs[kernel.tiling, device] = memory.footprint(kernel, runs, device)
+            return self.needs[kernel.tiling, device]
 
-    def _work(self, tiling: Tiling, runs: Queue, device: Any, count: Callable[[int], None]) -> Outcome:
-        kernel, limits, length = Kernel(self.on_device(device), tiling, self.job.record), self.job.limits, runs.length
-        advance, runs = compiled_advance(tiling.lanes_last), jax.device_put(runs, device)
-        tile, finished, bursts = jax.device_put(empty_tile(kernel, runs, limits), device), 0, 1
-        most = (_CALL_BYTES if device.platform == "cpu" else _DEVICE_CALL_BYTES) // max(
-            tiling.lanes * self.job.run_bytes, 2**16
-        )
+    def _work(self, kernel: Kernel, runs: Queue, device: Any, count: Callable[[int], None]) -> Outcome:
+        advance = compiled_advance(kernel.tiling.form)
+        length = runs.length
+        tile, runs = jax.device_put((empty_tile(kernel, runs), runs), device)
+        call_bytes = _CALL_BYTES if device.platform == "cpu" else _DEVICE_CALL_BYTES
+        most = call_bytes // max(kernel.tiling.lanes * self.job.run_bytes, 2**16)
+        finished = 0
+        bursts = 1
         while finished < length and not self.stop.is_set():
             began = time.perf_counter()
-            tile = advance(kernel, tile, runs, limits, bursts)
+            tile = advance(kernel, tile, runs, bursts)
             finished = int(tile.finished)
             bursts = max(1, min(most, int(bursts * _CALL_SECONDS / (time.perf_counter() - began + 1e-9))))
             count(finished)
@@ -149,12 +135,13 @@ def run_chunks(
     devices = local_devices()
     tiling = tiling or plan_tiling(job, chunks, devices[0].platform, patient)
     workers, room = _worker_devices(devices), memory.Room(devices[0])
-    length, groups = plan_queues(chunks, wanted, tiling, len(devices), len(workers), patient)
     free: queue.SimpleQueue[Any] = queue.SimpleQueue()
     for device in workers:
         free.put(device)
     stop, x64 = threading.Event(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
     variants = [_Variant(job, index, tiling, room, stop) for index in range(len(job.setups))]
+    narrowest = min((variant.tiling for variant in variants), key=lambda tiling: tiling.lanes)
+    length, groups = plan_queues(chunks, wanted, narrowest, len(devices), len(workers), patient)
 
     def work(variant: _Variant, indices: np.ndarray) -> list[Outcome]:
         device = free.get()

@@ -1,7 +1,6 @@
 """Fits tiles into a device's memory, which a game's temporaries may need far more of than its runs' state."""
 
 import contextlib
-import dataclasses
 import importlib
 import math
 import sys
@@ -12,8 +11,8 @@ from typing import Any, NamedTuple
 import jax
 
 from lrsga_jax._common import checks
+from lrsga_jax._internals.batching import Form
 from lrsga_jax._internals.program import full_precision
-from lrsga_jax._solve.solver import Limits
 from lrsga_jax._sweep.kernel import Kernel, Queue, Tiling, compiled_advance, empty_tile
 
 ADVICE = "A single run must fit: make the game's arrays smaller, or limit the method's with memory=."
@@ -35,22 +34,22 @@ class Footprint(NamedTuple):
         return cls(inputs + outputs - shared + temporaries, temporaries)
 
 
-def lowered(kernel: Kernel, queue: Queue, limits: Limits, sharding: jax.sharding.Sharding) -> jax.stages.Lowered:
+def lowered(kernel: Kernel, queue: Queue, sharding: jax.sharding.Sharding) -> jax.stages.Lowered:
     """With the arguments placed as in the real call, so that this compiles nothing more."""
-    tile = empty_tile(kernel, queue, limits)
+    tile = empty_tile(kernel, queue)
 
     def placed(array: Any) -> jax.ShapeDtypeStruct:
         like = jax.typeof(array)
         return jax.ShapeDtypeStruct(like.shape, like.dtype, weak_type=like.weak_type, sharding=sharding)
 
-    arguments = (*jax.tree.map(placed, (kernel, tile, queue)), limits, 1)
+    arguments = (*jax.tree.map(placed, (kernel, tile, queue)), 1)
     with full_precision():
-        return compiled_advance(kernel.tiling.lanes_last).jitted(*arguments).lower(*arguments)
+        return compiled_advance(kernel.tiling.form).jitted(*arguments).lower(*arguments)
 
 
-def footprint(kernel: Kernel, queue: Queue, limits: Limits, device: Any) -> Footprint:
+def footprint(kernel: Kernel, queue: Queue, device: Any) -> Footprint:
     """By the compiler's analysis."""
-    program = lowered(kernel, queue, limits, jax.device_put(0, device).sharding)
+    program = lowered(kernel, queue, jax.device_put(0, device).sharding)
     if "xarray" not in sys.modules:  # the results need it, and XLA leaves Python free while it compiles
         threading.Thread(target=importlib.import_module, args=["xarray"]).start()
     return Footprint.of(program.compile())
@@ -60,8 +59,8 @@ def shrunk(tiling: Tiling, excess: float = 2) -> Tiling:
     """Smaller by the power of two that covers `excess`, and at least by half."""
     factor = min(tiling.lanes, 2 ** math.ceil(math.log2(max(excess, 2))))
     lanes = tiling.lanes // factor
-    lanes_last = tiling.lanes_last and lanes >= _FEW_LANES
-    return dataclasses.replace(tiling, lanes=lanes, queue=tiling.queue // factor, lanes_last=lanes_last)
+    form = Form.LANES_FIRST if tiling.form.is_for_cpu and lanes < _FEW_LANES else tiling.form
+    return Tiling(lanes, tiling.queue // factor, form)
 
 
 class Room:

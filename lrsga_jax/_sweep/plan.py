@@ -9,6 +9,7 @@ from collections.abc import Iterable
 
 import jax
 
+from lrsga_jax._internals.batching import Form
 from lrsga_jax._store.layout import Chunks
 from lrsga_jax._sweep.job import Job
 from lrsga_jax._sweep.kernel import Tiling
@@ -53,8 +54,8 @@ def plan_chunks(job: Job, platform: str) -> Chunks:
 
 
 def plan_tiling(job: Job, chunks: Chunks, platform: str, patient: bool = False) -> Tiling:
-    """The largest tile worth having. `memory.py` shrinks it if the compiled program does not fit, and the engine
-    drops `fused` for a step that does not suit it.
+    """The largest tile worth having. `memory.py` shrinks it if the compiled program does not fit, and
+    `kernel.suited` changes a form that does not suit the step.
 
     Lanes idle at the end of each queue. If no store waits for the results, the queues can be `patient`, and long.
     """
@@ -63,7 +64,7 @@ def plan_tiling(job: Job, chunks: Chunks, platform: str, patient: bool = False) 
             min(math.prod(chunks.shape), _by_time(job, math.prod(chunks.shape), platform), _most_results(job))
         )
         lanes = min(runs, _DEVICE_LANES, _power_of_two(_DEVICE_TILE_BYTES / job.run_bytes))
-        return Tiling(lanes, min(runs, 4 * lanes), lanes_last=False, fused=True)
+        return Tiling(lanes, min(runs, 4 * lanes), Form.FUSED)
     batches = Chunks.of_about(_batch(job, math.prod(chunks.shape), platform), chunks.shape)
     runs = _power_of_two(math.prod(batches.block))
     lanes = min(runs, 256, _power_of_two(max(_CPU_TILE_BYTES / job.run_bytes / 2, min(8, 2**24 / job.run_bytes))))
@@ -71,7 +72,7 @@ def plan_tiling(job: Job, chunks: Chunks, platform: str, patient: bool = False) 
     return Tiling(
         lanes,
         longest if patient else min(runs, 4 * lanes),
-        lanes_last=job.run_bytes <= _LANES_LAST_BYTES and lanes >= 8,
+        Form.LANES_LAST if job.run_bytes <= _LANES_LAST_BYTES and lanes >= 8 else Form.LANES_FIRST,
     )
 
 

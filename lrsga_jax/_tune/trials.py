@@ -11,6 +11,7 @@ from lrsga_jax._analysis.flat import FlatProblem
 from lrsga_jax._analysis.judge import Judge, distances
 from lrsga_jax._analysis.steepness import largest_slope, row_slopes
 from lrsga_jax._game.game import Game
+from lrsga_jax._internals.batching import Form
 from lrsga_jax._optimizers.field import on_natural_residual
 from lrsga_jax._optimizers.multi_lrsga import multi_lrsga
 from lrsga_jax._solve.result import Status
@@ -60,7 +61,7 @@ class Trials:
         self.job = dataclasses.replace(job, players=players, starts=starts, sizes=[players.dimension])
         tiling = plan_tiling(self.job, Chunks((_BATCH, 1), (_BATCH, 1)), "cpu")
         # The plain layout compiles faster, and that is most of the time here.
-        self.tiling = dataclasses.replace(tiling, queue=tiling.lanes, lanes_last=False)
+        self.tiling = dataclasses.replace(tiling, queue=tiling.lanes, form=Form.LANES_FIRST)
         self.start = self.flat.start
         self.tried: list[Trial] = []
         self.best_end = self.start  # of the last batch

@@ -19,7 +19,6 @@ from lrsga_jax._solve.solver import Limits
 from lrsga_jax._sweep import engine, identity, memory
 from lrsga_jax._sweep.grid import checked_axes
 from lrsga_jax._sweep.job import build_job
-from lrsga_jax._sweep.kernel import Kernel
 from lrsga_jax._sweep.plan import plan_chunks, plan_tiling
 from tests.solve.test_noise import MATRIX, draws, noisy
 
@@ -210,5 +209,5 @@ def test_large_data_is_checked_run_by_run_and_held_once():
     job = build_job(game, optax.sgd, checked_axes(grid), starts, Limits(1e-6, 3), seeds=16)
     tiling = plan_tiling(job, plan_chunks(job, "cpu"), "cpu", patient=True)
     queue = engine.queue_of(job, 0, np.zeros((3, 1), int), tiling)
-    need = memory.footprint(Kernel(engine.runner_of(job, 0), tiling), queue, job.limits, jax.devices()[0])
+    need = memory.footprint(engine.kernel_of(job, 0, tiling), queue, jax.devices()[0])
     assert tiling.lanes >= 32 and need.total < 4 * game.args[0].nbytes

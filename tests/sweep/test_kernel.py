@@ -1,4 +1,3 @@
-import dataclasses
 import re
 
 import chex
@@ -10,13 +9,12 @@ import pytest
 
 import lrsga_jax as lrsga
 from lrsga_jax._internals import batches, entries
-from lrsga_jax._internals.lanes import map_lanes
+from lrsga_jax._internals.batching import Form
+from lrsga_jax._internals.lanes import lanes_last_under_vmap
 from lrsga_jax._internals.program import Program
-from lrsga_jax._solve.solver import Limits
-from lrsga_jax._sweep import engine, kernel, memory
-from lrsga_jax._sweep.grid import checked_axes
-from lrsga_jax._sweep.job import build_job, observed
-from lrsga_jax._sweep.plan import plan_chunks, plan_tiling
+from lrsga_jax._sweep import engine, kernel
+from lrsga_jax._sweep.job import observed
+from tests.sweep import forms
 
 TABLE = np.arange(12.0).reshape(3, 4)
 FUNCTIONS = {
@@ -55,6 +53,7 @@ FUNCTIONS = {
         jax.lax.cond(v[0] > 0, jnp.sin, jnp.cos, m),
         jax.lax.while_loop(lambda x: x < 3, lambda x: x + 1, v[0]),
     ),
+    "vmapped loop": lambda v, m: jax.vmap(lambda x: jax.lax.while_loop(lambda y: y[0] < 2, lambda y: y + 1, x))(m),
     "derivatives": lambda v, m: jax.grad(lambda v: jax.nn.softplus(m @ v).sum() + jax.nn.relu(v)[1:].prod())(v),
     "indexing": lambda v, m: (
         m[v.argmax() % 3],
@@ -73,12 +72,13 @@ def test_lanes_last_equals_vmap(name):
     # As many lanes as one axis has, so that a wrong axis would not show as a wrong shape.
     arguments = random.standard_normal((4, 4)), random.standard_normal((3, 4, 4))
     expected = jax.jit(jax.vmap(FUNCTIONS[name], -1, -1))(*arguments)
-    chex.assert_trees_all_close(jax.jit(map_lanes(FUNCTIONS[name]))(*arguments), expected, atol=1e-13)
+    chex.assert_trees_all_close(
+        jax.jit(jax.vmap(lanes_last_under_vmap(FUNCTIONS[name]), -1, -1))(*arguments), expected, atol=1e-13
+    )
 
 
 def job_of(game, **grid):
-    axes = checked_axes({"learning_rate": np.geomspace(0.02, 0.4, 40)} | grid)
-    return build_job(game, lrsga.multi_lrsga, axes, None, Limits(1e-4, 1000))
+    return forms.job_of(game, lrsga.multi_lrsga, {"learning_rate": np.geomspace(0.02, 0.4, 40)} | grid, 1e-4, 1000)
 
 
 SMALL = {
@@ -114,39 +114,20 @@ def test_what_cannot_be_written_out_is_refused(name):
         jax.eval_shape(entry_by_entry(FUNCTIONS[name]), np.ones((2, 4)), np.ones((2, 3, 4)))
 
 
-def results_as_on(platform, job):
-    chunks = plan_chunks(job, platform)
-    tiling = plan_tiling(job, chunks, platform)
-    parts = [part for _, part in sorted(engine.run_chunks(job, chunks, range(len(chunks)), tiling=tiling))]
-    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts), engine.suited(job, 0, tiling)
-
-
 @pytest.mark.parametrize("track", [None, lambda run: {"mean": run.average[0]}])
 def test_the_accelerator_form_gives_the_same_results_on_cpu(track):
     game = lrsga.Game(
         gradient=lambda w: w / 2 + jnp.tanh(w[::-1]) * np.array([1, -1]), w0=jnp.ones(2), bounds=(-0.1, 2)
     )
     job = observed(job_of(game), [0, 8, 40], lambda w: {"total": w.sum()}, track)
-    (fused, tiling), (plain, other) = results_as_on("gpu", job), results_as_on("cpu", job)
-    assert tiling.fused and other.lanes_last and (fused["status"] == 0).all()
+    (fused, tiling), (plain, _) = forms.swept(job, Form.FUSED), forms.swept(job, Form.LANES_LAST)
+    assert tiling.form is Form.FUSED and (fused["status"] == 0).all()
     chex.assert_trees_all_close(fused, plain, rtol=1e-7, atol=1e-12)
 
 
 def test_a_large_or_unknown_step_takes_the_plain_form():
     for game in lrsga.games.random_monotone(), lrsga.games.rock_paper_scissors():
-        assert not engine.suited(job_of(game), 0, kernel.Tiling(8, 8, lanes_last=False, fused=True)).fused
-
-
-def test_a_fused_form_that_does_not_compile_gives_way_to_the_plain_one(monkeypatch):
-    def footprint(code, *rest, real=memory.footprint):
-        if code.tiling.fused:
-            raise jax.errors.JaxRuntimeError("INTERNAL: ptxas exited with an error")
-        return real(code, *rest)
-
-    monkeypatch.setattr(memory, "footprint", footprint)
-    with pytest.warns(RuntimeWarning, match="plain one runs. INTERNAL: ptxas"):
-        results, _ = results_as_on("gpu", job_of(lrsga.Game(gradient=lambda w: w, w0=jnp.ones(2))))
-    assert (results["status"] == 0).all() and np.abs(results["w"]).max() < 1e-4
+        assert engine.kernel_of(job_of(game), 0, kernel.Tiling(8, 8, Form.FUSED)).tiling.form is Form.PLAIN
 
 
 def _row(scale, x):
@@ -156,7 +137,6 @@ def _row(scale, x):
 def test_an_accelerator_takes_rows_side_by_side(monkeypatch):
     rows, batched = np.random.default_rng(0).uniform(1, 100, (7, 3)), batches.Batched(_row, np.float64)
     monkeypatch.setattr(batches, "is_accelerated", lambda: True)
-    monkeypatch.setattr(batches, "_over_rows", None)
     expected = {"sum": 2 * rows.sum(1), "halvings": np.floor(np.log2(rows[:, 0])) + 1}
     chex.assert_trees_all_close(batched(2.0, rows), expected)
 
@@ -165,7 +145,8 @@ def _through(program, x):
     return program(x)
 
 
-def test_a_cpu_takes_cheap_rows_together_and_shows_a_callback_no_padding():
+def test_a_cpu_takes_cheap_rows_together_and_shows_a_callback_no_padding(monkeypatch):
+    monkeypatch.setattr(batches, "is_accelerated", lambda: False)
     rows, seen = np.random.default_rng(0).uniform(1, 100, (300, 3)), []
 
     def watched(x):
@@ -201,20 +182,15 @@ def test_the_step_and_the_kernel_lower_for_accelerators(memory, x64_off):
     check_export(optimizer.update, game.w0, optimizer.init(game.w0), game.w0)
 
     job = job_of(game, memory=[memory])
-    tiling = dataclasses.replace(plan_tiling(job, plan_chunks(job, "tpu"), "tpu"), fused=False)
-    code = kernel.Kernel(engine.runner_of(job, 0), tiling)
+    tiling = kernel.Tiling(64, 64, Form.PLAIN)
+    code = engine.kernel_of(job, 0, tiling)
     queue = kernel.Queue({"learning_rate": jnp.ones(tiling.queue)}, jnp.ones((tiling.queue, 7)), 40)
-    check_export(kernel.advance, code, kernel.empty_tile(code, queue, job.limits), queue, job.limits, 10)
+    check_export(kernel.advance, code, kernel.empty_tile(code, queue), queue, 10)
 
 
 def test_the_fused_kernel_lowers_for_accelerators(x64_off):
     job = job_of(lrsga.games.bilinear())
-    tiling = engine.suited(job, 0, plan_tiling(job, plan_chunks(job, "tpu"), "tpu"))
-    code, queue = (
-        kernel.Kernel(engine.runner_of(job, 0), tiling),
-        engine.queue_of(job, 0, np.zeros((2, 1), int), tiling),
-    )
-    assert tiling.fused and tiling.lanes >= 40
-    check_export(
-        kernel.advance, code, kernel.empty_tile(code, queue, job.limits), queue, job.limits, 10, has_products=False
-    )
+    code = engine.kernel_of(job, 0, kernel.Tiling(64, 64, Form.FUSED))
+    queue = engine.queue_of(job, 0, np.zeros((2, 1), int), code.tiling)
+    assert code.is_fused
+    check_export(kernel.advance, code, kernel.empty_tile(code, queue), queue, 10, has_products=False)

@@ -12,6 +12,7 @@ import pytest
 
 import lrsga_jax as lrsga
 from lrsga_jax._common import checks
+from lrsga_jax._internals.batching import Form
 from lrsga_jax._solve.solver import Limits
 from lrsga_jax._store.layout import Chunks
 from lrsga_jax._sweep import engine, kernel, memory, plan
@@ -39,9 +40,9 @@ def watch_lanes(monkeypatch, fails=lambda lanes, tile: False):
         seen.append(code.tiling.lanes)
         if fails(code.tiling.lanes, tile):
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 9 bytes.")
-        return kernel.compiled_advance(code.tiling.lanes_last)(code, tile, *rest)
+        return kernel.compiled_advance(code.tiling.form)(code, tile, *rest)
 
-    monkeypatch.setattr(engine, "compiled_advance", lambda lanes_last: advance)
+    monkeypatch.setattr(engine, "compiled_advance", lambda form: advance)
     return seen
 
 
@@ -57,9 +58,9 @@ def test_large_temporaries_shrink_the_tile(monkeypatch):
 
 def test_an_accelerators_budget_follows_its_own_memory():
     room = memory.Room(types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 16 * 10**9}))
-    tiling = kernel.Tiling(4096, 8192, lanes_last=False)
+    tiling = kernel.Tiling(4096, 8192, Form.PLAIN)
     assert room.smaller(tiling, memory.Footprint(10**10, 10**10)) is None
-    assert room.smaller(tiling, memory.Footprint(8 * 10**10, 8 * 10**10)) == kernel.Tiling(512, 1024, lanes_last=False)
+    assert room.smaller(tiling, memory.Footprint(8 * 10**10, 8 * 10**10)) == kernel.Tiling(512, 1024, Form.PLAIN)
     with pytest.raises(MemoryError, match=r"One run .* 20\.0 GB, too large for the 16\.0 GB"):
         room.smaller(dataclasses.replace(tiling, lanes=1), memory.Footprint(2 * 10**10, 0))
 
@@ -111,7 +112,7 @@ def test_every_process_and_device_gets_work(monkeypatch, platform, runs):
 
 def test_small_chunks_share_a_queue():
     chunks = Chunks((8192,), (256,))
-    length, groups = plan.plan_queues(chunks, range(32), kernel.Tiling(256, 1024, lanes_last=True), 1, 2)
+    length, groups = plan.plan_queues(chunks, range(32), kernel.Tiling(256, 1024, Form.LANES_LAST), 1, 2)
     assert (length, groups[:2]) == (1024, [[0, 1, 2, 3], [28, 29, 30, 31]])
 
 

@@ -48,7 +48,8 @@ _MESSAGES = {
     ),
     Status.STALLED: (
         "The steps are lost in rounding, so the residual cannot fall to tol. If it is already small, use a larger "
-        "tol. If not, the learning rate is too small to move w, or so large that the method has a false resting point."
+        "tol. If not, the learning rate is too small to move w, or so large that the method has a false resting point. "
+        "Adam and RMSProp have such points on a set like the simplex, unless scale_by_multi_lrsga comes before them."
     ),
 }
 

@@ -117,7 +117,8 @@ def _difference_in_runs(job: Job, chunks: Chunks, cells: np.ndarray, stored: Res
     stored = _compared(job, stored)
     found = _compared(job, _replayed(job, chunks, cells))
     gap = {name: _gap(found[name], stored[name]) for name in stored}
-    gap["rate"] = _largest(found["rate"] - stored["rate"])  # it is lost where the last residual is 0 or infinite
+    for name in "residual", "rate":  # whether a norm near the largest float overflows is up to the compiler
+        gap[name] = _largest(found[name] - stored[name])
 
     size = np.maximum(_largest(job.starts_at(cells.T)), _largest(stored["w"]))
     noise = {name: epsilon**0.5 * _largest(values) for name, values in stored.items()}

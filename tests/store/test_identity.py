@@ -24,7 +24,7 @@ def changed_paper(change):
         return lrsga.Game(w0=paper.w0, gradient=lambda w: change(w, *paper.gradient(w)))
 
 
-@pytest.fixture(params=["format_1_region.zarr", "format_2_region.zarr"])
+@pytest.fixture(params=[pytest.param("format_1_region.zarr", marks=pytest.mark.slow), "format_2_region.zarr"])
 def released(request, tmp_path, monkeypatch):
     monkeypatch.setattr(identity, "source_digest", lambda: "a later release")
     return shutil.copytree(ROOT / "tests/data" / request.param, tmp_path / "runs.zarr")
@@ -47,6 +47,7 @@ def test_a_released_store_is_accepted_resumed_and_extended(released):
     assert larger.attrs["format_version"] == 3 and json.loads(larger.attrs["extended_from"])
 
 
+@pytest.mark.slow
 def test_a_released_store_with_noise_is_accepted_resumed_and_extended(tmp_path, monkeypatch):
     monkeypatch.setattr(identity, "source_digest", lambda: "a later release")
     store = shutil.copytree(ROOT / "tests/data/format_3_noisy.zarr", tmp_path / "runs.zarr")
@@ -94,7 +95,10 @@ def test_a_change_inside_any_construct_is_refused(tmp_path, gradient, old, new):
         run(new)
 
 
-@pytest.mark.parametrize("place", ["gradient", "projections", "inequalities", "metrics"])
+@pytest.mark.parametrize(
+    "place",
+    ["gradient", *(pytest.param(x, marks=pytest.mark.slow) for x in ("projections", "inequalities", "metrics"))],
+)
 def test_a_change_in_the_data_of_a_jitted_function_is_refused(tmp_path, place):
     def run(level):
         data = jnp.full(300, level)  # JAX may pass an array of this size as an argument
@@ -137,6 +141,20 @@ def test_a_replay_tells_rounding_from_a_change(tmp_path, monkeypatch, dtype):
             call(growth=3.85)
     with pytest.raises(ValueError, match="do not repeat the stored runs"):
         settling(shifted=2)  # a quarter of the runs, and not at their start
+
+
+def test_a_replay_refuses_other_steps_to_the_same_point_for_a_few_starts(tmp_path, monkeypatch):
+    def run(limit):
+        game = lrsga.Game(gradient=lambda w: w - 1, w0=np.zeros(1, "float32"))
+        starts = np.array([2] * 28 + [50, 60, 70, 80], "float32")[:, None]
+        method = lambda: optax.chain(optax.clip(limit), optax.sgd(0.5))  # noqa: E731
+        return lrsga.sweep(game, method, {}, starts=starts, tol=1e-6, store=tmp_path / "runs.zarr").load()
+
+    stored = run(2.0)
+    monkeypatch.setattr(identity, "source_digest", lambda: "a later release")
+    xr.testing.assert_identical(run(2.0), stored)
+    with pytest.raises(ValueError, match="do not repeat the stored runs"):
+        run(100.0)
 
 
 def test_another_processors_last_bits_are_no_change(tmp_path, monkeypatch):

@@ -32,12 +32,10 @@ def for_method(
     return {name: value for name, value in point.items() if name in known or (takes_any and name not in for_game)}
 
 
-def check_unshared(
-    name: str, methods: Iterable[Callable[..., object]], of_game: Iterable[Callable[..., object] | None]
-) -> None:
+def check_unshared(name: str, method: Callable[..., object], *of_game: Callable[..., object] | None) -> None:
     """A name that a method takes may or may not be meant to replace a default of the game's function or of `args`."""
     has_default = any(name in known and name not in needed for known, needed, _ in map(keywords, of_game))
-    if has_default and any(name in known or takes_any for known, _, takes_any in map(keywords, methods)):
+    if has_default and (name in keywords(method).known or keywords(method).takes_any):
         raise ValueError(
             f"The grid's {name!r} could be the method's or the game's, which has a default for it. For the method's "
             f"alone, give a function for the game that does not take {name}. For the game's alone, give a method that "

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from lrsga_jax._common.checks import MOST_VALUES, suggestion, whole_number
-from lrsga_jax._common.signatures import check_unshared, for_method, keywords, taking
+from lrsga_jax._common.signatures import for_method, keywords, taking
 from lrsga_jax._files.names import GAMES, as_game, as_known, find, find_function, find_method
 from lrsga_jax._files.schema import Range, Source
 from lrsga_jax._files.starts import generated_count, make_starts
@@ -50,10 +50,13 @@ def load_sweep_file(path: Path, say: Callable[[str], object] | None = None) -> d
     with at("record"):
         record = None if says.record is None else Record.checked(_steps(says.record)).steps
 
-    of_game = [found if callable(found) else None, args]
-    signatures = [keywords(function) for function in (*methods.values(), *of_game)]
-    known = list(dict.fromkeys(name for names, _, _ in signatures for name in names))
-    are_all_taken = any(keywords(method).takes_any for method in methods.values())
+    of_game = keywords(found if callable(found) else None)
+    signatures = [keywords(method) for method in methods.values()]
+    of_methods = [name for names, _, _ in signatures for name in names]
+    are_all_taken = any(takes_any for *_, takes_any in signatures)
+    # A name that a method takes stays theirs, unless the game cannot do without it.
+    for_game = [name for name in of_game.known if name in of_game.needed or not (name in of_methods or are_all_taken)]
+    known = list(dict.fromkeys([*of_methods, *keywords(args).known, *for_game]))
     grid: dict[str, Any] = {}
     for name, values in says.grid.items():
         with at("grid", name):
@@ -62,12 +65,12 @@ def load_sweep_file(path: Path, say: Callable[[str], object] | None = None) -> d
                 raise ValueError(
                     f"unknown hyperparameter. {'Move it above [grid].' if misplaced else suggestion(name, known)}"
                 )
-            check_unshared(name, methods.values(), of_game)
             grid[name] = Axis.checked(name, _values(values)).values
-    if missing := [name for _, needed, _ in signatures for name in needed if name not in grid]:
+    needed = (name for one in (*signatures, keywords(args), of_game) for name in one.needed)
+    if missing := [name for name in needed if name not in grid]:
         raise ValueError(f"{source.place('grid')}: {missing[0]!r} is missing. Give it one value or several.")
 
-    for_game = [name for name in keywords(of_game[0]).known if name in grid]
+    for_game = [name for name in for_game if name in grid]
     with at("game"):
         game = as_game(says.game, found, **{name: Axis.checked(name, grid[name]).value(0) for name in for_game})
     with at("seeds"):
@@ -90,7 +93,11 @@ def load_sweep_file(path: Path, say: Callable[[str], object] | None = None) -> d
             )
         grid = {"optimizer": list(methods)} | grid
         method = _one_of(methods, [*keywords(args).known, *for_game])
-    family = found if for_game else game
+    family: Any = game
+    if for_game:
+        # Without defaults, which says that these names are meant for the game.
+        parameters = (inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY) for name in for_game)
+        family = taking(parameters, lambda **point: found(**point))
     options = {"tol": says.tol, "max_steps": says.max_steps, "record": record, "metrics": metrics}
     options |= {"seeds": says.seeds, "track": track}
     return {"game": family, "method": method, "grid": grid, "starts": starts, "args": args, **options}
@@ -127,4 +134,4 @@ def _one_of(methods: dict[str, Callable[..., Any]], for_game: list[str]) -> Call
     named = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None) for name in names]
     others = inspect.Parameter("_others", inspect.Parameter.VAR_KEYWORD)
     takes_any = any(keywords(one).takes_any for one in methods.values())
-    return taking([*named, *[others] * takes_any], compared)
+    return taking([*named, others] if takes_any else named, compared)

@@ -12,7 +12,7 @@ import numpy as np
 
 from lrsga_jax._game.bounds import Bounds, checked_bounds
 from lrsga_jax._game.gradient import Losses, all_losses, gradient_of, losses_are_defined, own_loss
-from lrsga_jax._game.nearest import check_projection
+from lrsga_jax._game.nearest import check_projections
 from lrsga_jax._game.owned import Owned, OwnFunctions, checked_functions
 from lrsga_jax._game.players import InOrder, Players, PyTree, as_strategies
 from lrsga_jax._internals.tally import costing
@@ -106,12 +106,8 @@ class Game:
         jax.eval_shape(lambda w: self.gradient(project(self, w)), w0)
         if sample is not None:
             jax.eval_shape(lambda w: sampled(self, jax.random.key(0)).gradient(project(self, w)), w0)
-        if callable(projections):
-            check_projection(projections, w0[0], "each row of w")
-        elif projections is not None:
-            for onto, strategy, name in zip(projections, players.split(w0)[0], players.names, strict=True):
-                if onto is not None:
-                    check_projection(onto, strategy, name)
+        if projections is not None:
+            check_projections(projections, w0)
 
     def gradient(self, w: PyTree) -> PyTree:
         """F(w): each player's gradient of their own loss, shaped as `w`."""

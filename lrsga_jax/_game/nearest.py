@@ -6,6 +6,7 @@ noise, since a projection may be found by iteration, or in low precision.
 """
 
 import contextlib
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -19,8 +20,13 @@ from lrsga_jax._internals.program import Program
 
 _MOST_DIRECTIONS = 32
 _MOST_NUMBERS = 2**17  # in all directions together
+_APPROACHES = 8  # from a far start, an iteration may stop short of its set
 _NUDGE = 0.005  # in sizes of the set: how the map answers such a move shows its noise
 _MARGIN = 4  # times that noise
+
+
+class _NoVerdictError(Exception):
+    """The map gave nothing to judge by."""
 
 
 class Counterexample(NamedTuple):
@@ -29,18 +35,46 @@ class Counterexample(NamedTuple):
     nearer: np.ndarray  # another image
 
 
-def check_projection(projection: Callable[[PyTree], PyTree], strategy: PyTree, name: str) -> None:
+def check_projections(projections: PyTree, w0: PyTree) -> None:
+    """One function for the rows of a bare array, or a function or `None` for each player."""
+
+    def on_host(leaf: jax.Array) -> np.ndarray:
+        is_here = not is_traced(leaf) and leaf.is_fully_addressable
+        return np.asarray(leaf) if is_here else np.ones(leaf.shape, leaf.dtype)
+
+    players = Players.of(w0)
+    w0 = jax.tree.map(on_host, w0)
+    if callable(projections):
+        _check(projections, w0[0], "each row of w")
+        return
+    for player, strategy in enumerate(players.split(w0)[0]):
+        if projections[player] is not None and players.sizes[player]:
+            _check(projections[player], strategy, players.names[player])
+
+
+def _check(projection: Callable[[PyTree], PyTree], strategy: PyTree, name: str) -> None:
     """A map that closes over traced values has no values to try. One that fails at a trial proves nothing."""
-    found = None
-    with contextlib.suppress(Exception), np.errstate(all="ignore"):
-        start = jax.tree.map(lambda x: np.ones(x.shape, x.dtype) if is_traced(x) else np.asarray(x), (strategy,))
-        players = Players.of(start)
-        flat = np.concatenate([leaf.ravel().astype(players.dtype) for leaf in jax.tree.leaves(start)])
-        program = Program.trace(players.in_flat(lambda w: players.cast((projection(w[0]),))), flat)
-        if not is_traced(program):
-            batched = Batched(Program.__call__, players.dtype)
+    start = (strategy,)
+    players = Players.of(start)
+    flat = np.concatenate([leaf.ravel().astype(players.dtype) for leaf in jax.tree.leaves(start)])
+    batched = Batched(Program.__call__, players.dtype)
+
+    @functools.cache
+    def traced() -> Program:
+        return Program.trace(players.in_flat(lambda w: (projection(w[0]),)), flat)
+
+    def project(rows: np.ndarray) -> np.ndarray:
+        try:
+            if is_traced(traced()):
+                raise _NoVerdictError
             with jax.core.eval_context():  # the game may be built under jit
-                found = _counterexample(lambda rows: batched(program, rows), flat, players.epsilon)
+                return batched(traced(), rows)
+        except Exception as error:
+            raise _NoVerdictError from error
+
+    found = None
+    with contextlib.suppress(_NoVerdictError), np.errstate(all="ignore"):
+        found = _counterexample(project, flat, players.epsilon)
     if found is not None:
         point, image, nearer = (np.array2string(x, precision=4, threshold=8) for x in found)
         raise ValueError(
@@ -64,7 +98,9 @@ def _counterexample(
     centre = project(start[None])
     if not np.isfinite(centre).all():
         centre = project(np.abs(start[None]) + 1)
-    size = max(_lengths(centre)[0], 1)
+    for _ in range(_APPROACHES):
+        centre = project(_finite(centre))
+    size = max(_lengths(_finite(centre))[0], 1)
     # The first round finds the size of the set. The second keeps that near, where an iteration is most accurate.
     for _ in range(2):
         members = _finite(project(centre + size * directions(count)))
@@ -72,8 +108,8 @@ def _counterexample(
         centre = members.mean(0, keepdims=True)
 
     # Among many variables no random move is near a normal of the set. The diagonal is that of a simplex or a budget.
-    diagonal = random.uniform(-1, 1, (count, 1)) / len(start) ** 0.5
-    points = np.vstack([members, members + size * diagonal, members + size / 2 * directions(count)])
+    diagonal = random.uniform(-1, 1, (len(members), 1)) / len(start) ** 0.5
+    points = np.vstack([members, members + size * diagonal, members + size / 2 * directions(len(members))])
     images = project(points)
     jumps = _lengths(project(points + _NUDGE * size * directions(len(points))) - images)
     noise = max(_NUDGE * size, _finite(jumps[:, None]).max(), epsilon**0.5 * _lengths(centre)[0])
@@ -91,4 +127,6 @@ def _lengths(rows: np.ndarray) -> np.ndarray:
 
 
 def _finite(rows: np.ndarray) -> np.ndarray:
-    return rows[np.isfinite(rows).all(1)]
+    if not (is_finite := np.isfinite(rows).all(1)).any():
+        raise _NoVerdictError
+    return rows[is_finite]

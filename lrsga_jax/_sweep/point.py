@@ -170,7 +170,7 @@ def check_names(family: Family, method: Callable[..., optax.GradientTransformati
         if not takes_any and name not in known:
             raise ValueError(f"Unknown hyperparameter {name!r} for {method_name(method)}. {suggestion(name, known)}")
     for name in names:
-        check_unshared(name, [method], [family.builder, family.args])
+        check_unshared(name, method, family.builder, family.args)
     needed = (name for function in (method, family.builder, family.args) for name in keywords(function).needed)
     if missing := [name for name in needed if name not in names]:
         lack = "lacks" if names else "is empty, and lacks"

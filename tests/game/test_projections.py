@@ -88,6 +88,13 @@ def test_another_map_is_refused_in_any_units(onto, size, dtype):
             in_units(onto, unit, size, dtype)
 
 
+def test_the_verdict_does_not_depend_on_the_start():
+    for start in [0, 0, 0], [1, 0, 0], [-1, -1, -1], [1e-9, 0, -1e-9], [0.3, -2, 1], [1e6, -1e6, 3e5]:
+        assert "strategy sets" in repr(game_of(by_dykstra, jnp.array(start, float)))
+        with pytest.raises(ValueError, match="nearest point"):
+            game_of(normalised, jnp.array(start, float))
+
+
 def test_rows_of_many_variables_are_tried_also_under_jit():
     def start(w0):
         return lrsga.Game(gradient=lambda w: w, w0=w0, projections=normalised).w0

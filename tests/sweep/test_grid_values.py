@@ -143,9 +143,8 @@ def test_a_name_of_the_method_does_not_replace_a_default_of_the_game(tmp_path):
     for method in lrsga.sga, lambda **rates: lrsga.sga(**rates):
         with pytest.raises(ValueError, match="'tau' could be the method's or the game's"):
             job_of(names["game"], grid, method)
-    with pytest.raises(ValueError, match="line 5, grid.tau: .* could be the method's or the game's"):
-        from_file('["sgd", "sga"]')
 
     assert first_steps(job_of(lambda: names["game"](), grid, lrsga.sga)) == [0.5]
     assert first_steps(job_of(names["game"], grid, lambda learning_rate: lrsga.sga(learning_rate))) == [2]
+    assert first_steps(from_file('["sgd", "sga"]')) == [0.5, 0.5]
     assert first_steps(from_file('["sgd", "sga(tau=1.0)"]')) == [2, 2]

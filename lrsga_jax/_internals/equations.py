@@ -107,7 +107,8 @@ def _can_be_vmapped(equation: core.JaxprEqn) -> bool:
     if name in _RANDOM:  # other generators than Threefry draw for a whole batch from its first key
         dtypes = (x.aval.dtype for x in (*equation.invars, *equation.outvars))
         return all(str(dtype) == "key<fry>" for dtype in dtypes if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key))
-    return name in KNOWN and not equation.effects
+    # A batch of convolutions may become one large one with zeros between the lanes, through which a NaN spreads.
+    return name in KNOWN and name != "conv_general_dilated" and not equation.effects
 
 
 def is_plain(jaxpr: core.Jaxpr) -> bool:

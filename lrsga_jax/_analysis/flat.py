@@ -11,9 +11,10 @@ import numpy as np
 from lrsga_jax._analysis import spectra
 from lrsga_jax._analysis.spectra import Operator
 from lrsga_jax._common.linear import map_indices
-from lrsga_jax._game.linearization import linearize
+from lrsga_jax._game.linearization import flat_gradient, linearize
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._internals.cache import Compiled, Static
+from lrsga_jax._internals.stop_gradient import with_true_derivative
 from lrsga_jax._solve.choice import default_solver
 from lrsga_jax._solve.exact import has_brief_steps
 from lrsga_jax._solve.loop import Task, run_to_end
@@ -39,11 +40,11 @@ def _residual(problem: Problem, x: jax.Array, step: jax.Array) -> jax.Array:
 
 
 def _jacobian(problem: Problem, x: jax.Array, vector: jax.Array) -> jax.Array:
-    return jax.jvp(lambda x: _gradient(problem, x), (x,), (vector,))[1]
+    return jax.jvp(with_true_derivative(flat_gradient(problem)), (x,), (vector,))[1]
 
 
 def _jacobian_transposed(problem: Problem, x: jax.Array, vector: jax.Array) -> jax.Array:
-    return jax.vjp(lambda x: _gradient(problem, x), x)[1](vector)[0]
+    return jax.vjp(with_true_derivative(flat_gradient(problem)), x)[1](vector)[0]
 
 
 @Compiled

@@ -14,6 +14,7 @@ VectorFn: TypeAlias = Callable[[jax.Array], jax.Array]
 _Carry: TypeAlias = tuple[jax.Array, jax.Array, jax.Array, jax.Array]
 
 BATCH_NUMBERS = 2**22
+RESTART = 40  # iterations in a cycle of GMRES
 TINY = 8  # rows of a matrix
 _LARGE = 2**16  # numbers, from which passes over memory count for more than operations
 
@@ -106,7 +107,7 @@ class Inverse(NamedTuple):
             return jnp.where(is_current, pivot_row / pivot, reduced), is_positive ^ (best != k) ^ (pivot[0, 0] < 0)
 
         start = jnp.concatenate([matrix, jnp.eye(size, dtype=matrix.dtype)], 1), jnp.array(True)
-        table, is_positive = jax.lax.fori_loop(jnp.int32(0), jnp.int32(size), eliminate, start)
+        (table, is_positive), _ = jax.lax.scan(lambda carry, k: (eliminate(k, carry), None), start, places)
         return cls(table[:, size:]), is_positive
 
     def solve(self, target: jax.Array) -> jax.Array:
@@ -130,51 +131,54 @@ def diagonal(matrix: jax.Array) -> jax.Array:
     return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
-def gmres(operator: VectorFn, target: jax.Array, *, tol: float, restart: int, cycles: int) -> jax.Array:
-    """Solve `operator(x) = target` to a relative residual of `tol`, or as far as the cycles reach.
+def gmres(operator: VectorFn, target: jax.Array, *, tol: float, needed: float, cycles: int = 250) -> jax.Array:
+    """Solve `operator(x) = target` to a relative residual of `tol`. Gives NaN if the cycles do not reach `needed`.
 
-    It uses full precision and norms that cannot overflow, which JAX's own GMRES does not.
+    It has no derivative, so call it within `jax.lax.custom_linear_solve`. JAX's own GMRES would not do. Its
+    "incremental" form spoils a cycle that ends early, and can miss `tol` twentyfold at a condition of 30. Its "batched"
+    form squares the condition, and in float32 gives NaN at 10,000.
     """
-    size = min(restart, len(target))
+    size = min(RESTART, len(target))
+    goal = tol * norm(target)
 
-    def solve(operator: VectorFn, target: jax.Array) -> jax.Array:
-        goal = tol * norm(target)
-
-        def extend(carry: _Carry) -> _Carry:
-            """One Arnoldi step. `rotations` turns the Hessenberg matrix into `triangle`."""
-            k, basis, triangle, rotations = carry
-            vector, column = operator(basis[k]), jnp.zeros(size + 1, target.dtype)
-            for _ in range(2):  # once is not orthogonal enough
-                overlaps = matmul(basis, vector)
-                vector, column = vector - matmul(overlaps, basis), column + overlaps
-            rest, column = norm(vector), matmul(rotations, column)
-            length = jnp.hypot(column[k], rest)
-            cosine, sine = jnp.where(length > 0, column[k] / length, 0), jnp.where(length > 0, rest / length, 1)
-            upper, lower = rotations[k], rotations[k + 1]
-            return (
-                k + 1,
-                basis.at[k + 1].set(vector / jnp.where(rest > 0, rest, 1)),
-                triangle.at[:, k].set(column.at[k].set(jnp.where(length > 0, length, 1))[:size]),
-                rotations.at[k].set(cosine * upper + sine * lower).at[k + 1].set(cosine * lower - sine * upper),
-            )
-
-        def cycle(carry: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array, jax.Array]:
-            done, x, residual = carry
-            length, identity = norm(residual), jnp.eye(size + 1, dtype=target.dtype)
-            basis = jnp.zeros((size + 1, len(target)), target.dtype).at[0].set(residual / length)
-            k, basis, triangle, rotations = jax.lax.while_loop(
-                lambda c: (c[0] < size) & (length * jnp.abs(c[3][c[0], 0]) > goal),
-                extend,
-                (jnp.zeros((), jnp.int32), basis, identity[:size, :size], identity),
-            )
-            reached = jnp.where(jnp.arange(size, dtype=k.dtype) < k, length * rotations[:size, 0], 0)
-            x = x + matmul(jax.scipy.linalg.solve_triangular(triangle, reached), basis[:size])
-            return done + 1, x, target - operator(x)
-
-        zero = jnp.zeros((), jnp.int32)
-        _, x, residual = jax.lax.while_loop(
-            lambda c: (c[0] < cycles) & (norm(c[2]) > goal), cycle, (zero, jnp.zeros_like(target), target)
+    def extend(carry: _Carry) -> _Carry:
+        """One Arnoldi step. `rotations` turns the Hessenberg matrix into `triangle`."""
+        k, basis, triangle, rotations = carry
+        vector, column = operator(basis[k]), jnp.zeros(size + 1, target.dtype)
+        for _ in range(2):  # once is not orthogonal enough
+            overlaps = matmul(basis, vector)
+            vector, column = vector - matmul(overlaps, basis), column + overlaps
+        rest, column = norm(vector), matmul(rotations, column)
+        length = jnp.hypot(column[k], rest)
+        cosine, sine = jnp.where(length > 0, column[k] / length, 0), jnp.where(length > 0, rest / length, 1)
+        upper, lower = rotations[k], rotations[k + 1]
+        return (
+            k + 1,
+            basis.at[k + 1].set(vector / jnp.where(rest > 0, rest, 1)),
+            triangle.at[:, k].set(column.at[k].set(jnp.where(length > 0, length, 1))[:size]),
+            rotations.at[k].set(cosine * upper + sine * lower).at[k + 1].set(cosine * lower - sine * upper),
         )
-        return jnp.where(jnp.isfinite(residual).all(), x, jnp.nan)
 
-    return jax.lax.custom_linear_solve(operator, target, solve, solve)
+    def cycle(carry: _Carry) -> _Carry:
+        done, x, residual, _ = carry
+        length, identity = norm(residual), jnp.eye(size + 1, dtype=target.dtype)
+        basis = jnp.zeros((size + 1, len(target)), target.dtype).at[0].set(residual / length)
+        k, basis, triangle, rotations = jax.lax.while_loop(
+            lambda c: (c[0] < size) & (length * jnp.abs(c[3][c[0], 0]) > goal),
+            extend,
+            (jnp.zeros((), jnp.int32), basis, identity[:size, :size], identity),
+        )
+        reached = jnp.where(jnp.arange(size, dtype=k.dtype) < k, length * rotations[:size, 0], 0)
+        x = x + matmul(jax.scipy.linalg.solve_triangular(triangle, reached), basis[:size])
+        return done + 1, x, target - operator(x), length
+
+    def goes_on(carry: _Carry) -> jax.Array:
+        done, _, residual, before = carry
+        length = norm(residual)
+        # A cycle that gained so little that all of them together would not do is a sign to give up.
+        has_hope = (length < before) & (length * (length / before) ** cycles <= needed * norm(target))
+        return (done < cycles) & (length > goal) & has_hope
+
+    start = jnp.zeros((), jnp.int32), jnp.zeros_like(target), target, jnp.full_like(goal, jnp.inf)
+    _, x, residual, _ = jax.lax.while_loop(goes_on, cycle, start)
+    return jnp.where(norm(residual) <= needed * norm(target), x, jnp.nan)

@@ -15,6 +15,8 @@ from lrsga_jax._game.gradient import Losses, all_losses, gradient_of, losses_are
 from lrsga_jax._game.nearest import check_projections
 from lrsga_jax._game.owned import Owned, OwnFunctions, checked_functions
 from lrsga_jax._game.players import InOrder, Players, PyTree, as_strategies
+from lrsga_jax._internals.program import full_precision
+from lrsga_jax._internals.stop_gradient import with_true_derivative
 from lrsga_jax._internals.tally import costing
 
 GameFn: TypeAlias = Callable[..., PyTree]  # of w and the game's args
@@ -111,15 +113,18 @@ class Game:
 
     def gradient(self, w: PyTree) -> PyTree:
         """F(w): each player's gradient of their own loss, shaped as `w`."""
-        w = as_strategies(w)
-        gradient = functools.partial(gradient_of, self._losses) if self._gradient is None else self._gradient
-        return Players.of(w).cast(gradient(w, *self.args), "The game gradient")
+        with full_precision():
+            return with_true_derivative(functools.partial(gradient_as_written, self))(as_strategies(w))
 
     def jacobian(self, w: PyTree) -> jax.Array:
-        """H = DF(w), d × d, in the flat coordinates of `jax.flatten_util.ravel_pytree`."""
+        """H = DF(w), d × d, in the flat coordinates of `jax.flatten_util.ravel_pytree`.
+
+        It is the true derivative of F, from which `stop_gradient` in a loss hides nothing.
+        """
         w = as_strategies(w)
         players = Players.of(w)
-        return costing(players.dimension, jax.jacrev(players.in_flat(self.gradient))(players.flatten(w)))
+        with full_precision():
+            return costing(players.dimension, jax.jacrev(players.in_flat(self.gradient))(players.flatten(w)))
 
     def __setattr__(self, name: str, value: object) -> None:
         raise dataclasses.FrozenInstanceError(f"A Game is immutable. Build a new one to change {name}.")
@@ -247,8 +252,23 @@ def replaced(game: Game, **fields: PyTree) -> Game:
     return _assembled(vars(game) | fields)
 
 
+def with_mapped_functions(game: Game, change: Callable[[GameFn], GameFn]) -> Game:
+    """With `change(f)` in place of each function f that the user gave."""
+
+    def mapped(field: PyTree) -> PyTree:
+        return type(field)(map(mapped, field)) if isinstance(field, tuple) else None if field is None else change(field)
+
+    return replaced(game, **{name: mapped(getattr(game, name)) for name in _FUNCTIONS})
+
+
 def with_args(game: Game, args: PyTree) -> Game:
     return replaced(game, args=args if isinstance(args, tuple) else (args,))
+
+
+def gradient_as_written(game: Game, w: PyTree) -> PyTree:
+    """F(w), whose trace still holds any `stop_gradient`."""
+    gradient = functools.partial(gradient_of, game._losses) if game._gradient is None else game._gradient
+    return Players.of(w).cast(gradient(w, *game.args), "The game gradient")
 
 
 def has_samples(game: Game) -> bool:

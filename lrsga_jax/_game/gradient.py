@@ -9,12 +9,17 @@ import jax.numpy as jnp
 
 from lrsga_jax._common.linear import map_indices
 from lrsga_jax._game.players import InOrder, Players, PyTree, as_strategies
+from lrsga_jax._internals.program import full_precision
+from lrsga_jax._internals.stop_gradient import with_true_derivative
 
 Losses: TypeAlias = PyTree  # one function that gives them all, or a container with one function a player
 
 
 def game_gradient(losses: Losses, *, has_aux: bool = False) -> Callable[..., PyTree]:
     """Build `F(w, *args)`: each player's gradient of their own loss, shaped as `w`.
+
+    `stop_gradient` in a loss shapes F, and hides nothing from F's own derivative. Matrix products have full precision,
+    unless you have set `jax_default_matmul_precision`.
 
     Args:
         losses: One function `f(w, *args)` a player, in a container that mirrors the top level of `w`.
@@ -29,11 +34,14 @@ def game_gradient(losses: Losses, *, has_aux: bool = False) -> Callable[..., PyT
     if has_aux and not callable(losses):
         raise TypeError("has_aux=True needs one function that gives (losses, aux), and not one function a player.")
 
-    def gradient(w: PyTree, *args: PyTree) -> PyTree:
+    def as_written(w: PyTree, *args: PyTree) -> PyTree:
         if not has_aux:
             return gradient_of(losses, w, *args)
-        w = as_strategies(w)
         return _of_shared_losses(lambda v: _checked_pair(losses(v, *args)), w, Players.of(w))
+
+    def gradient(w: PyTree, *args: PyTree) -> PyTree:
+        with full_precision():
+            return with_true_derivative(as_written, has_aux)(as_strategies(w), *args)
 
     return gradient
 

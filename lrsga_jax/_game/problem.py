@@ -29,6 +29,7 @@ from lrsga_jax._game.game import (
     Game,
     apply_projections,
     constraint_values,
+    gradient_as_written,
     has_constraints,
     is_defined,
     own_constraints,
@@ -38,8 +39,9 @@ from lrsga_jax._game.slopes import checked_slopes, exact_slopes
 from lrsga_jax._internals import literals
 from lrsga_jax._internals.cache import Compiled
 from lrsga_jax._internals.code import IsFree
-from lrsga_jax._internals.derivatives import Derivative, derivative_of, does_more_than_clip, without_stop_gradient
+from lrsga_jax._internals.derivatives import Derivative, derivative_of, does_more_than_clip
 from lrsga_jax._internals.program import Program
+from lrsga_jax._internals.stop_gradient import without_stop_gradient
 
 # A breach counts from this share of the size of w, or in float32 from ε^0.6. Both are fitted.
 _NOTICEABLE_BREACH, _NOTICEABLE_POWER = 1e-7, 0.6
@@ -73,7 +75,7 @@ class Problem:
             projections = trace(functools.partial(apply_projections, game), w0).differentiable(w0)
         problem = cls(
             w0=w0,
-            game_gradient=trace(game.gradient, w0),
+            game_gradient=trace(functools.partial(gradient_as_written, game), w0),
             losses_are_finite=trace(functools.partial(is_defined, game), w0),
             bounds=game._bounds,
             projections=projections,

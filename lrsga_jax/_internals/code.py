@@ -33,16 +33,13 @@ class Code:
     free: tuple[core.Literal, ...] = dataclasses.field(compare=False)  # whose values are inputs, and no part of it
     arrays: tuple[str, ...] = dataclasses.field(compare=False)  # the digests of those that inner traces hold
     has_rules: bool = dataclasses.field(compare=False)  # for derivatives, in Python code that the trace does not show
-    stops_gradients: bool = dataclasses.field(compare=False)
 
     @classmethod
     def of(cls, jaxpr: core.Jaxpr, out_tree: PyTreeDef, is_free: IsFree | None = None) -> "Code":
         walk = _Walk()
         digest = digest_of(walk.jaxpr(jaxpr, is_free))
         free = tuple(literal for _, literal in walk.free.values())
-        return cls(
-            digest, tuple(walk.opaque), out_tree, jaxpr, free, tuple(walk.arrays), walk.has_rules, walk.stops_gradients
-        )
+        return cls(digest, tuple(walk.opaque), out_tree, jaxpr, free, tuple(walk.arrays), walk.has_rules)
 
 
 def digest_of(words: Iterable[str]) -> str:
@@ -69,7 +66,7 @@ class _Walk:
         self.opaque: list[object] = []
         self.free: dict[int, tuple[int, core.Literal]] = {}  # by the literal's id: its place, and itself
         self.arrays: list[str] = []
-        self.has_rules = self.stops_gradients = False
+        self.has_rules = False
 
     def jaxpr(self, jaxpr: core.Jaxpr, is_free: IsFree | None) -> Iterator[str]:
         names: dict[core.Var, str] = {}
@@ -100,7 +97,6 @@ class _Walk:
         primitive = equation.primitive
         is_custom = primitive.name.startswith(("custom_jvp", "custom_vjp"))
         self.has_rules |= is_custom or primitive.name not in KNOWN
-        self.stops_gradients |= primitive.name == "stop_gradient"
         if primitive.name not in KNOWN:  # two of those may share a name
             self.opaque.append(primitive)
         yield primitive.name

@@ -1,6 +1,5 @@
 """What a trace tells of its own derivative: whether JAX has one, and whether that can be untrue."""
 
-import dataclasses
 import enum
 import functools
 import math
@@ -53,38 +52,11 @@ class Derivative(enum.IntEnum):
     CERTAIN = 2
 
 
-def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+def all_equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
     for equation in jaxpr.eqns:
         yield equation
         for inner in inner_jaxprs(equation):
-            yield from _equations(inner)
-
-
-def without_stop_gradient(program: Program) -> Program:
-    """The same function with its true derivative, unless `stop_gradient` shields something that has none."""
-    code = program.code
-    if not code.stops_gradients:
-        return program
-    code = dataclasses.replace(code, digest=f"{code.digest} true", jaxpr=_stripped(code.jaxpr), stops_gradients=False)
-    stripped = dataclasses.replace(program, code=code)
-    return program if derivative_of(stripped) is Derivative.NONE else stripped
-
-
-def _stripped(value: core.Jaxpr) -> core.Jaxpr:
-    """Of a trace, or of any parameter of an equation."""
-    if isinstance(value, core.Jaxpr):
-        return value.replace(eqns=[*map(_stripped_equation, value.eqns)])
-    if isinstance(value, core.ClosedJaxpr):
-        return core.ClosedJaxpr(_stripped(value.jaxpr), value.consts)
-    if type(value) is tuple:
-        return tuple(map(_stripped, value))
-    return value
-
-
-def _stripped_equation(equation: core.JaxprEqn) -> core.JaxprEqn:
-    if equation.primitive.name == "stop_gradient":
-        return equation.replace(primitive=core.primitives.copy_p)
-    return equation.replace(params={name: _stripped(value) for name, value in equation.params.items()})
+            yield from all_equations(inner)
 
 
 def derivative_of(program: Program) -> Derivative:
@@ -94,7 +66,7 @@ def derivative_of(program: Program) -> Derivative:
 
 @functools.lru_cache(maxsize=_KEPT)
 def _derivative_of(code: Code, constants: int) -> Derivative:
-    if code.has_rules or any(equation.primitive.name in _PARTIAL for equation in _equations(code.jaxpr)):
+    if code.has_rules or any(equation.primitive.name in _PARTIAL for equation in all_equations(code.jaxpr)):
         types = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in code.jaxpr.invars]
         try:
             traced = jax.make_jaxpr(functools.partial(_pushed_forward, code.jaxpr))(
@@ -102,9 +74,9 @@ def _derivative_of(code: Code, constants: int) -> Derivative:
             )
         except NO_DERIVATIVE:
             return Derivative.NONE
-        if any(equation.primitive.name == "custom_lin" for equation in _equations(traced.jaxpr)):  # reverse mode only
+        if any(one.primitive.name == "custom_lin" for one in all_equations(traced.jaxpr)):  # reverse mode only
             return Derivative.NONE
-    return Derivative.DOUBTFUL if any(map(_is_doubtful, _equations(code.jaxpr))) else Derivative.CERTAIN
+    return Derivative.DOUBTFUL if any(map(is_doubtful, all_equations(code.jaxpr))) else Derivative.CERTAIN
 
 
 def _pushed_forward(jaxpr: core.Jaxpr, constants: list[jax.Array], inputs: list[jax.Array]) -> list[jax.Array]:
@@ -116,15 +88,19 @@ def _pushed_forward(jaxpr: core.Jaxpr, constants: list[jax.Array], inputs: list[
     return jax.vmap(lambda direction: jax.jvp(of_floats, (floats,), (direction,))[1])(directions)
 
 
-def _is_doubtful(equation: core.JaxprEqn) -> bool:
+def is_doubtful(equation: core.JaxprEqn) -> bool:
     name = equation.primitive.name
     if name.startswith("custom_jvp"):
-        origin = Path(inner_jaxprs(equation)[0].debug_info.func_filename or "")
-        return not any(map(origin.is_relative_to, _TRUSTED_FOLDERS))
+        return not is_library_rule(equation)
     if name in ("while", "scan"):  # a search such as bisection has a derivative, but not that of what it finds
-        inside = (inner for jaxpr in inner_jaxprs(equation) for inner in _equations(jaxpr))
+        inside = (inner for jaxpr in inner_jaxprs(equation) for inner in all_equations(jaxpr))
         return any(one.primitive.name in _COMPARISONS and _reads_floats(one) for one in inside)
     return name == "stop_gradient" or name not in KNOWN
+
+
+def is_library_rule(equation: core.JaxprEqn) -> bool:
+    origin = Path(inner_jaxprs(equation)[0].debug_info.func_filename or "")
+    return any(map(origin.is_relative_to, _TRUSTED_FOLDERS))
 
 
 def _reads_floats(equation: core.JaxprEqn) -> bool:
@@ -134,7 +110,7 @@ def _reads_floats(equation: core.JaxprEqn) -> bool:
 @functools.lru_cache(maxsize=_KEPT)
 def largest_array(code: Code) -> int:
     """The numbers in the largest array that it computes."""
-    return max((getattr(x.aval, "size", 0) for one in _equations(code.jaxpr) for x in one.outvars), default=1)
+    return max((getattr(x.aval, "size", 0) for one in all_equations(code.jaxpr) for x in one.outvars), default=1)
 
 
 @functools.lru_cache(maxsize=_KEPT)

@@ -124,9 +124,9 @@ def _is_plain(equation: core.JaxprEqn) -> bool:
     return name not in _ITERATIVE and _can_be_vmapped(equation)
 
 
-def needed(jaxpr: core.Jaxpr) -> list[core.JaxprEqn]:
-    """The equations that an output or an effect depends on, in their order."""
-    wanted, kept = set(map(id, jaxpr.outvars)), []
+def needed(jaxpr: core.Jaxpr, outputs: Sequence[core.Var | core.Literal] | None = None) -> list[core.JaxprEqn]:
+    """The equations that an effect or one of the outputs depends on, in their order. By default all outputs count."""
+    wanted, kept = set(map(id, jaxpr.outvars if outputs is None else outputs)), []
     for equation in reversed(jaxpr.eqns):
         if equation.effects or not wanted.isdisjoint(map(id, equation.outvars)):
             wanted.update(map(id, equation.invars))

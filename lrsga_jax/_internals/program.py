@@ -111,6 +111,24 @@ def _push_forward(program: Program, *inputs: PyTree) -> PyTree:
     return jax.jvp(program, inputs, inputs)
 
 
+def trace_call(function: Callable[..., PyTree], *inputs: PyTree) -> tuple[core.ClosedJaxpr, Callable[..., PyTree]]:
+    """A trace to rewrite and run at once, and the function that gives the call's result from the trace's outputs.
+
+    Unlike a `Program`, it costs no digest, and the result may hold anything beside arrays.
+    """
+    results = []
+
+    def traced_leaves(*inputs: PyTree) -> list[jax.Array]:
+        results.append(function(*inputs))
+        return [*filter(is_traced, jax.tree.leaves(results[0]))]
+
+    def rebuild(outputs: list[jax.Array]) -> PyTree:
+        values = iter(outputs)
+        return jax.tree.map(lambda leaf: next(values) if is_traced(leaf) else leaf, results[0])
+
+    return jax.make_jaxpr(traced_leaves)(*inputs), rebuild
+
+
 def full_precision() -> contextlib.AbstractContextManager[object]:
     """A context with full precision for the losses' own products too, unless the user chose one."""
     return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")  # type: ignore[attr-defined]

@@ -1,23 +1,37 @@
-"""Competitive gradient descent, in its polymatrix form for any number of players."""
+"""Competitive gradient descent, in its polymatrix form for any number of players.
+
+Its step solves (I + η H_o) x = F. A solution is refined with its own residual, and the size of that correction
+estimates its error. One that stays inexact becomes NaN, so that it never passes for a step.
+"""
+
+import functools
+import math
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from lrsga_jax._common.linear import gmres, map_indices
+from lrsga_jax._common.linear import RESTART, VectorFn, factorise, gmres, map_indices, norm, times
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._optimizers.common import GradientFn, from_direction
 from lrsga_jax._optimizers.rates import Rate, check_rates, descend
 
-_RESTART, _CYCLES = 20, 10  # of GMRES
-_DIGITS = 0.75  # the share of the precision's digits to which it solves
+_LARGEST_MATRIX = 4096  # variables, up to which the system may be formed
+_USUAL_ITERATIONS = 10  # of GMRES, each of which takes one product with H a player
+_MOST_PASSES = 5  # of GMRES: one to solve, and the others to refine
+# Shares of the precision's digits: those that a pass of GMRES gains, and those that a correction must leave alone.
+_PASS_DIGITS = 0.4
+_SETTLED_DIGITS = 1 / 3
+
+_Passes = tuple[jax.Array, jax.Array, jax.Array, jax.Array]  # their number, x, its residual, and whether it has settled
 
 
 def competitive_gradient_descent(learning_rate: Rate) -> optax.GradientTransformationExtraArgs:
     """Competitive gradient descent: w ← w − η (I + η H_o)⁻¹ F, where H_o is H without its diagonal blocks.
 
-    `update` needs `gradient_fn=F`. The system is solved by GMRES in at most 200 iterations, each of which
-    takes one Jacobian product a player. A system too hard for that gives an inexact step.
+    `update` needs `gradient_fn=F`. With up to ten variables a player, the system is formed and factorised. Larger
+    ones go to GMRES, and up to 4,096 variables they are factorised where that fails. If the system is singular, or
+    too hard for the precision or for GMRES, the step is NaN and a run ends `DIVERGED`. A lower rate makes it easier.
 
     Reference:
         Ma et al., "Polymatrix competitive gradient descent", arXiv:2111.08565. For two players it is
@@ -30,25 +44,88 @@ def competitive_gradient_descent(learning_rate: Rate) -> optax.GradientTransform
 
     def direction(gradient: PyTree, w: PyTree, gradient_fn: GradientFn, learning_rate: jax.Array) -> PyTree:
         players = Players.of(w)
-        owners = jnp.asarray(players.owners)
-        _, jacobian = jax.linearize(lambda x: players.flatten(gradient_fn(players.unflatten(x))), players.flatten(w))
-        starts = jnp.array([rows.start for rows in players.slices])
-        widest = max(players.sizes)
-        # Where each coordinate lies in the (players, widest) table of own rows.
-        places = owners, jnp.arange(players.dimension) - starts[owners]
-
-        def operator(vector: jax.Array) -> jax.Array:
-            def own_rows(player: jax.Array) -> jax.Array:
-                response = jacobian(jnp.where(owners == player.astype(owners.dtype), 0, vector))
-                return jax.lax.dynamic_slice_in_dim(jnp.pad(response, (0, widest)), starts[player], widest)
-
-            return vector + learning_rate * map_indices(own_rows, players.count, players.dimension)[places]
-
-        tol = float(jnp.finfo(players.dtype).eps) ** _DIGITS
-        solution = gmres(operator, players.flatten(gradient), tol=tol, restart=_RESTART, cycles=_CYCLES)
-        return players.unflatten(solution)
+        _, jacobian = jax.linearize(players.in_flat(gradient_fn), players.flatten(w))
+        return players.unflatten(_solution(jacobian, learning_rate, players, players.flatten(gradient)))
 
     check_rates(learning_rate=learning_rate)  # one for all players, since it also weighs their interaction
     return optax.chain(
         from_direction("Competitive gradient descent", direction, learning_rate=learning_rate), descend(learning_rate)
     )
+
+
+def _solution(jacobian: VectorFn, rate: jax.Array, players: Players, target: jax.Array) -> jax.Array:
+    size = players.dimension
+    owners = jnp.asarray(players.owners)
+
+    def matrix() -> jax.Array:
+        def column(index: jax.Array) -> jax.Array:
+            unit = jax.nn.one_hot(index, size, dtype=target.dtype)
+            return jnp.where(owners == owners[index], unit, rate * jacobian(unit))
+
+        return map_indices(column, size, size).T
+
+    if size <= min(_USUAL_ITERATIONS * players.count, _LARGEST_MATRIX):
+        return _by_factors(matrix(), target)
+
+    def solve(operator: VectorFn, target: jax.Array, is_transposed: bool = False) -> jax.Array:
+        if size > _LARGEST_MATRIX:
+            return _by_gmres(operator, target, players)
+        # GMRES gets about as many products as the matrix would take.
+        x = _by_gmres(operator, target, players, cycles=math.ceil(size / (players.count * RESTART)))
+        return jax.lax.cond(
+            jnp.isfinite(x).all(), lambda: x, lambda: _by_factors(matrix().T if is_transposed else matrix(), target)
+        )
+
+    def operator(vector: jax.Array) -> jax.Array:
+        return vector + rate * _mixed_product(jacobian, players, vector)
+
+    return jax.lax.custom_linear_solve(operator, target, solve, functools.partial(solve, is_transposed=True))
+
+
+def _mixed_product(jacobian: VectorFn, players: Players, vector: jax.Array) -> jax.Array:
+    """H_o times the vector, by one product with H a player."""
+    owners = jnp.asarray(players.owners)
+    starts = jnp.array([rows.start for rows in players.slices], owners.dtype)
+    widest = max(players.sizes)
+
+    def own_rows(player: jax.Array) -> jax.Array:
+        response = jacobian(jnp.where(owners == player.astype(owners.dtype), 0, vector))
+        return jax.lax.dynamic_slice_in_dim(jnp.pad(response, (0, widest)), starts[player], widest)
+
+    table = map_indices(own_rows, players.count, players.dimension)
+    return table[owners, jnp.arange(players.dimension, dtype=owners.dtype) - starts[owners]]
+
+
+def _by_factors(matrix: jax.Array, target: jax.Array) -> jax.Array:
+    factors, _ = factorise(matrix)
+    x = factors.solve(target)
+    correction = factors.solve(target - times(matrix, x))
+    return (x + correction) * jnp.where(_is_settled(x, correction), 1, jnp.nan)
+
+
+def _by_gmres(operator: VectorFn, target: jax.Array, players: Players, **limits: int) -> jax.Array:
+    # GMRES sees only the largest entries, so each player is measured in the size of their own rows.
+    units = players.largest(jnp.maximum(jnp.abs(target), jnp.abs(operator(target))))
+    units = jnp.where(units > 0, units, jnp.where(units.any(), units.max(), 1))
+    tol = float(jnp.finfo(target.dtype).eps) ** _PASS_DIGITS
+
+    def scaled(x: jax.Array) -> jax.Array:
+        return operator(x * units) / units
+
+    def refine(carry: _Passes) -> _Passes:
+        passes, x, residual, _ = carry
+        correction = gmres(scaled, residual, tol=tol, needed=tol, **limits)
+        x += correction
+        return passes + 1, x, target / units - scaled(x), _is_settled(x, correction)
+
+    def goes_on(carry: _Passes) -> jax.Array:
+        passes, x, _, is_settled = carry
+        return (passes < _MOST_PASSES) & jnp.isfinite(x).all() & ~is_settled
+
+    start = jnp.int32(0), jnp.zeros_like(target), target / units, jnp.array(False)
+    _, x, _, is_settled = jax.lax.while_loop(goes_on, refine, start)
+    return jnp.where(is_settled, x * units, jnp.nan)
+
+
+def _is_settled(x: jax.Array, correction: jax.Array) -> jax.Array:
+    return norm(correction) <= float(jnp.finfo(x.dtype).eps) ** _SETTLED_DIGITS * norm(x)

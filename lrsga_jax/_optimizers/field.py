@@ -18,6 +18,7 @@ import optax
 from lrsga_jax._game.game import Projection
 from lrsga_jax._game.players import Players, PyTree, as_strategies
 from lrsga_jax._game.problem import natural_residual
+from lrsga_jax._internals.stop_gradient import with_true_derivative
 
 GradientFn: TypeAlias = Callable[[PyTree], PyTree]
 ExtraArgs: TypeAlias = Mapping[str, Any]
@@ -27,7 +28,7 @@ GRADIENT_KEYWORDS = ("gradient_fn", "fresh_gradient_fn")
 
 @dataclasses.dataclass(frozen=True, eq=False)  # a jitted update hashes it, by its identity
 class Field:
-    """A gradient function of the library's own making. It evaluates the game only inside the strategy sets."""
+    """A gradient function of the library's own making. It has F's true derivative, and stays inside the sets."""
 
     function: GradientFn
     is_sampled: bool = False  # `solve` or `sweep` draws it anew at each step
@@ -66,6 +67,8 @@ def required_gradient_fn(
             f"{method} evaluates the game gradient itself: call update(gradient, state, params, {keyword}=F), "
             "where F(params) is shaped as params."
         )
+    if keyword == "gradient_fn" and not isinstance(gradient_fn, Field):  # no method differentiates the fresh one
+        gradient_fn = with_true_derivative(gradient_fn)
 
     def checked(w: PyTree) -> PyTree:
         with explaining_masks(w, method):

@@ -1,6 +1,8 @@
 """The second derivatives that opponent shaping needs, from the losses and in memory proportional to d.
 
 (α H_o F)_i = Σ_{j≠i} H_ij α_j F_j,        (α χ)_i = Σ_{j≠i} H_jiᵀ α_j ∇_{x_j} f_i
+
+`stop_gradient` in a loss shapes only that player's own gradient. H and the slopes in χ are true derivatives.
 """
 
 import jax
@@ -9,6 +11,7 @@ import jax.numpy as jnp
 from lrsga_jax._common.linear import BATCH_NUMBERS, VectorFn, matmul
 from lrsga_jax._game.gradient import Losses, all_losses, game_gradient
 from lrsga_jax._game.players import Players
+from lrsga_jax._internals.stop_gradient import with_true_derivative
 from lrsga_jax._internals.tally import costing
 
 _MOST_AT_ONCE = 32
@@ -34,7 +37,7 @@ def _by_players(
     values: VectorFn, field: VectorFn, players: Players, point: jax.Array, gradient: jax.Array, reach: jax.Array
 ) -> jax.Array:
     owners = jnp.asarray(players.owners)
-    _, slope_of = jax.vjp(values, point)
+    _, slope_of = jax.vjp(with_true_derivative(values), point)
     _, push_forward = jax.linearize(field, point)
     pull_back = jax.linear_transpose(push_forward, point)
 
@@ -54,14 +57,17 @@ def _by_coordinates(
     values: VectorFn, players: Players, point: jax.Array, gradient: jax.Array, reach: jax.Array
 ) -> jax.Array:
     owners = jnp.asarray(players.owners)
+    weights, slope_of = jax.vjp(with_true_derivative(values), point)
 
     def share_of_row(coordinate: jax.Array) -> jax.Array:
-        def slope(x: jax.Array, weights: jax.Array) -> jax.Array:
-            return jax.vjp(values, x)[1](weights)[0][coordinate]
-
         owner = owners[coordinate]
+
+        def own_slope(x: jax.Array) -> jax.Array:
+            return jax.vjp(values, x)[1](jax.nn.one_hot(owner, players.count, dtype=x.dtype))[0][coordinate]
+
         # This row of H, and the slope of every player's loss in this coordinate.
-        row, slopes = jax.grad(slope, (0, 1))(point, jax.nn.one_hot(owner, players.count, dtype=point.dtype))
+        row = jax.grad(with_true_derivative(own_slope))(point)
+        (slopes,) = jax.linear_transpose(lambda weights: slope_of(weights)[0][coordinate], weights)(point.dtype.type(1))
         row = jnp.where(owners == owner, 0, row)
         entry = jnp.where(jnp.arange(players.dimension) == coordinate, matmul(row, reach * gradient), 0)
         return jnp.stack([entry, reach[coordinate] * row * jnp.repeat(slopes, players.sizes[0])])

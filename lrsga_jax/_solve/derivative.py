@@ -40,7 +40,7 @@ _WORST_CONDITION = 0.05  # times 1/ε
 _PULL_DIGITS = 2 / 3
 _FREE = 0.01  # a multiplier is free if the pull alone holds this share of it in place
 _STEADY = 0.25  # the share by which a Newton step may change the inverse
-_RESTART, _CYCLES, _AIMED_DIGITS, _NEEDED_DIGITS = 40, 250, 0.75, 0.5  # of GMRES
+_AIMED_DIGITS, _NEEDED_DIGITS = 0.75, 0.5  # of GMRES
 
 
 def differentiable(run: Callable[[Task], Solution], task: Task) -> Solution:
@@ -191,11 +191,7 @@ def _are_slopes_true(problem: Problem, x: jax.Array, gradient: jax.Array, units:
 def _solver(operator: VectorFn, like: jax.Array) -> VectorFn:
     """The inverse of an operator. It gives NaN where the system is singular or was not solved."""
     size, epsilon = len(like), float(jnp.finfo(like.dtype).eps)
-
-    def matrix_free(operator: VectorFn, target: jax.Array) -> jax.Array:
-        x = gmres(operator, target, tol=epsilon**_AIMED_DIGITS, restart=_RESTART, cycles=_CYCLES)
-        return jnp.where(norm(operator(x) - target) <= epsilon**_NEEDED_DIGITS * norm(target), x, jnp.nan)
-
+    matrix_free = functools.partial(gmres, tol=epsilon**_AIMED_DIGITS, needed=epsilon**_NEEDED_DIGITS)
     if size > linearization.LARGEST_DENSE:
         return functools.partial(jax.lax.custom_linear_solve, operator, solve=matrix_free, transpose_solve=matrix_free)
     matrix = jax.vmap(operator, out_axes=1)(jnp.eye(size, dtype=like.dtype))

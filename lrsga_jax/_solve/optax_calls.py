@@ -10,6 +10,7 @@ import optax
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._internals.program import Program
+from lrsga_jax._internals.stop_gradient import with_true_derivative
 from lrsga_jax._internals.tally import costing
 from lrsga_jax._optimizers.field import GRADIENT_KEYWORDS, Field, GradientFn, inside
 from lrsga_jax._optimizers.implicit import ImplicitLRSGA
@@ -38,7 +39,7 @@ def call_with_rates(
     project = (lambda x: problem.project(x)) if problem.has_sets else None  # a jitted update hashes it
 
     def gradient_of(draw: Callable[[], Problem]) -> GradientFn:
-        return inside(lambda point: costing(1, draw().gradient(point)), project)
+        return inside(lambda point: costing(1, with_true_derivative(draw().gradient)(point)), project)
 
     field = Field(gradient_of(lambda: problem), is_sampled=draw is not None, w=x, value=gradient)
     fresh = field if draw is None else Field(gradient_of(draw), is_sampled=True)

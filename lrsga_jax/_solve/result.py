@@ -43,8 +43,9 @@ _MESSAGES = {
         "learning rate. If not, lower the learning rate, raise tau, or give solve no optimizer."
     ),
     Status.DIVERGED: (
-        "The residual blew up, or it or a loss is not finite. Lower the learning rate, or give solve no optimizer. "
-        "If the losses are undefined somewhere, give the game projections and a start where they are defined."
+        "The residual blew up, it or a loss is not finite, or the method could not solve for its step. Lower the "
+        "learning rate, or give solve no optimizer. If the losses are undefined somewhere, give the game projections "
+        "and a start where they are defined."
     ),
     Status.STALLED: (
         "The steps are lost in rounding, so the residual cannot fall to tol. If it is already small, use a larger "

@@ -12,6 +12,7 @@ import optax
 from lrsga_jax._common.checks import suggestion
 from lrsga_jax._common.signatures import check_unshared, for_method, keywords, named_by
 from lrsga_jax._game.game import Game, check_game, has_constraints, has_samples, with_args
+from lrsga_jax._game.mesh import off_mesh
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._internals.cache import Compiled
@@ -67,16 +68,6 @@ def first_state_shapes(setup: Setup, point: Point, start: PyTree) -> Beginning:
     return _begin.jitted(setup, point, start).trace(setup, point, start).out_info
 
 
-def off_mesh(tree: PyTree) -> PyTree:
-    """With a plain copy of each array that belongs to a mesh."""
-
-    def plain(leaf: PyTree) -> PyTree:
-        is_on_mesh = isinstance(getattr(leaf, "sharding", None), jax.NamedSharding)
-        return jax.device_put(jax.device_get(leaf)) if is_on_mesh else leaf
-
-    return jax.tree.map(plain, tree)
-
-
 def method_name(method: Any) -> str:
     return method_name(method.func) if isinstance(method, functools.partial) else getattr(method, "__name__", "method")
 
@@ -115,7 +106,7 @@ class Family:
 
     def at(self, point: Point) -> Game:
         game = self.plain_at(point)
-        return game if self.args is None else with_args(game, self.args(**named_by(self.args, point)))
+        return game if self.args is None else with_args(game, off_mesh(self.args)(**named_by(self.args, point)))
 
     def fixing(self, fixed: Point, traced: Collection[str]) -> "Variant":
         is_built_once = set(traced).isdisjoint(keywords(self.builder).known)

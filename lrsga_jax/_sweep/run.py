@@ -16,6 +16,7 @@ from lrsga_jax._common.checks import explaining_exhaustion, gigabytes, host_memo
 from lrsga_jax._common.files import local_path
 from lrsga_jax._common.progress import progress_bar
 from lrsga_jax._game.game import Game
+from lrsga_jax._game.mesh import leaving_mesh, off_mesh
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._solve.solver import Limits
 from lrsga_jax._store.layout import Results
@@ -24,7 +25,6 @@ from lrsga_jax._sweep.engine import run_chunks
 from lrsga_jax._sweep.grid import Axis, checked_axes
 from lrsga_jax._sweep.job import Job, build_job, observed
 from lrsga_jax._sweep.plan import plan_chunks
-from lrsga_jax._sweep.point import off_mesh
 from lrsga_jax._sweep.track import Run
 
 if TYPE_CHECKING:
@@ -118,8 +118,8 @@ def sweep_within(
 ) -> xr.Dataset:
     """`sweep`, with limits that may include a budget of evaluations."""
     with contextlib.ExitStack() as stack:
-        stack.enter_context(jax.set_mesh(None))  # each run lives on one device
-        game = off_mesh(game)
+        stack.enter_context(leaving_mesh())
+        game = game if callable(game) else off_mesh(game)
         stack.enter_context(
             explaining_exhaustion("Use fewer starts, a smaller game, or limited memory, such as memory=5.")
         )

@@ -1,4 +1,8 @@
+import functools
+import itertools
+
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -20,7 +24,7 @@ def test_closed_form_on_a_quadratic_game(name, sizes):
     }[name]
     # So small that a solver with an absolute threshold would return zero.
     start = 1e-20 * plain.start
-    w, *_ = iterate(lambda w: plain.split(jacobian @ jax.numpy.concatenate(w)), optimizer, plain.split(start), 3)
+    w, *_ = iterate(lambda w: plain.split(jacobian @ jnp.concatenate(w)), optimizer, plain.split(start), 3)
     expected = np.linalg.matrix_power(identity - eta * factor @ jacobian, 3) @ start
     np.testing.assert_allclose(flat(w), expected, rtol=0, atol=1e-30)
 
@@ -31,3 +35,74 @@ def test_alignment_flips_the_correction_near_an_unstable_point(own, sign):
     adjust = lrsga.scale_by_sga(0.5, align=True)
     direction, _ = adjust.update(jacobian @ w, adjust.init(w), w, gradient_fn=lambda w: jacobian @ w)
     np.testing.assert_allclose(direction, (np.eye(2) - sign * 0.5 * (jacobian - jacobian.T) / 2) @ jacobian @ w)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def competitive_step(split, jacobian, gradient, rate):
+    def gradient_fn(w):
+        return tuple(jnp.split(jacobian @ jnp.concatenate(w), [split]))
+
+    optimizer, parts = lrsga.competitive_gradient_descent(rate), tuple(jnp.split(gradient, [split]))
+    return jnp.concatenate(optimizer.update(parts, optimizer.init(parts), parts, gradient_fn=gradient_fn)[0])
+
+
+# The narrow games are factorised at once. GMRES solves the wide ones at low rates, and leaves the others to factors.
+@pytest.mark.parametrize(
+    ("width", "dtype", "limit"),
+    [
+        (3, "float32", 2e-3),
+        (60, "float32", 2e-3),
+        pytest.param(8, "float64", 1e-8, marks=pytest.mark.slow),
+        pytest.param(300, "float64", 1e-8, marks=pytest.mark.slow),
+    ],
+)
+def test_the_competitive_step_solves_hard_systems(width, dtype, limit):
+    random = np.random.default_rng(width)
+    for rate, condition, sign, unit in itertools.product([0.01, 1, 100], [1, 1e6], [-1, 1], [1, 1e-6]):
+        left, right = (np.linalg.qr(random.normal(size=(width, width)))[0] for _ in range(2))
+        table = 3 * left * np.geomspace(1, 1 / condition, width) @ right
+        own = random.normal(size=(width, width))
+        mixed = np.block([[0 * own, table], [sign * table.T, 0 * own]])
+        # The first player's losses are in small units, and the second's in large ones.
+        units = np.repeat([unit, 1 / unit], width)
+        mixed = (units[:, None] * mixed).astype(dtype)
+        gradient = (units * random.normal(size=2 * width)).astype(dtype)
+        found = competitive_step(width, mixed + np.kron(np.eye(2), own).astype(dtype), gradient, rate)
+        scale = np.repeat([unit, 1], width)  # which takes the units out again
+        balanced = np.eye(2 * width) + rate * mixed.astype(float) * scale / scale[:, None]
+        expected = -rate * scale * np.linalg.solve(balanced, gradient / scale)
+        for part, exact in zip(np.split(found, 2), np.split(expected, 2), strict=True):
+            assert np.linalg.norm(part - exact) <= limit * np.linalg.norm(exact), (rate, condition, sign, unit)
+
+
+@pytest.mark.slow
+def test_a_competitive_step_too_large_to_factorise_is_right_or_nan():
+    @jax.jit
+    def step(slopes, w):
+        optimizer = lrsga.competitive_gradient_descent(1.0)
+        return optimizer.update(w, optimizer.init(w), w, gradient_fn=lambda w: slopes * w[::-1])[0]
+
+    random = np.random.default_rng(0)
+    gradient, spread = random.normal(size=(2, 2100)), random.uniform(size=2100)
+    slopes = np.stack([20 * spread, -20 * spread])
+    expected = (slopes * gradient[::-1] - gradient) / (1 - slopes.prod(0))
+    np.testing.assert_allclose(step(slopes, gradient), expected, rtol=1e-6)
+    # With equal signs, the eigenvalues crowd around zero.
+    assert np.isnan(step(abs(slopes), gradient)).all()
+
+
+def test_a_singular_competitive_step_ends_the_run():
+    game = lrsga.Game(lambda w: w * w[::-1], np.array([1.0, 2.0]))
+    solution = lrsga.solve(game, lrsga.competitive_gradient_descent(1.0))
+    assert (solution.status, solution.steps) == (lrsga.Status.DIVERGED, 1)
+    assert "could not solve for its step" in solution.message
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rate", [0.01, 10.0])
+def test_the_derivative_of_a_wide_competitive_step(rate):
+    random = np.random.default_rng(0)
+    jacobian, (gradient, weights) = random.normal(size=(120, 120)), random.normal(size=(2, 120))
+    system = np.eye(120) + rate * jacobian * np.kron(1 - np.eye(2), np.ones((60, 60)))
+    slope = jax.grad(lambda gradient: weights @ competitive_step(60, jacobian, gradient, rate))(gradient)
+    np.testing.assert_allclose(slope, -rate * np.linalg.solve(system.T, weights), rtol=1e-6)

@@ -213,8 +213,7 @@ def test_compiled_code_is_never_reused_for_a_changed_game(target, ends):
         (optax.apply_if_finite(lrsga.extragradient(0.1), 1), 1, 2),
         (lrsga.consensus(0.1), 1, 2),
         (lrsga.sga(0.1), 1, 3),
-        # With no interaction GMRES takes one product and one more to check, and each costs one a player.
-        (lrsga.competitive_gradient_descent(0.1), 1, 5),
+        (lrsga.competitive_gradient_descent(0.1), 1, 3),  # it forms H, by one product a variable
     ],
 )
 def test_evaluations_count_products_and_jacobians(optimizer, first, each):

@@ -16,6 +16,7 @@ from lrsga_jax._analysis.diagnosis.verdicts import Verdict
 from lrsga_jax._analysis.flat import LARGEST_DENSE, FlatProblem
 from lrsga_jax._common.checks import check_scalar, is_traced
 from lrsga_jax._game.game import Game, check_game, has_constraints
+from lrsga_jax._game.mesh import leaving_mesh, off_mesh
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._game.points import checked_point
 from lrsga_jax._game.problem import Problem
@@ -23,6 +24,7 @@ from lrsga_jax._game.problem import Problem
 _UNDEFINED = "the point or a loss is not finite here"
 
 
+@leaving_mesh()
 def diagnose(game: Game, w: PyTree, *, learning_rate: float | None = None, tau: float | None = None) -> Diagnosis:
     """Say whether a point is stationary, a local Nash point and stable, from the game's second derivatives.
 
@@ -52,7 +54,8 @@ def diagnose(game: Game, w: PyTree, *, learning_rate: float | None = None, tau: 
     if learning_rate is not None:
         check_scalar(learning_rate, "learning_rate")
         check_scalar(tau, "tau")
-    w = checked_point(game, w, "w")
+    game = off_mesh(game)
+    w = checked_point(game, off_mesh(w), "w")
     local, first, nash, stable = local_verdicts(
         game, FlatProblem(Problem.of(game, Players.of(w).cast(game.w0)).unconstrained()), w
     )

@@ -13,6 +13,7 @@ from lrsga_jax._analysis.flat import FlatProblem
 from lrsga_jax._analysis.judge import Judge, distances
 from lrsga_jax._common.checks import MOST_VALUES, is_traced, whole_number
 from lrsga_jax._game.game import Game, check_game, has_losses
+from lrsga_jax._game.mesh import leaving_mesh, off_mesh
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._game.points import flat_starts
 from lrsga_jax._solve import solve
@@ -28,6 +29,7 @@ _LOCAL = "A search found this stationary point. The game has no losses, so best_
 _CONTINUUM = "It is not isolated: it stands for a continuum of equilibria, of which only a few are listed."
 
 
+@leaving_mesh()
 def equilibria(game: Game, *, starts: PyTree | int = None, seed: int = 0) -> list[Solution]:
     """List the distinct Nash equilibria that a search finds, those that gradient play leaves included.
 
@@ -54,6 +56,7 @@ def equilibria(game: Game, *, starts: PyTree | int = None, seed: int = 0) -> lis
     check_game(game)
     if is_traced((game, starts)):
         raise TypeError("equilibria needs concrete values, so call it outside jit, vmap and grad.")
+    game = off_mesh(game)
     judge = Judge(game)
     players, own = judge.problem.players, judge.players
     if players.dimension > _LARGEST:

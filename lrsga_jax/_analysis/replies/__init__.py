@@ -10,6 +10,7 @@ from lrsga_jax._analysis.replies.problem import OwnProblem
 from lrsga_jax._analysis.replies.search import Reply, best_reply
 from lrsga_jax._common.checks import is_traced
 from lrsga_jax._game.game import Game, check_game, has_losses
+from lrsga_jax._game.mesh import leaving_mesh, off_mesh
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._game.points import checked_point
 from lrsga_jax._game.problem import Problem
@@ -23,6 +24,7 @@ class BestResponses(NamedTuple):
     nash_conv: jax.Array
 
 
+@leaving_mesh()
 def best_responses(game: Game, w: PyTree) -> BestResponses:
     """Find each player's best reply to w, within their set, their own constraints and the shared ones.
 
@@ -54,7 +56,8 @@ def best_responses(game: Game, w: PyTree) -> BestResponses:
             "This game was given by its gradient alone, so it has no losses and no gains. "
             "Build it from losses, or use diagnose, which needs only the gradient."
         )
-    w = checked_point(game, w, "w")
+    game = off_mesh(game)
+    w = checked_point(game, off_mesh(w), "w")
     players = Players.of(w)
     problem = Problem.of(game, players.cast(game.w0))
     replies = replies_to(OwnProblem(game, problem), np.asarray(players.flatten(w)))

@@ -65,9 +65,9 @@ def _check(projection: Callable[[PyTree], PyTree], strategy: PyTree, name: str) 
 
     def project(rows: np.ndarray) -> np.ndarray:
         try:
-            if is_traced(traced()):
-                raise _NoVerdictError
-            with jax.core.eval_context():  # the game may be built under jit
+            with jax.core.eval_context(), jax.set_mesh(None):  # the game may be built under jit, or on a mesh
+                if is_traced(traced()):
+                    raise _NoVerdictError
                 return batched(traced(), rows)
         except Exception as error:
             raise _NoVerdictError from error

@@ -67,7 +67,8 @@ HIDDEN = [
 @pytest.mark.parametrize(("loss", "x", "bounds", "reply", "gain"), HIDDEN)
 def test_losses_that_hide_their_best_reply(loss, x, bounds, reply, gain):
     scalar_cases = None if np.ndim(x) else [case for case in HIDDEN if not np.ndim(case[1])]
-    found, found_gain = alone(loss, x, scalar_cases, bounds=bounds and tuple((bound, None) for bound in bounds))
+    sides = bounds and {"lower": (bounds[0], None), "upper": (bounds[1], None)}
+    found, found_gain = alone(loss, x, scalar_cases, bounds=sides)
     assert found_gain == pytest.approx(gain) and (reply is None or found == pytest.approx(reply, rel=1e-6))
 
 

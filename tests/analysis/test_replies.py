@@ -160,3 +160,9 @@ def test_a_reply_under_many_equalities_is_kept(dtype):
     speeds = np.linalg.solve(sums.T @ sums + np.eye(steps), -3 * sums.sum(0))
     gain = 9 * steps - np.square(3 + sums @ speeds).sum() - speeds @ speeds
     np.testing.assert_allclose(lrsga.best_responses(game, (start,)).gains, [gain], rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("error")
+def test_constraints_in_float32_give_no_warning(x64_off):
+    game = lrsga.Game(lambda w: (w - 1) ** 2, np.zeros(2), inequalities=lambda w: w.sum() - 0.5)
+    np.testing.assert_allclose(lrsga.best_responses(game, game.w0).gains, 0.75, rtol=1e-4)

@@ -75,7 +75,7 @@ class OwnProblem:
         self.start, self.slices, self.widest = np.asarray(players.flatten(game.w0)), players.slices, max(players.sizes)
         self._layout = Layout(problem.constraints, players)
         self.is_signed = self._layout.is_signed
-        self._scales = np.append(() if problem.scales is None else problem.scales, 1)  # the last is the padding's
+        self._scales = np.append(() if problem.scales is None else problem.scales, [1.0])  # the last is the padding's
         view = View(game, players, self._layout)
         self._staged = jax.device_put(
             [Staged.of(function, game, players) for function in (view.loss_and_values, view.project)]

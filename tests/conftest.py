@@ -3,13 +3,17 @@ import importlib.metadata
 import os
 from pathlib import Path
 
-# The tests spend their time compiling, so XLA optimises less by default. XLA_FLAGS="" turns that off.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
-    + " --xla_cpu_use_fusion_emitters=false" * importlib.metadata.version("jaxlib").startswith("0.10."),
-)
+# The tests spend their time compiling, so on a CPU XLA optimises less. XLA_FLAGS="" turns that off. Level 0 would give
+# wrong derivatives, as `_internals/cache.py` explains.
+_PLUGINS = {"jax-cuda12-plugin", "jax-cuda13-plugin", "libtpu"}
+if _PLUGINS.isdisjoint(one.name.replace("_", "-") for one in importlib.metadata.distributions()):
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"
+        + " --xla_cpu_use_fusion_emitters=false" * importlib.metadata.version("jaxlib").startswith("0.10."),
+    )
 
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # the workers share a GPU
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the workers already fill the cores
 os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")  # these slow down lowering
 

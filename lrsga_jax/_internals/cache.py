@@ -11,11 +11,14 @@ from typing import Generic, TypeVar
 
 import jax
 
-from lrsga_jax._common.checks import PyTree, is_traced
+from lrsga_jax._common.checks import PyTree, is_traced, local_devices
 from lrsga_jax._internals.program import Program, full_precision
 
 MOST_KEPT = 64
-_HASTY_OPTIONS = (("xla_backend_optimization_level", 0), ("xla_cpu_use_fusion_emitters", False))
+# Never level 0. XLA computes a value again for each of its readers, and at that level LLVM fuses a product and a sum
+# in only some of those copies. They then round differently, so no entry equals `v.max()`, whose
+# derivative becomes 0/0.
+_HASTY_OPTIONS = (("xla_backend_optimization_level", 1), ("xla_cpu_use_fusion_emitters", False))
 
 _Value = TypeVar("_Value")
 
@@ -42,8 +45,9 @@ class Compiled(Generic[_Value]):
             return self.function(*args) if is_traced(args) else self.jitted(*args)(*args)
 
     def hasty(self, is_brief: bool = True) -> "Compiled[_Value]":
-        """For brief work: compiled in about half the time to slower code. Only outside JAX's transformations."""
-        return dataclasses.replace(self, options=known_options(_HASTY_OPTIONS)) if is_brief else self
+        """For brief work on a CPU: compiled sooner, to slower code. Only outside JAX's transformations."""
+        is_worth_it = is_brief and local_devices()[0].platform == "cpu"  # a GPU's compiler would take as long
+        return dataclasses.replace(self, options=known_options(_HASTY_OPTIONS)) if is_worth_it else self
 
     def jitted(self, *args: PyTree) -> jax.stages.Wrapped:
         """The jitted function for such arguments."""

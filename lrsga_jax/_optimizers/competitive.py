@@ -100,7 +100,9 @@ def _by_factors(matrix: jax.Array, target: jax.Array) -> jax.Array:
     factors, _ = factorise(matrix)
     x = factors.solve(target)
     correction = factors.solve(target - times(matrix, x))
-    return (x + correction) * jnp.where(_is_settled(x, correction), 1, jnp.nan)
+    # Near a singular system the correction can be small by luck. What the rounding of x does to the solution cannot.
+    error = jnp.abs(correction) + jnp.abs(factors.solve(jnp.finfo(x.dtype).eps * x))
+    return (x + correction) * jnp.where(_is_settled(x, error), 1, jnp.nan)
 
 
 def _by_gmres(operator: VectorFn, target: jax.Array, players: Players, **limits: int) -> jax.Array:
@@ -127,5 +129,5 @@ def _by_gmres(operator: VectorFn, target: jax.Array, players: Players, **limits:
     return jnp.where(is_settled, x * units, jnp.nan)
 
 
-def _is_settled(x: jax.Array, correction: jax.Array) -> jax.Array:
-    return norm(correction) <= float(jnp.finfo(x.dtype).eps) ** _SETTLED_DIGITS * norm(x)
+def _is_settled(x: jax.Array, error: jax.Array) -> jax.Array:
+    return norm(error) <= float(jnp.finfo(x.dtype).eps) ** _SETTLED_DIGITS * norm(x)

@@ -91,6 +91,19 @@ def test_a_competitive_step_too_large_to_factorise_is_right_or_nan():
     assert np.isnan(step(abs(slopes), gradient)).all()
 
 
+@pytest.mark.parametrize("width", [3, 60])
+def test_a_nearly_singular_competitive_step_is_right_or_nan(width):
+    random, errors = np.random.default_rng(1), []
+    for gap in np.geomspace(1e-1, 1e-8, 90):
+        table = random.normal(size=(width, width))
+        table *= (1 - gap) / np.linalg.norm(table, 2)
+        mixed = np.block([[0 * table, table], [table.T, 0 * table]]).astype("float32")
+        gradient = random.normal(size=2 * width).astype("float32")
+        expected = -np.linalg.solve(np.eye(2 * width) + mixed, gradient)
+        errors.append(np.linalg.norm(competitive_step(width, mixed, gradient, 1) - expected) / np.linalg.norm(expected))
+    assert np.isfinite(errors[:30]).all() and np.nanmax(errors) < 0.01
+
+
 def test_a_singular_competitive_step_ends_the_run():
     game = lrsga.Game(lambda w: w * w[::-1], np.array([1.0, 2.0]))
     solution = lrsga.solve(game, lrsga.competitive_gradient_descent(1.0))

@@ -1,12 +1,12 @@
 import gc
 import importlib.metadata
 import os
+import re
 from pathlib import Path
 
 # The tests spend their time compiling, so on a CPU XLA optimises less. XLA_FLAGS="" turns that off. Level 0 would give
 # wrong derivatives, as `_internals/cache.py` explains.
-_PLUGINS = {"jax-cuda12-plugin", "jax-cuda13-plugin", "libtpu"}
-if _PLUGINS.isdisjoint(one.name.replace("_", "-") for one in importlib.metadata.distributions()):
+if not any(re.match("jax.cuda|libtpu", one.name) for one in importlib.metadata.distributions()):
     os.environ.setdefault(
         "XLA_FLAGS",
         "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1"

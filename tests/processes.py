@@ -20,9 +20,9 @@ def start(*arguments, devices=1, **options):
     )
 
 
-def finish(process, code=0):
+def finish(process, code=0, timeout=200):
     try:
-        output, _ = process.communicate(timeout=200)
+        output, _ = process.communicate(timeout=timeout)
     finally:
         process.kill()
     assert process.returncode == code, output

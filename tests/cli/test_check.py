@@ -29,7 +29,8 @@ def spoil(monkeypatch, name, change):
 
 def test_passes_here(check):
     printed = check(0)
-    for text in f"jax {jax.__version__}", "cpu:0 (cpu), float64", "steps 14821, 9864, 10224", "million steps a second":
+    device = f"({jax.devices()[0].device_kind}), float64"
+    for text in f"jax {jax.__version__}", device, "steps 14821, 9864, 10224", "million steps a second":
         assert text in printed
     assert "FAIL" not in printed and "0 failed" in printed
 

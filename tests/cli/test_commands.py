@@ -3,6 +3,7 @@ import errno
 import json
 import sys
 
+import jax
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -36,7 +37,7 @@ def test_reproduce(lrsga_command, tmp_path, long_sweeps):
     printed, out = lrsga_command("reproduce --out paper --seed 3"), tmp_path / "paper"
     assert "14821" in printed and str(out) in printed
     record = json.loads((out / "record.json").read_text())
-    assert (record["seed"], record["precision"], record["device"]) == (3, "float64", "cpu")
+    assert (record["seed"], record["precision"], record["device"]) == (3, "float64", jax.devices()[0].device_kind)
     descent, ours, seeds, best_descent, best = (row["steps"] for row in record["results"])
     assert descent == [14821] and ours == seeds[:1] and len(set(seeds)) > 10 and max(seeds) < 14821
     assert best_descent == [73] and best[0] < 25

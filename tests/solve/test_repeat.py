@@ -42,14 +42,14 @@ def _first_step(solver, problem):
     return solver.step(problem, solver.init(problem, problem.w0)[0])[0].progress.x[0]
 
 
-def with_jvp(setting):
-    identity = jax.custom_jvp(lambda x: x)
+def with_jvp(setting, body=lambda x: x):
+    identity = jax.custom_jvp(body)
     identity.defjvp(lambda x, t: (x[0], setting.value * t[0]))
     return identity
 
 
-def with_vjp(setting):
-    identity = jax.custom_vjp(lambda x: x)
+def with_vjp(setting, body=lambda x: x):
+    identity = jax.custom_vjp(body)
     identity.defvjp(lambda x: (x, None), lambda _, t: (setting.value * t,))
     return identity
 
@@ -141,7 +141,7 @@ def test_a_changed_rule_of_a_projection_changes_the_implicit_steps_code(rule):
 @pytest.mark.parametrize("rule", [with_jvp, with_vjp])
 def test_a_changed_rule_for_second_derivatives_is_seen(rule):
     setting = types.SimpleNamespace(value=2.0)
-    identity = rule(setting)
+    identity = rule(setting, jnp.abs)  # a rule for a body that does nothing only bends gradients, and H ignores it
     game = lrsga.Game(gradient=lambda w: (identity(w[0]), w[1]), w0=START)
     for setting.value in (2.0, 3.0):
         assert first_step(game, lrsga.consensus(1.0)) == -setting.value

@@ -1,7 +1,6 @@
 """Killed, resumed and shared sweeps, with real processes on loopback."""
 
 import functools
-import os
 import signal
 import socket
 import time
@@ -14,8 +13,7 @@ from lrsga_jax._files.load import load_sweep_file
 from lrsga_jax._store.header import SEALS
 from tests.processes import finish, snapshot, start
 
-# A sweep must last until a signal reaches it. Unoptimised code takes over ten times as long for a step.
-STEPS = 20_000 if "optimization_level=0" in os.environ.get("XLA_FLAGS", "") else 60_000
+STEPS = 60_000  # a sweep must last until a signal reaches it
 SWEEP = f"""
 game = "bilinear"
 max_steps = {STEPS}
@@ -40,7 +38,9 @@ def command(file, out, *flags, **options):
 
 @functools.cache
 def unbroken_run(file):
-    return lrsga.sweep(**load_sweep_file(file))
+    """By a child too, since the children run on a CPU, and another device would round differently."""
+    finish(command(file, file.parent / "unbroken"))
+    return lrsga.load_sweep(file.parent / "unbroken" / "results.zarr")
 
 
 def check_equals_an_unbroken_run(file, out):

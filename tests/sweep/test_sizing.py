@@ -50,7 +50,7 @@ def test_large_temporaries_shrink_the_tile(monkeypatch):
     job = job_of(RATES[:8], lambda w: w + 1e-3 * jnp.sort(jnp.sin(w[0] * jnp.arange(2.0**13)))[::4096])
     chunks, seen = plan_chunks(job, "gpu"), watch_lanes(monkeypatch)
     tiling = plan_tiling(job, chunks, "gpu")
-    monkeypatch.setattr(checks, "host_memory", lambda: 2**19)
+    monkeypatch.setattr(checks, "device_memory", lambda _: 2**19)
     assert tiling.lanes * job.run_bytes < 2**12
     assert np.isfinite(ends(job, chunks, tiling=tiling)).all()
     assert len(set(seen)) == 1 and seen[0] <= 4 < tiling.lanes
@@ -67,7 +67,7 @@ def test_an_accelerators_budget_follows_its_own_memory():
 
 def test_threads_wait_for_memory(monkeypatch):
     monkeypatch.setattr(checks, "host_memory", lambda: 300)
-    room, need, entered = memory.Room(jax.devices()[0]), memory.Footprint(100, 0), threading.Event()
+    room, need, entered = memory.Room(jax.devices("cpu")[0]), memory.Footprint(100, 0), threading.Event()
 
     def second():
         with room.reserved(need):

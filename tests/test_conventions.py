@@ -18,6 +18,7 @@ def market(q, cost):
     return (cost + q.sum() - 100) * q
 
 
+@pytest.mark.slow
 def test_games_of_the_same_functions_can_be_stacked():
     games = [lrsga.Game(market, jnp.ones(2), args=jnp.array(cost), bounds=(0, jnp.inf)) for cost in (10.0, 40.0)]
     stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *games)
@@ -96,6 +97,7 @@ def test_the_remedy_for_masks_works():
     assert lrsga.solve(lrsga.games.bilinear(), optax.chain(lrsga.scale_by_sga(), rates)).status == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [False, True])
 def test_strict_promotion(x64):
     optimizers = None, lrsga.implicit_lrsga(), lrsga.implicit_lrsga(memory=2), lrsga.multi_lrsga(0.2, memory=2)
@@ -110,6 +112,7 @@ def test_strict_promotion(x64):
         assert jax.eval_shape(jax.grad(lambda cap: total(cap, None)), 1.0).shape == ()
 
 
+@pytest.mark.slow
 def test_healthy_runs_pass_debug_nans():
     game = lrsga.games.paper()
     with jax.debug_nans(True):
@@ -154,5 +157,6 @@ with jax.set_mesh(jax.make_mesh((2,), ("x",), axis_types=(jax.sharding.AxisType.
 """
 
 
+@pytest.mark.slow
 def test_solve_and_sweep_work_under_an_explicit_mesh():
     assert "statuses [0 2]" in processes.finish(processes.start("-c", UNDER_A_MESH, devices=2))

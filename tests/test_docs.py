@@ -28,6 +28,7 @@ def _as_a_new_user(x64_off, tmp_path, monkeypatch):
         yield
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", dict(public_objects()))
 def test_docstring_example(name):
     names = {"lrsga": lrsga, "jax": jax, "jnp": jnp, "np": np, "optax": optax}
@@ -36,6 +37,7 @@ def test_docstring_example(name):
     assert attempted and not failed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page, tmp_path, capsys):
     """A page's Python blocks run in order. A line `print(...)  # text` must print that text."""
@@ -53,6 +55,7 @@ def test_page(page, tmp_path, capsys):
             assert promised in printed
 
 
+@pytest.mark.slow
 def test_the_gan_example_runs(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["gan.py", "--steps", "100", "--method", "secant"])
     example = runpy.run_path(str(ROOT / "examples/gan.py"), run_name="__main__")

@@ -6,6 +6,7 @@ import inspect
 import re
 
 import optax
+import pytest
 import typer
 
 import lrsga_jax as lrsga
@@ -100,6 +101,7 @@ def test_one_folder_reads_traces_or_misleads_xla():
     assert not [path for path, text in sources.items() if "jax._src" in text]
 
 
+@pytest.mark.slow
 def test_importing_changes_no_setting_and_loads_no_heavy_library():
     code = """
 import sys, jax, optax

@@ -65,6 +65,7 @@ def analyse():
         np.testing.assert_allclose(runs.w.squeeze(), [0.95, 1], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_game_off_its_mesh_has_the_same_derivatives():
     in_two_devices(compare_derivatives)
 

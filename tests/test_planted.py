@@ -15,6 +15,7 @@ def outcomes(check, shape, count, *options):
         return [check(shape, seed, *options) for seed in range(count)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "count", "method"),
     [
@@ -33,6 +34,7 @@ def test_solve_and_its_derivative(shape, count, method):
     assert slopes["right"] >= 0.8 * points["right"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [Shape("box", 2, 3, "float32"), Shape("shared", 2, 3, "float64")], ids=str)
 def test_best_responses(shape):
     assert set(outcomes(planted.check_gains, shape, 4)) == {"right"}

@@ -20,12 +20,14 @@ def linear(matrix, scale=1.0):
     return lrsga.Game(w0=jnp.zeros(len(matrix)), gradient=lambda w, m: m @ w, args=scale * jnp.array(matrix, float))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "far"), [("f4", 40.0), ("f8", 4000.0)])
 def test_a_slope_that_has_underflowed_is_no_proof_of_convexity(dtype, far):
     well = lrsga.Game(lambda w: -jnp.exp(-(w**2)), np.array([far, 0], dtype))
     assert lrsga.diagnose(well, well.w0).is_local_nash is None
 
 
+@pytest.mark.slow
 def test_a_player_of_a_table_may_be_indifferent_to_everything():
     game = lrsga.games.matrix_game(np.zeros((2, 2)), [[0, 1], [0, 1]])
     assert lrsga.diagnose(game, (np.array([0.3, 0.7]), np.array([1.0, 0]))).is_local_nash is True
@@ -59,6 +61,7 @@ def test_linear_games_at_any_scale(matrix, point, expected, player, rotation, sc
     assert diagnosis.rotation == pytest.approx(rotation)
 
 
+@pytest.mark.slow
 def test_the_tolerance_follows_the_precision():
     game, point = linear([[1, 0], [0, 1]]), np.array([2e-4, 0])
     assert not lrsga.diagnose(game, point).is_stationary
@@ -99,6 +102,7 @@ def test_each_player_is_judged_on_their_own_scale(loss, point, stationary):
     assert (diagnosis.is_stationary, diagnosis.improving_player) == (stationary, None if stationary else "w[0]")
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("loss", "projection", "point", "nash"),
     [
@@ -121,6 +125,7 @@ def test_judges_on_the_feasible_directions(loss, projection, point, nash):
     assert lrsga.diagnose(game, w).is_local_nash is nash
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["stable", "saddle", "bounded", "rotation"])
 def test_matrix_free_answers_equal_the_dense_ones(case, monkeypatch):
     plain = RandomGame(3, [40, 5, 15], curvature=0)
@@ -143,6 +148,7 @@ def test_matrix_free_answers_equal_the_dense_ones(case, monkeypatch):
         assert getattr(free, name) == pytest.approx(getattr(dense, name), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_kuhn_poker_is_solved_and_its_equilibria_are_never_denied():
     game, random = kuhn.game(lambda w: w, jnp.full((2, 2, 3), 0.5), bounds=(0, 1)), np.random.default_rng(0)
     solution = lrsga.solve(game)
@@ -153,6 +159,7 @@ def test_kuhn_poker_is_solved_and_its_equilibria_are_never_denied():
             assert diagnosis.is_stationary and (diagnosis.is_local_nash or "best_responses" in str(diagnosis))
 
 
+@pytest.mark.slow
 def test_it_agrees_with_solve_where_logits_saturate():
     game = kuhn.game(lambda w: jax.nn.softmax(w)[..., 0], jnp.zeros((2, 2, 3, 2)))
     solution = lrsga.solve(game)
@@ -160,6 +167,7 @@ def test_it_agrees_with_solve_where_logits_saturate():
     assert lrsga.diagnose(game, solution.w).is_stationary
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bend", "point", "expected", "words"),
     [
@@ -179,6 +187,7 @@ def test_with_a_shared_constraint(bend, point, expected, words):
     assert answers(diagnosis)[:2] == expected and words in " ".join(str(diagnosis).split())
 
 
+@pytest.mark.slow
 def test_a_game_too_large_for_its_jacobian():
     game = lrsga.Game(w0=jnp.zeros((2, 50_000)), gradient=lambda w: w + 2 * jnp.stack([w[1], -w[0]]))
     diagnosis = lrsga.diagnose(game, game.w0, learning_rate=0.1, tau=0.0)
@@ -196,6 +205,7 @@ def test_bad_arguments():
         jax.jit(lambda w: lrsga.diagnose(game, w))(game.w0)
 
 
+@pytest.mark.slow
 def test_tiny_variables_are_judged_on_their_own_scale():
     game = lrsga.Game(lambda w: (w / 1e-6 - jnp.array([2.0, 3.0])) ** 2, jnp.array([1e-6, 0]))
     points = [2e-6, 3e-6], [2.1e-6, 3e-6], [2e-6, 0]

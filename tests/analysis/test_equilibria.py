@@ -20,6 +20,7 @@ def nash_conv(rows, columns, x, y):
     return x @ (rows + columns) @ y - (rows @ y).min() - (x @ columns).min()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:(?s).*even number")
 @pytest.mark.parametrize(("seed", "scales"), [(1, (1, 1)), (2, (1e-9, 1e-9)), (3, (1e12, 1e12)), (4, (1e3, 1e-3))])
 def test_random_tables_against_support_enumeration(seed, scales):
@@ -45,6 +46,7 @@ def test_three_players_of_a_stag_hunt():
     np.testing.assert_allclose(points(game)[:, ::2], [[0] * 3, [0.5] * 3, [1] * 3], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_continuum_gives_a_few_and_says_so(x64_off):
     rows, columns = np.array([[3.0, -3], [3, -5]]), np.array([[-2.0, -7], [-4, -2]])
     game = lrsga.games.matrix_game(rows, columns)
@@ -54,6 +56,7 @@ def test_a_continuum_gives_a_few_and_says_so(x64_off):
         assert nash_conv(rows, columns, *solution.w) < 1e-5 and lrsga.diagnose(game, solution.w).is_local_nash
 
 
+@pytest.mark.slow
 def test_a_continuous_game_with_an_equilibrium_that_play_leaves():
     game = lrsga.Game(lambda w: w**2 / 2 - 2 * w * jnp.tanh(w[::-1]), jnp.ones(2))
     np.testing.assert_allclose(points(game), np.outer([-1.915008, 0, 1.915008], [1, 1]), atol=1e-6)
@@ -61,11 +64,13 @@ def test_a_continuous_game_with_an_equilibrium_that_play_leaves():
     np.testing.assert_array_equal(points(game, starts=50, seed=3), points(game, starts=50, seed=3))
 
 
+@pytest.mark.slow
 def test_a_local_nash_point_of_a_contest_is_not_listed():
     game = lrsga.Game(lambda x: x - x**3 / (x**3).sum(), jnp.array([0.7, 0.8]), bounds=(1e-6, 2))
     assert lrsga.diagnose(game, [0.75, 0.75]).is_local_nash and lrsga.equilibria(game) == []
 
 
+@pytest.mark.slow
 def test_with_shared_constraints_and_with_no_losses():
     (river,), (market,) = lrsga.equilibria(lrsga.games.river_basin()), lrsga.equilibria(lrsga.games.cournot())
     np.testing.assert_allclose(
@@ -82,6 +87,7 @@ def test_bad_arguments():
         lrsga.equilibria(lrsga.games.paper(), starts=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dtype", "units", "constant"), [("f4", [1e-4, 1e5], 0), ("f8", [1e-9, 1e-9], 0), ("f4", [1, 1], 1e9)]
 )
@@ -96,11 +102,13 @@ def test_the_list_is_the_same_in_any_units_and_with_any_constant(dtype, units, c
     np.testing.assert_allclose([one.w / units for one in lrsga.equilibria(game)], [[1, 2 * np.tanh(1)]], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_close_equilibria_in_small_units_stay_apart(x64_off):
     game = lrsga.Game(lambda w: (w / 1e-4 - 2 * jnp.tanh(w[::-1] / 1e-4)) ** 2, jnp.full(2, 1e-4))
     np.testing.assert_allclose([one.w[0] / 1e-4 for one in lrsga.equilibria(game)], [-1.915, 0, 1.915], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_shared_constraint_in_large_units_gives_the_variational_equilibrium_alone(x64_off):
     game = lrsga.Game(
         lambda q: 1e-3 * (jnp.array([10.0, 20.0, 30.0]) + q.sum() / 1e4 - 100) * q / 1e4,
@@ -111,6 +119,7 @@ def test_a_shared_constraint_in_large_units_gives_the_variational_equilibrium_al
     np.testing.assert_allclose([one.w * 7e-4 for one in lrsga.equilibria(game)], [[120, 130, 100]], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_von_stengels_game_has_75_equilibria():
     """The payoffs and the count are from B. von Stengel, Discrete and Computational Geometry 21 (1999)."""
     rows = np.array(

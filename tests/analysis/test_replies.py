@@ -23,6 +23,7 @@ def alone(loss, x, cases=None, **options):
     return np.asarray(best.w[0]), float(best.gains[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x64", [True, False])
 def test_finite_games_are_exact_at_any_scale(x64):
     random = np.random.default_rng(0)
@@ -43,6 +44,7 @@ def test_an_ill_conditioned_convex_loss_is_exact():
     np.testing.assert_allclose(reply, lsq_linear(table, target, (-0.05, np.inf), "bvls").x, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("depth", [30.0, 800.0])
 def test_it_sees_through_saturated_logits(depth):
     game = kuhn.game(lambda w: jax.nn.softmax(w)[..., 0], jnp.zeros((2, 2, 3, 2)))
@@ -64,6 +66,7 @@ HIDDEN = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("loss", "x", "bounds", "reply", "gain"), HIDDEN)
 def test_losses_that_hide_their_best_reply(loss, x, bounds, reply, gain):
     scalar_cases = None if np.ndim(x) else [case for case in HIDDEN if not np.ndim(case[1])]
@@ -72,6 +75,7 @@ def test_losses_that_hide_their_best_reply(loss, x, bounds, reply, gain):
     assert found_gain == pytest.approx(gain) and (reply is None or found == pytest.approx(reply, rel=1e-6))
 
 
+@pytest.mark.slow
 def test_replies_keep_the_shared_constraints():
     game = lrsga.Game(
         {"b": lambda w: -w["b"] @ jnp.array([1.0, 2, 3]), "a": lambda w: (w["a"] - 2) ** 2},
@@ -109,11 +113,13 @@ def test_the_error_of_w_does_not_make_a_linear_loss_unbounded():
     np.testing.assert_allclose(found.w, 0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_an_overflow_is_no_gain_but_a_pole_is():
     assert alone(lambda x: jnp.where(x > 5, -jnp.inf, jnp.exp(100 * x**2)), 0.0)[1] == 0
     assert alone(jnp.log, 0.5, bounds={"lower": (0, None), "upper": (1, None)})[1] == np.inf
 
 
+@pytest.mark.slow
 def test_a_large_variable_excuses_no_breach_of_a_small_one(x64_off):
     def losses(w):
         return jnp.array([(w[0] / 1e6 - 1) ** 2, -w[1]])
@@ -126,6 +132,7 @@ def test_a_large_variable_excuses_no_breach_of_a_small_one(x64_off):
         lrsga.best_responses(lrsga.Game(losses, w, bounds=(0, np.array([np.inf, 0.5]))), jnp.array([1e6, 50.0]))
 
 
+@pytest.mark.slow
 def test_convex_losses_with_kinks():
     ramps = alone(
         lambda x: 10 * jnp.abs(jnp.diff(x)).sum() + 100 * (x.mean() - 0.6) ** 2, np.full(24, 0.5), bounds=(0, 1)
@@ -146,6 +153,7 @@ def test_convex_losses_with_kinks():
         assert gain == pytest.approx(np.abs(table @ start - target).max() - least, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_reply_under_many_equalities_is_kept(dtype):
     """A plan of positions and speeds. Its best is a linear system, and it counts only if it is feasible to rounding."""
@@ -162,6 +170,7 @@ def test_a_reply_under_many_equalities_is_kept(dtype):
     np.testing.assert_allclose(lrsga.best_responses(game, (start,)).gains, [gain], rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_constraints_in_float32_give_no_warning(x64_off):
     game = lrsga.Game(lambda w: (w - 1) ** 2, np.zeros(2), inequalities=lambda w: w.sum() - 0.5)

@@ -27,6 +27,7 @@ def spoil(monkeypatch, name, change):
     monkeypatch.setattr(evidence, name, lambda *arguments, **options: change(real(*arguments, **options)))
 
 
+@pytest.mark.slow
 def test_passes_here(check):
     printed = check(0)
     device = f"({jax.devices()[0].device_kind}), float64"
@@ -48,6 +49,7 @@ def test_products_rounded_as_on_an_accelerator_fail(check, monkeypatch):
     assert "FAIL  float32 products     relative error 3e-04" in printed and "(cpu), float32" in printed
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("name", "change"), [("w", 1e-7), ("w", float("nan")), ("steps", 1)])
 def test_one_wrong_run_fails(check, monkeypatch, name, change):
     def spoiled(runs):

@@ -33,6 +33,7 @@ def rows(path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_reproduce(lrsga_command, tmp_path, long_sweeps):
     printed, out = lrsga_command("reproduce --out paper --seed 3"), tmp_path / "paper"
     assert "14821" in printed and str(out) in printed
@@ -74,6 +75,7 @@ def test_sweep_plot_and_csv(lrsga_command, tmp_path):
     assert "not made by lrsga" in lrsga_command("plot out", 2)
 
 
+@pytest.mark.slow
 def test_recorded_residuals_and_metrics_are_drawn(lrsga_command, tmp_path, monkeypatch):
     drawn = {}
     monkeypatch.setattr(Output, "figure", lambda _, stem, figure: drawn.update({stem: figure.axes[0]}))
@@ -92,6 +94,7 @@ def test_recorded_residuals_and_metrics_are_drawn(lrsga_command, tmp_path, monke
     assert "Did you mean 'first'" in lrsga_command("plot out --value frist", 2)
 
 
+@pytest.mark.slow
 def test_solve_needs_no_rates(lrsga_command, tmp_path):
     result = json.loads(lrsga_command("solve cournot --method implicit_lrsga --json --plot run.png"))
     assert result["evaluations"] <= 50 and f"{result['evaluations']} evaluations" in lrsga_command(
@@ -175,6 +178,7 @@ def test_errors_are_messages(lrsga_command, tmp_path, line, message):
     assert message in printed and "Traceback" not in printed and "\x1b" not in printed
 
 
+@pytest.mark.slow
 def test_a_sweep_file_of_the_implicit_step_needs_no_grid(lrsga_command, tmp_path):
     (tmp_path / "sweep.toml").write_text(
         'game = "several_equilibria"\nmethod = "implicit_lrsga"\n[starts]\nplane = { count = 4 }'
@@ -186,6 +190,7 @@ def test_a_sweep_file_of_the_implicit_step_needs_no_grid(lrsga_command, tmp_path
     )
 
 
+@pytest.mark.slow
 def test_solve_shows_multipliers_gains_and_every_equilibrium(lrsga_command, tmp_path):
     printed = lrsga_command("solve river_basin --plot run.png")
     assert "0.57436" in printed and "could gain" in printed and "NashConv" in printed
@@ -197,6 +202,7 @@ def test_solve_shows_multipliers_gains_and_every_equilibrium(lrsga_command, tmp_
     assert [one["w"]["w[0]"][0] for one in listed] == pytest.approx([0, 0.6, 1])
 
 
+@pytest.mark.slow
 def test_an_answer_stands_though_f_has_no_derivative(lrsga_command, tmp_path):
     (tmp_path / "outside.py").write_text(
         "import jax, numpy as np, lrsga_jax as lrsga\n"
@@ -212,6 +218,7 @@ def test_a_url_is_no_folder_for_output(lrsga_command, tmp_path):
     assert not any(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_file_that_is_too_large_is_named(lrsga_command, monkeypatch):
     def too_large(figure, path):
         raise OSError(errno.EFBIG, "File too large")

@@ -103,6 +103,7 @@ def judge(out):
         return Ends(lay_out(find_game(f"{FILE}:game", out.parent), 2, 0, None, MAX_STEPS))
 
 
+@pytest.mark.slow
 def test_the_best_setting_its_share_and_the_cost_of_tuning(record):
     row, starts = record["methods"]["sgd"], np.array(record["start_points"])
     assert record["tol"] == TOL and starts[0].tolist() == [0.9, 1.0] and starts[1].tolist() != [0.9, 1.0]
@@ -159,6 +160,7 @@ def test_the_record_names_the_files_and_every_option(record):
     assert " ".join(words[-12:]) == "--starts 2 --seed 0 --settings 9 --tol 1e-06 --max-steps 300 --precision float64"
 
 
+@pytest.mark.slow
 def test_a_stored_sweep_is_reused_only_for_the_same_game_and_options(out, record, judge, monkeypatch):
     def interrupt(*args, **kwargs):
         raise KeyboardInterrupt
@@ -184,6 +186,7 @@ def test_a_stored_sweep_is_reused_only_for_the_same_game_and_options(out, record
     assert name() not in [name(**{key: value}) for key, value in changes.items()]
 
 
+@pytest.mark.slow
 def test_the_judge_and_the_units(judge):
     assert judge.conditions.units.gentle == pytest.approx(2000, rel=0.1)  # the spectral radius of H at the equilibrium
     assert judge.examine(np.array([-1 + 1e-10, -0.5])) is Outcome.NASH

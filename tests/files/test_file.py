@@ -191,6 +191,7 @@ def test_tol_may_be_none(load, word):
     assert load(f'tol = "{word}"\n{HEAD}')["tol"] is None
 
 
+@pytest.mark.slow
 def test_a_name_that_args_takes_too_reaches_each_method_of_a_list(load, tmp_path):
     (tmp_path / "spin.py").write_text(
         "import optax, lrsga_jax as lrsga\n"

@@ -73,6 +73,7 @@ def cases(maps, quick):
             yield pytest.param(maps[name], size, dtype, id=f"{name}-{size}", marks=marks)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("onto", "size", "dtype"), [*cases(TRUE, ["by Dykstra", "sphere", "far ball"])])
 def test_a_projection_is_accepted_in_any_units(onto, size, dtype):
     for unit in 1e-7, 1e-2, 1, 1e7:

@@ -32,6 +32,7 @@ STARTS = {"forsaken": (0.1, 0.4)}  # from its own, play ends on a cycle
 AT_INFINITY = {"iterated_prisoners_dilemma"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", sorted(set(lrsga.games.__all__) - AT_INFINITY))
 def test_each_game_has_its_documented_solution(name):
     game, (expected, nash, stable) = getattr(lrsga.games, name)(), KNOWN[name]
@@ -101,6 +102,7 @@ def test_random_monotone_has_the_chosen_parts():
         lrsga.games.random_monotone(sizes=[1, 2])
 
 
+@pytest.mark.slow
 def test_the_finite_sum_is_the_mean_of_its_stated_losses():
     game = lrsga.games.finite_sum(players=3, size=2, rows=50, batch=7, rotation=4.0)
 

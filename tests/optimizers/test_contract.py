@@ -99,6 +99,7 @@ def test_shapes_and_dtypes_never_change(method, x64, dtype):
     assert dtype == "float64" or all(leaf.dtype != np.float64 for leaf in jax.tree.leaves(state))
 
 
+@pytest.mark.slow_after_first
 def test_schedules_and_wrappers_change_no_number(method):
     expected = end(method(0.1))
     rates = {name: optax.constant_schedule(method.keywords[name]) for name in SECOND_RATES & set(method.keywords)}
@@ -159,6 +160,7 @@ def test_weight_decay_and_clipping_before_the_method_hold(method):
         np.testing.assert_allclose(flat(pushed(w)) + 0.5 * flat(w), 0, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_vmap_and_grad_over_the_rates_and_the_start(method):
     def distance(point):
         learning_rate, second, scale = point
@@ -175,6 +177,7 @@ def test_vmap_and_grad_over_the_rates_and_the_start(method):
     np.testing.assert_allclose(slopes[0], (values[1:4] - values[4:7]) / 2e-6, atol=1e-5)
 
 
+@pytest.mark.slow_after_first
 def test_converges_with_donated_buffers_and_clipping(method, x64_off):
     optimizer = optax.chain(method(0.3), optax.clip_by_global_norm(0.1))
 

@@ -43,6 +43,7 @@ def test_a_given_matrix_spares_the_probes():
     )  # the matrix, and the last test
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("memory", "dtype"), [(None, "float64"), (None, "float32"), (4, "float32")])
 def test_with_sets_it_comes_to_rest_and_wakes_when_the_game_changes(memory, dtype, monkeypatch):
     if memory:  # large games have branches of their own for probing and waking

@@ -19,6 +19,7 @@ def all_large(monkeypatch):
     monkeypatch.setattr(dense, "_FEWEST_ROWS", 0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sizes", [[22, 3, 12], [10, 10, 10]], ids=["leaves", "rows"])
 def test_the_step_for_a_large_m_matches_the_formulas(sizes, all_large):
     plain = RandomGame(0, sizes, curvature=0)

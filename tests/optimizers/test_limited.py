@@ -8,6 +8,7 @@ from tests import processes, reference
 from tests.reference import RandomGame, is_finite, iterate
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("sizes", "memory"), [([1, 1], 1), ([2, 1, 3], 4), ([3, 1, 1, 2, 4, 1, 2, 1], 6)], ids=str)
 def test_equals_the_dense_form_until_full_and_then_a_replay(sizes, memory):
     plain = RandomGame(memory, sizes)
@@ -84,5 +85,6 @@ print("sharded")
 """
 
 
+@pytest.mark.slow
 def test_sharded_parameters_give_a_sharded_state_and_no_gather():
     assert "sharded" in processes.finish(processes.start("-c", SHARDED, devices=4))

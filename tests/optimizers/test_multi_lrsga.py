@@ -10,6 +10,7 @@ from tests import reference
 from tests.reference import RandomGame, flat, is_finite, iterate
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     "sizes", [[1, 1], [2, 1, 3], [4, 2, 6, 2], [1, 3, 2, 1, 2], [3, 1, 1, 2, 4, 1, 2, 1], [20, 7, 11]], ids=str
 )
@@ -92,6 +93,7 @@ def test_the_first_call_has_no_pair():
     assert not np.concatenate(state.matrices).any()
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("memory", [None, 5])
 @pytest.mark.parametrize("centre", [0.0, 3.0])
 def test_running_long_past_convergence_stays_there(centre, memory, x64_off):
@@ -124,6 +126,7 @@ def test_the_cap_bounds_the_correction_and_keeps_its_direction():
     np.testing.assert_allclose([correction(cap) for cap in (None, 20.0, 0.5)], [[-40, 30], [-40, 30], [-2, 1.5]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("memory", [None, 5])
 def test_same_batch_pairs_converge_under_noise_where_plain_pairs_do_not(memory):
     jacobian = np.kron([[0.02, 1], [-1, 0.02]], np.eye(4))

@@ -21,6 +21,7 @@ def equinox_players():
     return w, lambda w: eqx.combine(w, rest)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("memory", [None, 3])
 @pytest.mark.parametrize("players", [flax_players, equinox_players])
 def test_models_play_and_resume_bit_for_bit(players, memory, tmp_path, x64_off):

@@ -10,6 +10,7 @@ import lrsga_jax as lrsga
 from tests.reference import RandomGame, flat, iterate
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("sizes", [[1, 1], [2, 1, 3, 1], [15, 1, 14]], ids=str)
 @pytest.mark.parametrize("name", ["sga", "extragradient", "consensus", "competitive"])
 def test_closed_form_on_a_quadratic_game(name, sizes):
@@ -47,6 +48,7 @@ def competitive_step(split, jacobian, gradient, rate):
 
 
 # The narrow games are factorised at once. GMRES solves the wide ones at low rates, and leaves the others to factors.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("width", "dtype", "limit"),
     [

@@ -16,6 +16,7 @@ def update(optimizer, losses, gradient, w):
     return optimizer.update(gradient, optimizer.init(w), w, losses_fn=losses)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "limit"), [("float64", 1e-12), ("float32", 2e-5)])
 def test_both_match_explicit_hessians_on_every_branch_of_p(dtype, limit):
     plain, random = WavyGame(0, [2, 1, 3]), np.random.default_rng(1)
@@ -38,6 +39,7 @@ def test_both_match_explicit_hessians_on_every_branch_of_p(dtype, limit):
 
 
 # Wide rows go player by player. Narrow ones go coordinate by coordinate, here in two batches of unequal size.
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "each"), [((3, 3), 2 + 2 * 3), ((19, 2), 2 + 38)], ids=str)
 def test_solve_takes_the_same_steps_for_rows_and_counts_them(shape, each):
     plain = WavyGame(2, [shape[1]] * shape[0])
@@ -63,6 +65,7 @@ def test_no_array_is_square_and_the_code_does_not_grow_with_the_players(shape):
     assert code.count("sin ") + code.count("cos ") < 30
 
 
+@pytest.mark.slow
 def test_the_tandem_games_ends_in_a_sweep():
     def method(learning_rate, alpha, stable):
         return (lrsga.sos if stable == "yes" else lrsga.lola)(learning_rate, alpha)
@@ -74,6 +77,7 @@ def test_the_tandem_games_ends_in_a_sweep():
     assert (runs.status == Status.CONVERGED).values.tolist() == [[False] * 3, [True] * 3]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("are_rows", [False, True])
 def test_by_default_each_player_is_foreseen_to_step_at_their_own_rate(are_rows):
     rates = np.array([0.05, 0.1, 0.3])

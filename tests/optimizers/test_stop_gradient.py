@@ -45,6 +45,7 @@ HIDERS = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", HIDERS)
 def test_the_jacobian_is_that_of_the_gradient(name):
     def losses(w):
@@ -79,6 +80,7 @@ METHODS = {
 
 
 # Opponent shaping takes narrow rows coordinate by coordinate, and wide ones player by player.
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("name", "width"), [*((name, 2) for name in METHODS), ("lola", 1)])
 def test_detaching_the_fakes_changes_no_step_of_a_users_loop(name, width):
     def step(w, detach):
@@ -90,6 +92,7 @@ def test_detaching_the_fakes_changes_no_step_of_a_users_loop(name, width):
     np.testing.assert_allclose(*jax.jit(lambda w: (step(w, stop_gradient), step(w, lambda x: x)))(w), rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_price_takers_have_one_jacobian_everywhere():
     game = lrsga.Game(lambda q: q**2 / 2 - stop_gradient(9 - q[0] - 3 * q[1]) * q, np.ones(2))
     jacobian = np.array([[2.0, 3], [1, 4]])
@@ -122,6 +125,7 @@ def test_spectral_normalisation_in_flax():
     np.testing.assert_allclose(jax.jit(game.jacobian)(game.w0), differences(gradient, x), atol=1e-7)
 
 
+@pytest.mark.slow
 def test_what_has_no_derivative_is_refused_only_where_h_needs_it():
     def on_host(x):
         return jax.pure_callback(np.sin, jax.typeof(x), stop_gradient(x), vmap_method="expand_dims")

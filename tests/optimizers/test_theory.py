@@ -33,6 +33,7 @@ def applied_skew(game, matrix):
     return identity - np.array([flat(two_updates(matrix, (w, game.split(e)), (w, w))[0]) for e in identity]).T
 
 
+@pytest.mark.slow
 @given(games, st.floats(-4, 0.5))
 def test_secant_equation_and_drift_bound(game, exponent):
     w, new = 10**exponent * game.random.standard_normal((2, len(game.start)))

@@ -115,6 +115,7 @@ def on_rows(w):
     return field(w.ravel()).reshape(3, 2)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", FREE)
 def test_without_sets_on_rows_and_on_leaves(name):
     (optimizer, expected), rows = FREE[name], jnp.asarray(START.reshape(3, 2))
@@ -123,6 +124,7 @@ def test_without_sets_on_rows_and_on_leaves(name):
     np.testing.assert_allclose(flat(w), expected, atol=1e-13)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", BOUNDED)
 def test_with_sets_in_solve_and_in_a_loop(name):
     optimizer, expected, cost = BOUNDED[name]

@@ -62,6 +62,7 @@ def test_ends_are_marked_and_a_diverged_run_does_not_set_the_limits():
     ax.figure.savefig(io.BytesIO(), dpi=30)
 
 
+@pytest.mark.slow
 def test_mixed_strategies_stay_on_their_simplices(x64_off):
     ax = draw(lrsga.games.matrix_game([[3, 0], [0, 2]]), coordinates=(0, 2))
     p, q = assert_arrows(ax, lambda p, q: (2 - 5 * q, 5 * p - 2))

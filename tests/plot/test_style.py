@@ -174,6 +174,7 @@ def test_whole_numbers_are_ticked_at_their_values(values, labels):
     assert [label.get_text() for label in ax.get_xticklabels(which="both")] == labels.split()
 
 
+@pytest.mark.slow
 def test_the_command_takes_a_style_and_a_size_and_repeats_its_bytes(tmp_path, capsys):
     shutil.copytree(ROOT / "tests/data/format_2_region.zarr", tmp_path / "results.zarr")
     (tmp_path / "red.mplstyle").write_text('figure.facecolor: "#ff0000"  # red\nfigure.figsize: 9, 9', "utf-16")
@@ -208,6 +209,7 @@ def test_bad_style_files(tmp_path, content, message):
         read_style(str(tmp_path / "bad"))
 
 
+@pytest.mark.slow
 def test_the_example_of_players_draws_the_theorems_condition():
     example, figure = runpy.run_path(str(ROOT / "examples/players.py")), Figure()
     runs = with_gap(np.ones(12), players=example["PLAYERS"], learning_rate=[0.1, 0.2], tau=[1.0, 2.0])

@@ -20,6 +20,7 @@ def capped(weight=1.0, scale=1.0, cap=1.0, w0=(3.0, 3.0)):
     )
 
 
+@pytest.mark.slow
 def test_the_river_basin_and_its_derivatives():
     pollution = np.array([6.5, 5.0, 5.5]) * [0.5, 0.25, 0.75]
     system = np.block([[0.01 + np.diag([0.03, 0.11, 0.03]), pollution[:, None]], [pollution, 0]])
@@ -34,6 +35,7 @@ def test_the_river_basin_and_its_derivatives():
     np.testing.assert_allclose(slopes, [[*np.linalg.inv(system)[3], 0]] * 2, atol=1e-8)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("weight", [1.0, 1e-9, 1e12])
 @pytest.mark.parametrize("scale", [1.0, 1e-10, 1e10])
 def test_redundant_constraints_of_any_scale_from_an_infeasible_start(weight, scale):
@@ -46,6 +48,7 @@ def test_redundant_constraints_of_any_scale_from_an_infeasible_start(weight, sca
     assert lrsga.diagnose(game, solution.w).is_local_nash
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_derivatives_at_any_scale_of_the_losses(dtype):
     def end(cap, weight):
@@ -58,6 +61,7 @@ def test_derivatives_at_any_scale_of_the_losses(dtype):
     np.testing.assert_allclose(slopes, [[0.5, 0.5, -0.5, 0]] * 3, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_redundant_constraints_leave_w_its_derivative_but_not_their_multipliers():
     def end(cap):
         solution = lrsga.solve(capped(cap=cap), lrsga.extragradient(0.3), tol=1e-10)
@@ -66,6 +70,7 @@ def test_redundant_constraints_leave_w_its_derivative_but_not_their_multipliers(
     np.testing.assert_allclose(jax.jit(jax.jacrev(end))(1.0), [0.5, 0.5, np.nan, np.nan], atol=1e-4)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", METHODS)
 def test_every_method_with_a_curved_constraint_and_an_equality(name):
     """The point of the unit sphere with x₀ = x₁ that is nearest to a target."""
@@ -92,6 +97,7 @@ def test_a_trace_and_a_sweep_hold_the_strategies():
     assert runs.steps[0, 0, 0] == solution.steps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [None, lrsga.extragradient(0.3)])
 def test_constraints_that_cannot_all_hold(optimizer):
     def game_of(least, scale):
@@ -112,6 +118,7 @@ def test_constraints_that_cannot_all_hold(optimizer):
     assert "cannot" not in lrsga.solve(game_of(1.9, 1.0), optimizer, max_steps=3).message
 
 
+@pytest.mark.slow
 def test_one_player_is_a_variational_inequality():
     matrix = np.array([[0.0, 1, -1], [-1, 0, 2], [1, -2, 0]])
     game = lrsga.Game(

@@ -64,6 +64,7 @@ def kkt_error(solution, data):
     return max(np.abs(part).max() for part in parts)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_sparse", [False, True])
 @pytest.mark.parametrize(
     ("dtype", "decades", "error"), [("float64", 0, 1e-5), ("float64", 3, 1e-5), ("float32", 0, 1e-3)]
@@ -88,6 +89,7 @@ def test_rounding_in_most_rows_and_zeros_in_the_rest_is_converged(seed, x64_off)
     assert solution.status == 0 and kkt_error(solution, data) < 1e-5
 
 
+@pytest.mark.slow
 def test_a_chain_of_warm_starts_does_not_keep_the_sizes_of_its_first_game():
     def game(scale):
         def gradient(w, scale):

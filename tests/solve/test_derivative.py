@@ -22,6 +22,7 @@ def through_closure(theta):
     return lrsga.solve(lrsga.Game(w0=jnp.zeros(3), gradient=lambda w: PLAIN.jacobian @ w - theta), OPTIMIZER, tol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solution", [through_args, through_closure])
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_linear_game_under_jit_and_vmap(solution, mode):
@@ -59,6 +60,7 @@ def slope_and_point(game, theta):
     return jax.jacrev(twice, has_aux=True)(theta)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("game", "theta"),
     [
@@ -72,6 +74,7 @@ def test_against_finite_differences(game, theta):
     np.testing.assert_allclose(slope, (above - below) / 2e-4, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
 def test_what_has_no_derivative_gets_nan(mode):
     def unfinished(theta, rate):
@@ -90,6 +93,7 @@ def test_what_has_no_derivative_gets_nan(mode):
     assert np.isnan(jax.jit(mode(lambda theta: through_args(theta).residual))(jnp.ones(3))).all()
 
 
+@pytest.mark.slow
 def test_a_large_game_forms_no_matrix_and_stores_no_steps():
     d, theta = 6000, jnp.linspace(0, 1, 6000)
 
@@ -104,6 +108,7 @@ def test_a_large_game_forms_no_matrix_and_stores_no_steps():
     assert compiled.memory_analysis().temp_size_in_bytes < 300 * d * 8
 
 
+@pytest.mark.slow
 def test_a_failed_run_under_vmap_spoils_no_other_derivative():
     def ends(shared, starts):
         game = lrsga.Game(w0=jnp.ones(2), gradient=lambda w: jnp.sqrt(w * shared) - 2)  # w = 4/shared

@@ -21,6 +21,7 @@ def solved(game, optimizer=None, **options):
     return solution
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("game", "most"),
     [
@@ -41,6 +42,7 @@ def test_the_implicit_step_takes_few_evaluations(game, most):
     assert solution.steps < most and solution.residual <= 1e-6 and np.abs(flat(solution.w)).max() < 1e-7
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("game", [games.paper, games.bilinear, games.dirac_gan, lambda: games.ring(100)])
 def test_the_exact_step_takes_few_jacobians(game):
     solution = solved(game())
@@ -48,6 +50,7 @@ def test_the_exact_step_takes_few_jacobians(game):
     assert np.abs(flat(solution.w)).max() < 1e-12 and "exact step" in solution.message
 
 
+@pytest.mark.slow
 def test_tables_with_ties_and_with_unlike_scales(method):
     random = np.random.default_rng(0)
     tables = [random.standard_normal((10, 10)) for _ in range(4)]
@@ -61,6 +64,7 @@ def test_tables_with_ties_and_with_unlike_scales(method):
         assert x @ (rows + columns) @ y - (rows @ y).min() - (x @ columns).min() < 1e-6
 
 
+@pytest.mark.slow
 def test_every_evaluation_is_counted_and_nothing_needs_a_derivative():
     calls = []
 
@@ -77,6 +81,7 @@ def test_every_evaluation_is_counted_and_nothing_needs_a_derivative():
     assert solution.evaluations == len(calls) and np.min(calls) >= -4 and np.max(calls) <= 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "error"), [("float64", 1e-6), ("float32", 1e-5)])
 def test_it_is_free_of_scale(dtype, error, method):
     plain, spread, ones = RandomGame(3, [1] * 8), np.geomspace(1e-2, 1e2, 8), np.ones(8)
@@ -95,6 +100,7 @@ def test_it_is_free_of_scale(dtype, error, method):
     np.testing.assert_allclose(w, 1, atol=error)
 
 
+@pytest.mark.slow
 def test_a_number_for_tol_binds_the_residual(x64_off, method):
     game = games.cournot()
     free, strict, loose = (lrsga.solve(game, method, tol=tol) for tol in (None, 1e-9, 0.1))
@@ -107,6 +113,7 @@ def test_a_number_for_tol_binds_the_residual(x64_off, method):
     assert short.residual == pytest.approx(np.linalg.norm(game.gradient(game.w0)))
 
 
+@pytest.mark.slow
 def test_tiny_market_shares_from_low_and_high_prices(method):
     costs, share = np.linspace(30, 5, 12).reshape(4, 3), np.geomspace(1e-9, 1e-3, 12).reshape(3, 4).T
 
@@ -122,6 +129,7 @@ def test_tiny_market_shares_from_low_and_high_prices(method):
         np.testing.assert_allclose(solved(game, method, w0=game.w0 + markup).w, known, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_transport_market_matches_linear_programming(method):
     capacity, demand = np.array([350.0, 600]), np.array([325.0, 300, 275])
     freight = 0.09 * np.array([[2.5, 1.7, 1.8], [2.5, 1.8, 1.4]])
@@ -136,6 +144,7 @@ def test_a_transport_market_matches_linear_programming(method):
     np.testing.assert_allclose(prices, -program.ineqlin.marginals[2:], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_complementarity_problem_of_150_variables(method):
     table, target = np.split(np.random.default_rng(0).standard_normal((160, 151)), [150], 1)
     game = lrsga.Game(
@@ -144,6 +153,7 @@ def test_a_complementarity_problem_of_150_variables(method):
     np.testing.assert_allclose(solved(game, method).w, nnls(table, target[:, 0])[0], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_thousands_of_firms_get_limited_memory():
     costs = np.linspace(1, 10, 3000)
     game = lrsga.Game(w0=jnp.ones(3000), gradient=lambda q: costs + q - 100 + q.sum() / 20, projections=NON_NEGATIVE)
@@ -153,6 +163,7 @@ def test_thousands_of_firms_get_limited_memory():
     assert solution.evaluations <= 300
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("penalty", [np.inf, 1e10])
 def test_feedback_on_an_unstable_plant_never_ends_on_the_penalty(penalty, method):
     def losses(gains, penalty):
@@ -167,6 +178,7 @@ def test_feedback_on_an_unstable_plant_never_ends_on_the_penalty(penalty, method
             assert own == pytest.approx((1.5 - other) * value / (1 + value), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_softmax_logits_do_not_end_saturated_on_the_wrong_action(method):
     def loss(w, table):
         return jax.nn.softmax(w[0]) @ table @ jax.nn.softmax(w[1])
@@ -181,6 +193,7 @@ def test_softmax_logits_do_not_end_saturated_on_the_wrong_action(method):
     assert len(messages) >= 4 and any("still moving" in message for message in messages)
 
 
+@pytest.mark.slow
 def test_a_projection_by_bisection_whose_derivative_is_wrong(method):
     def onto_simplex(x):
         def halve(_, ends):
@@ -196,6 +209,7 @@ def test_a_projection_by_bisection_whose_derivative_is_wrong(method):
     np.testing.assert_allclose(solved(game, method).w, [[0, 1 / 3, 1 / 3, 1 / 3]] * 2, atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_with_no_equilibrium_to_reach_it_gives_up_and_says_why(dtype, method):
     fields = [
@@ -216,6 +230,7 @@ def test_with_no_equilibrium_to_reach_it_gives_up_and_says_why(dtype, method):
         assert solution.evaluations < 20_000
 
 
+@pytest.mark.slow
 def test_it_ends_at_nash_points_alone_and_a_sweep_agrees(method):
     game, starts = games.several_equilibria(), tuple(np.random.default_rng(0).uniform(-2, 2, (2, 300)))
     found = jax.jit(jax.vmap(lambda w0: lrsga.solve(game, method, w0=w0, tol=1e-6)))(starts)
@@ -227,6 +242,7 @@ def test_it_ends_at_nash_points_alone_and_a_sweep_agrees(method):
         np.testing.assert_allclose(runs.w.T, found.w, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_trace_holds_accepted_points(method):
     game = games.dirac_gan()
     solution = solved(game, method, record_every=1)

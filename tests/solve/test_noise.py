@@ -26,6 +26,7 @@ def draws(seed, numbers):
     return np.asarray(jax.vmap(lambda key: jax.random.normal(key, (2,)))(keys))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("same_batch", [True, False])
 def test_a_run_is_the_plain_loop_over_the_documented_keys(same_batch):
     seed, steps, path = 2**32 - 5, 45, [np.ones(2)]
@@ -78,6 +79,7 @@ def test_what_runs_on_the_exact_game_and_what_refuses_samples():
             lrsga.solve(game, optax.sgd(0.1), seed=seed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bounds", [None, pytest.param((-0.1, None), marks=pytest.mark.slow)])
 def test_multi_lrsga_pairs_its_batches_on_samples_and_only_there(bounds):
     def run(seed, same_batch):
@@ -90,6 +92,7 @@ def test_multi_lrsga_pairs_its_batches_on_samples_and_only_there(bounds):
     assert (paired[1], run(None, None)[1]) == (20, 11)
 
 
+@pytest.mark.slow
 def test_paired_batches_cancel_an_additive_noise():
     def track(run):
         return {"error": jnp.linalg.norm(jnp.vstack(run.state[0].matrices) - MATRIX)}
@@ -125,6 +128,7 @@ USES = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", USES)
 def test_evaluations_are_counted_wherever_they_stand(name):
     use, expected = USES[name]

@@ -61,6 +61,7 @@ def economy(consumers):
     return lrsga.Game(losses, start, bounds=(1e-6, None), own_equalities=budgets), answer, tastes, endowments
 
 
+@pytest.mark.slow
 def test_a8_needs_unequal_multipliers():
     solution = lrsga.solve(a8())
     share = solution.w[0]
@@ -74,6 +75,7 @@ def test_a8_needs_unequal_multipliers():
     )
 
 
+@pytest.mark.slow
 def test_the_checks_bind_only_the_owners():
     # As shared constraints they would give (1, 0, 1), where the third player is free to go to 1.5.
     np.testing.assert_allclose(lrsga.best_responses(a8(), [1.0, 0.0, 1.0]).gains, [0, 0, 0.25], atol=1e-9)
@@ -83,6 +85,7 @@ def test_the_checks_bind_only_the_owners():
         lrsga.best_responses(a8(), [0.5, 0.0, 1.0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("owner", [0, 1])
 def test_curvature_counts_only_along_a_players_own_constraints(owner, monkeypatch):
     """The first player's loss curves down in their second variable. That matters unless they own the equality."""
@@ -93,6 +96,7 @@ def test_curvature_counts_only_along_a_players_own_constraints(owner, monkeypatc
     assert lrsga.diagnose(game, jnp.zeros((2, 2))).is_local_nash is (owner == 0)
 
 
+@pytest.mark.slow
 def test_a1_internet_switching():
     """The first user sends at least 0.3, and the others keep the buffer from overflowing. Published: 0.06943."""
     game = lrsga.Game(
@@ -104,6 +108,7 @@ def test_a1_internet_switching():
     np.testing.assert_allclose(lrsga.solve(game).w, [0.3] + [0.06943] * 9, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_they_mix_with_shared_ones_under_jit_vmap_and_grad():
     def end(target, cap):
         solution = lrsga.solve(chase(target, cap=cap))
@@ -130,6 +135,7 @@ def test_optimizers_samples_and_sweeps():
     np.testing.assert_allclose(runs.w.values.ravel(), [2, 2], atol=0.03)
 
 
+@pytest.mark.slow
 def test_an_economy_of_many_rows():
     game, answer, tastes, endowments = economy(19)
     solution = lrsga.solve(game)
@@ -141,6 +147,7 @@ def test_an_economy_of_many_rows():
     np.testing.assert_allclose(lrsga.best_responses(game, start).gains[1:], gains, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_constraints_that_cannot_hold_are_named():
     infeasible = lrsga.solve(chase(cap=-20.0, room=20.0))
     assert infeasible.status == Status.DIVERGED and "infeasible" in infeasible.message

@@ -212,6 +212,7 @@ def test_pythons_arithmetic_on_floats_in_args_keeps_its_precision(x64_off):
     assert slope(game_with(lambda x, h: h * h / 1e-68 * x, args=3e-34)) == pytest.approx(9)
 
 
+@pytest.mark.slow
 def test_a_whole_solve_and_its_check_compile_once_for_floats_in_args(compilations):
     def end(cost):
         game = lrsga.Game(lambda w, cost: (w - cost) ** 2, jnp.zeros(2), args=cost, bounds=(None, cost + 1))
@@ -223,6 +224,7 @@ def test_a_whole_solve_and_its_check_compile_once_for_floats_in_args(compilation
     assert end(1.25) == (pytest.approx(1.25), True) and not compilations
 
 
+@pytest.mark.slow
 def test_compiled_code_is_freed_when_the_cache_is_full(monkeypatch):
     monkeypatch.setattr(cache, "_jitted", functools.lru_cache(2)(cache._jitted.__wrapped__))
     backend, counts = jax.devices()[0].client, []

@@ -34,6 +34,7 @@ def test_projecting_the_plain_step_stops_short_of_the_equilibrium():
     np.testing.assert_allclose(flat(lrsga.solve(game, lrsga.multi_lrsga(0.1)).w), [1, 1], atol=1e-5)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", METHODS)
 def test_every_method_finds_it_and_evaluates_only_inside(name):
     def undefined_outside(w):
@@ -45,6 +46,7 @@ def test_every_method_finds_it_and_evaluates_only_inside(name):
     np.testing.assert_allclose(flat(solution.w), [1, 1], atol=1e-5)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", ["dense", "limited", "sga", "extragradient"])
 def test_a_loop_that_passes_the_projection_takes_the_steps_of_solve(name):
     def project(w):

@@ -111,6 +111,7 @@ def test_one_evaluation_a_step_and_no_derivative():
     assert solution.status == Status.CONVERGED and len(calls) == solution.steps + 1 == solution.evaluations
 
 
+@pytest.mark.slow
 def test_a_root_of_the_gradient_where_a_loss_is_nan_is_no_solution():
     """x²/2 − log x has the slope x − 1/x, which is zero at −1 too."""
     game = lrsga.Game((lambda w: w[0] ** 2 / 2 - jnp.log(w[0]), lambda w: w[1] ** 2), (2.0, 0.0))
@@ -191,6 +192,7 @@ def root(function):
     return jax.lax.custom_root(function, 0.0, newton, lambda g, y: y / g(1.0))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("target", "ends"),
     [
@@ -205,6 +207,7 @@ def test_compiled_code_is_never_reused_for_a_changed_game(target, ends):
         assert lrsga.solve(game, optax.sgd(1.0)).w[0] == pytest.approx(end)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("optimizer", "first", "each"),
     [
@@ -220,6 +223,7 @@ def test_evaluations_count_products_and_jacobians(optimizer, first, each):
     assert lrsga.solve(linear(), optimizer, max_steps=7).evaluations == first + 7 * each
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("call", ["", ", optax.sgd(1e-2), record_every=10**8"])
 def test_ctrl_c_ends_a_long_run(call):
     """F has no zero and each step moves w, so that a run takes thousands of slow steps to end by itself."""

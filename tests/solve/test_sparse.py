@@ -132,6 +132,7 @@ def small_market(prices):
     return lrsga.Game(gradient=lambda w, p: w + w**3 + w.mean() - p, w0=jnp.zeros(6), args=prices[:6], bounds=(0, 2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [chain, small_market])
 def test_warm_starts(build):
     def run(prices, earlier=None):
@@ -145,6 +146,7 @@ def test_warm_starts(build):
     np.testing.assert_allclose(near.w, anew.w, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_derivative_is_that_of_the_free_variables_equations():
     weights, w = np.cos(np.arange(SIZE)), np.asarray(lrsga.solve(chain()).w)
     free = (w > 0) & (w < 2)
@@ -160,12 +162,14 @@ def test_the_derivative_is_that_of_the_free_variables_equations():
     np.testing.assert_allclose(jax.jacfwd(outcome, 1)(PRICES, SIZE / 4), adjoint[-1], atol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("transform", [jax.jit, jax.vmap])
 def test_under_jit_and_vmap_it_falls_back(transform):
     solution = jax.eval_shape(transform(lambda total: lrsga.solve(chain(total=total.sum()))), jnp.ones(2))
     assert solution._is_exact is None and not solution._is_sparse
 
 
+@pytest.mark.slow
 def test_an_entry_that_appears_only_later_is_found(searches):
     """Past 1/2, each variable starts to feel the one seven places on."""
 
@@ -220,6 +224,7 @@ def test_ctrl_c_does_not_wait_for_a_long_factorisation():
     assert time.perf_counter() - began < 30
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("is_float64", "trips_a_node"), [(False, 0.7), (True, 0.15)])
 def test_a_road_network_converges(is_float64, trips_a_node):
     """Its constraints are redundant, its flows by origin are not unique, and many roads stay empty."""
@@ -261,6 +266,7 @@ def test_limited_memory_that_gives_up_at_the_floor_has_converged():
     assert [status(answer, 1e13), status(answer * (1 + 1e-9), 1e13), status(answer, 1.0)] == [0, 3, 3]
 
 
+@pytest.mark.slow
 def test_players_on_simplices():
     costs = np.random.RandomState(0).normal(size=(150, 3))
     game = lrsga.Game(
@@ -275,6 +281,7 @@ def test_players_on_simplices():
     np.testing.assert_allclose([(w * force).sum(1) - force.min(1), w.sum(1) - 1], 0, atol=1e-7)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(("unit", "weight"), [(1e-9, 1.0), (1e6, 1e-14), (1.0, 0.0)])
 def test_odd_units_and_a_game_without_an_equilibrium(unit, weight):
     def gradient(w, unit, weight):

@@ -15,6 +15,7 @@ def from_each(game, optimizer, starts, **options):
     return jax.device_get(jax.jit(jax.vmap(lambda w0: lrsga.solve(game, optimizer, w0=w0, **options)))(starts))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_price_with_a_kink(dtype):
     game = lrsga.Game(lambda q: (10 - jnp.maximum(100 - q.sum(), 0)) * q, jnp.ones(2, dtype), bounds=(0, jnp.inf))
@@ -29,6 +30,7 @@ def test_a_price_with_a_kink(dtype):
     assert not is_right.all() and ((runs.status == Status.CONVERGED) == is_right).all()
 
 
+@pytest.mark.slow
 def test_a_stalled_run_names_what_is_furthest_off():
     jump = lrsga.Game(
         w0={"a": 1.0, "b": jnp.ones(2)},
@@ -47,6 +49,7 @@ def test_a_stalled_run_names_what_is_furthest_off():
     assert solution.status != Status.CONVERGED and "the constraint equalities['step'][0]" in solution.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "units"), [("float32", [1, 1e6, 1e4, 1e-5]), ("float64", [1e6, 1e9, 1e-9, 1e12])])
 def test_a_shared_constraint_in_other_units(dtype, units, method):
     costs, emissions = np.array([[10, 20, 30], [2, 1, 0.5]], dtype)
@@ -66,6 +69,7 @@ def test_a_shared_constraint_in_other_units(dtype, units, method):
     np.testing.assert_allclose(w[converged], [np.array([120, 130, 100]) / 7] * int(converged.sum()), atol=1e-2)
 
 
+@pytest.mark.slow
 def test_scarfs_exchange_economy_is_never_cleared_falsely(x64_off, method):
     tastes = 4 * np.eye(3) + np.roll(np.eye(3), 1, 1)
 
@@ -80,6 +84,7 @@ def test_scarfs_exchange_economy_is_never_cleared_falsely(x64_off, method):
     assert len(ends) and max(np.abs(np.minimum(end, excess_supply(end, np))).max() for end in ends) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sets", [{"bounds": (0, jnp.inf)}, {"projections": optax.projections.projection_non_negative}])
 def test_the_slope_on_a_bound_is_taken_from_inside(sets):
     game = lrsga.Game(
@@ -92,6 +97,7 @@ def test_the_slope_on_a_bound_is_taken_from_inside(sets):
     assert not lrsga.diagnose(game, game.w0).is_stationary
 
 
+@pytest.mark.slow
 def test_float32_at_the_limit_of_its_precision_is_converged(x64_off, method):
     def end(weight, shift):
         def gradient(w):
@@ -104,6 +110,7 @@ def test_float32_at_the_limit_of_its_precision_is_converged(x64_off, method):
     assert not status.any() and np.abs(error).max() < 2e-6
 
 
+@pytest.mark.slow
 def test_price_takers_have_the_true_derivative():
     costs, powers = np.array([10.0, 8, 6, 4, 2]), np.array([1.2, 1.1, 1.0, 0.9, 0.8])
 
@@ -128,6 +135,7 @@ def test_price_takers_have_the_true_derivative():
     np.testing.assert_allclose(jax.jit(jax.value_and_grad(total))(1.0), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_what_a_constraint_takes_as_given_moves_the_equilibrium_too():
     def first(cap):  # the second player ignores the cap, and plays 1 + x/2, so x = (cap − 1)/1.5
         game = lrsga.Game(
@@ -140,6 +148,7 @@ def test_what_a_constraint_takes_as_given_moves_the_equilibrium_too():
     np.testing.assert_allclose(jax.jit(jax.value_and_grad(first))(4.0), [2, 1 / 1.5], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_idle_bounds_and_uneven_units_cost_the_derivative_nothing(x64_off):
     def equilibrium(t, units, weights):
         def losses(w):
@@ -168,6 +177,7 @@ def by_bisection(y):
     return jax.lax.fori_loop(0, 70, halve, jnp.stack([y - 50, y + 50]))[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("sinh", "name", "slope"),
     [
@@ -189,6 +199,7 @@ def test_a_derivative_that_may_be_untrue_is_compared_with_a_difference(sinh, nam
         np.testing.assert_allclose(found.w, np.arcsinh(2), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_it_ends_where_gradient_play_does():
     random = np.random.default_rng(0)
     tables, starts = random.normal(size=(100, 4, 4)) * (1 - np.eye(4)) / 2, random.uniform(-2, 2, (100, 4))
@@ -206,6 +217,7 @@ def test_it_ends_where_gradient_play_does():
     assert has_settled.sum() > 80 and (np.abs(found.w - ends).max(1) < 1e-3)[has_settled].mean() > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
 def test_a_steep_stretch_or_a_pole_is_no_root(dtype, method):
     width = 10 * np.finfo(dtype).eps
@@ -221,6 +233,7 @@ def test_a_steep_stretch_or_a_pole_is_no_root(dtype, method):
     assert (statuses[:3] != Status.CONVERGED).all() and (statuses[3] == Status.CONVERGED or method is not None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "start"), [("float32", 1e-12), ("float64", 1e-40)])
 def test_a_row_that_was_solved_near_zero_is_no_sign_of_escape(dtype, start):
     game = lrsga.Game(gradient=lambda w: jnp.stack([w[0] - 0.3 * w[1], w[1] - 0.7]), w0=jnp.full(2, start, dtype))

@@ -38,6 +38,7 @@ def run(store, target=(1.0,), factor=1.0, rates=RATES, **options):
     return lrsga.sweep(game_of(target, factor), optax.sgd, {"learning_rate": rates}, store=store, **options).load()
 
 
+@pytest.mark.slow
 def test_a_callback_resumes_and_extends_only_on_the_users_word(tmp_path, monkeypatch):
     store = tmp_path / "runs.zarr"
     whole = run(store)
@@ -72,6 +73,7 @@ def through_the_host(learning_rate):
     return optax.stateless(lambda gradient, _: -learning_rate * on_host(gradient))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -112,6 +114,7 @@ def test_jaxs_own_calls_and_printing_do_not_count():
     assert is_partial(lambda x: jax.experimental.io_callback(np.asarray, x, x, ordered=True))
 
 
+@pytest.mark.slow
 def test_a_late_process_shares_a_new_store_and_a_later_launch_is_refused(tmp_path, monkeypatch):
     """Two threads stand for the processes."""
     local = threading.local()
@@ -134,6 +137,7 @@ def test_a_late_process_shares_a_new_store_and_a_later_launch_is_refused(tmp_pat
         process(1)
 
 
+@pytest.mark.slow
 def test_a_comparison_computes_such_a_sweep_again_and_keeps_the_old_one(tmp_path):
     target = [1.0]
     call = Limits.checked(1e-6, 10_000), game_of(target), Method.of("sgd", optax.sgd), {"learning_rate": RATES}

@@ -34,6 +34,7 @@ def computed(monkeypatch):
     return counts
 
 
+@pytest.mark.slow
 def test_every_axis_and_the_starts_grow_and_only_new_runs_are_computed(tmp_path, computed):
     store = tmp_path / "runs.zarr"
     lazy, old = run(store, OLD), run(store, OLD).load()
@@ -77,6 +78,7 @@ def test_old_values_are_found_to_rounding(old, new, places):
     assert (found if found is None else found.tolist()) == places
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("extend", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_migration_of_format_1_survives_a_kill_at_every_rename(tmp_path, monkeypatch, extend):
     """A copy of the folder taken before a rename is what `kill -9` at that moment would leave."""

@@ -30,6 +30,7 @@ def released(request, tmp_path, monkeypatch):
     return shutil.copytree(ROOT / "tests/data" / request.param, tmp_path / "runs.zarr")
 
 
+@pytest.mark.slow_after_first
 def test_a_released_store_is_accepted_resumed_and_extended(released):
     whole, before = lrsga.load_sweep(released).load(), snapshot(released.parent)
     xr.testing.assert_identical(region(released), whole)
@@ -60,6 +61,7 @@ def test_a_released_store_with_noise_is_accepted_resumed_and_extended(tmp_path, 
     xr.testing.assert_allclose(noisy(store, seeds=3, extend=True).sel(seed=[0, 1]), whole, rtol=1e-12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "changes",
     [
@@ -77,6 +79,7 @@ def test_a_released_store_refuses_another_sweep(released, changes):
     assert snapshot(released.parent) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("gradient", "old", "new"),
     [
@@ -95,6 +98,7 @@ def test_a_change_inside_any_construct_is_refused(tmp_path, gradient, old, new):
         run(new)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "place",
     ["gradient", *(pytest.param(x, marks=pytest.mark.slow) for x in ("projections", "inequalities", "metrics"))],
@@ -118,6 +122,7 @@ def test_a_change_in_the_data_of_a_jitted_function_is_refused(tmp_path, place):
         run(5.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)])
 def test_a_replay_tells_rounding_from_a_change(tmp_path, monkeypatch, dtype):
     """The logistic map: runs at a small rate settle, and at rate 1 they are chaotic."""
@@ -143,6 +148,7 @@ def test_a_replay_tells_rounding_from_a_change(tmp_path, monkeypatch, dtype):
         settling(shifted=2)  # a quarter of the runs, and not at their start
 
 
+@pytest.mark.slow
 def test_a_replay_refuses_other_steps_to_the_same_point_for_a_few_starts(tmp_path, monkeypatch):
     def run(limit):
         game = lrsga.Game(gradient=lambda w: w - 1, w0=np.zeros(1, "float32"))

@@ -55,6 +55,7 @@ def test_the_methods_of_an_old_store_open_as_optimizer(store, tmp_path):
     assert [row["optimizer"] for row in rows] == ["sgd"] * 3 + ["extragradient"] * 3
 
 
+@pytest.mark.slow
 def test_the_methods_of_an_old_store_are_mended_resumed_and_extended(store):
     whole = lrsga.load_sweep(store).load()
     shutil.rmtree(store / "method/c")

@@ -69,6 +69,7 @@ def test_format_1_still_opens_whole():
     assert (runs.attrs["format_version"], runs.attrs["tol"], runs.attrs["max_steps"]) == (1, 1e-6, 100)
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -190,6 +191,7 @@ DAMAGES = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("file", "damage"),
     [

@@ -125,6 +125,7 @@ def test_plain_arithmetic_is_batched(form):
     assert (tiling.form, tiling.lanes) == (form, 8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("half", [slow(0), 1])
 def test_the_fused_form(half):
     assert check([*FUSIBLE.values()][half::2], Form.FUSED).form is Form.FUSED

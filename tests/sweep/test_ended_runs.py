@@ -98,6 +98,7 @@ def test_the_papers_method_is_batched_without_rank_promotion(game):
         jax.eval_shape(kernel.advance, code, kernel.empty_tile(code, queue), queue, 1)
 
 
+@pytest.mark.slow
 def test_the_constraints_scales_are_computed_once_a_run():
     def evaluations(max_steps):
         lrsga.sweep(game, optax.sgd, {"learning_rate": [0.01], "cap": [1.0]}, args=lambda cap: cap, max_steps=max_steps)

@@ -62,6 +62,7 @@ def test_a_noisy_run_and_its_curves_are_those_of_a_plain_loop():
     np.testing.assert_allclose([*runs.w[1, 1, 1], runs.residual[1, 1, 1]], [*solution.w, solution.residual])
 
 
+@pytest.mark.slow
 def test_a_noisy_store_extends_exports_and_knows_its_track(tmp_path, monkeypatch):
     store = tmp_path / "runs.zarr"
     experiment(store=store, seeds=[1])
@@ -93,6 +94,7 @@ def hesitant(learning_rate):
     return optax.GradientTransformationExtraArgs(lambda w: (), update)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "tracked"),
     [(hesitant, None), (lambda learning_rate: lrsga.implicit_lrsga(), lambda run: {"x": run.w[1]})],
@@ -118,6 +120,7 @@ def markets(firms, **options):
     return lrsga.sweep(market, optax.sgd, grid, tol=1e-10, metrics=lambda q: {"total": q.sum()}, **options)
 
 
+@pytest.mark.slow
 def test_the_game_may_follow_the_grid_in_its_size_bounds_and_start(tmp_path, monkeypatch):
     markets([2], store=tmp_path / "runs")
     runs = markets([2, 3], store=tmp_path / "runs", extend=True).squeeze()
@@ -138,6 +141,7 @@ def test_a_game_may_be_built_with_numpy():
     assert runs.w.values.ravel().tolist() == [2, 2, 3, 3]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
 def test_a_file_names_seeds_labels_composed_methods_and_the_games_size(tmp_path):
     (tmp_path / "mine.py").write_text("def track(run): return {'size': abs(run.w).sum()}")
@@ -199,6 +203,7 @@ def test_a_notebook_shows_the_progress_as_plain_text(monkeypatch):
     assert shown[-1] == "█" * 30 + " 1,000/1,000 runs"
 
 
+@pytest.mark.slow
 def test_large_data_is_checked_run_by_run_and_held_once():
     game, starts = lrsga.games.finite_sum(rows=20_000), np.random.default_rng(0).normal(size=(2, 3, 2))
     grid = {"learning_rate": [0.01, 0.02]}

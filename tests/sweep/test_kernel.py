@@ -66,6 +66,7 @@ FUNCTIONS = {
 }
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_lanes_last_equals_vmap(name):
     random = np.random.default_rng(0)
@@ -100,6 +101,7 @@ def entry_by_entry(function, most=1000):
     return jax.vmap(lambda *args: entries.join(entries.by_entries(function, most)(*entries.split(args))))
 
 
+@pytest.mark.slow_after_first
 @pytest.mark.parametrize("name", SMALL)
 def test_a_function_of_single_entries_equals_the_whole(name):
     random = np.random.default_rng(0)
@@ -114,6 +116,7 @@ def test_what_cannot_be_written_out_is_refused(name):
         jax.eval_shape(entry_by_entry(FUNCTIONS[name]), np.ones((2, 4)), np.ones((2, 3, 4)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("track", [None, lambda run: {"mean": run.average[0]}])
 def test_the_accelerator_form_gives_the_same_results_on_cpu(track):
     game = lrsga.Game(
@@ -174,6 +177,7 @@ def check_export(function, *arguments, has_products=True):
         assert not re.search("callback|infeed|outfeed|stablehlo.send|xf64", code)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("memory", [None, 3])
 def test_the_step_and_the_kernel_lower_for_accelerators(memory, x64_off):
     table = np.float32(TABLE)

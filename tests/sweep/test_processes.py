@@ -47,6 +47,7 @@ def check_equals_an_unbroken_run(file, out):
     xr.testing.assert_equal(lrsga.load_sweep(out / "results.zarr"), unbroken_run(file))
 
 
+@pytest.mark.slow
 def test_resumes_after_ctrl_c_and_kill(file, tmp_path):
     status, kept = tmp_path / "results.zarr/status/c", {}
 
@@ -102,6 +103,7 @@ def free_address():
         return f"127.0.0.1:{probe.getsockname()[1]}"
 
 
+@pytest.mark.slow
 def test_two_processes_end_on_sigterm_and_resume_one_store(file, tmp_path):
     def member(address, rank):
         return command(file, tmp_path, "--coordinator", address, "--processes", 2, "--process-id", rank)
@@ -139,10 +141,12 @@ signal.raise_signal(signal.SIGTERM)
 """
 
 
+@pytest.mark.slow
 def test_a_process_that_has_joined_leaves_the_cluster_and_keeps_its_signals():
     assert "left: True True" in finish(start("-c", JOINED, free_address(), 1), -signal.SIGTERM)
 
 
+@pytest.mark.slow
 def test_ctrl_c_ends_a_process_that_waits_for_the_others():
     address = free_address()
     process = start("-c", JOINED, address, 2)
@@ -177,6 +181,7 @@ print("devices used:", len(used))
 """
 
 
+@pytest.mark.slow
 def test_all_local_devices_work_unasked(file, tmp_path):
     assert "devices used: 3" in finish(start("-c", ON_ALL_DEVICES, file, tmp_path / "results.zarr", devices=3))
     check_equals_an_unbroken_run(file, tmp_path)

@@ -42,6 +42,7 @@ def test_curves_and_metrics_equal_the_closed_form_however_a_run_ends():
     )
 
 
+@pytest.mark.slow
 def test_refilled_lanes_of_the_implicit_step_with_constraints_equal_solve():
     game = lrsga.Game(lambda w: (w - 3) ** 2 + w * w[::-1], jnp.zeros(2), inequalities=lambda w: w.sum() - 1)
     starts = np.random.default_rng(0).uniform(-2, 2, (20, 2))
@@ -94,6 +95,7 @@ def test_bad_requests(options, message, tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_a_store_keeps_mends_extends_and_guards_them(tmp_path, monkeypatch):
     store, expected = tmp_path / "s", run()
     xr.testing.assert_equal(run(store=store), expected)
@@ -127,6 +129,7 @@ def test_a_store_keeps_mends_extends_and_guards_them(tmp_path, monkeypatch):
         run(larger, store=store, metrics=changed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["format_1_region.zarr", "format_2_region.zarr"])
 def test_a_store_without_the_trend_is_given_none(name, tmp_path):
     store = shutil.copytree(Path(__file__).parents[1] / "data" / name, tmp_path / name)
@@ -135,6 +138,7 @@ def test_a_store_without_the_trend_is_given_none(name, tmp_path):
     assert "trend" not in fixtures.region(store, grid=fixtures.GRID | {"tau": [0.0, 1.0, 2.0, 3.0]}, extend=True)
 
 
+@pytest.mark.slow
 def test_from_a_sweep_file_to_csv(tmp_path):
     (tmp_path / "mine.py").write_text("def f(w): return {'=sum': sum(x.sum() for x in w)}")
     head = 'game = "bilinear"\nmethod = "sgd"\nmax_steps = 20\nmetrics = "mine.py:f"\n'

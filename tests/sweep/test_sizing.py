@@ -46,6 +46,7 @@ def watch_lanes(monkeypatch, fails=lambda lanes, tile: False):
     return seen
 
 
+@pytest.mark.slow
 def test_large_temporaries_shrink_the_tile(monkeypatch):
     job = job_of(RATES[:8], lambda w: w + 1e-3 * jnp.sort(jnp.sin(w[0] * jnp.arange(2.0**13)))[::4096])
     chunks, seen = plan_chunks(job, "gpu"), watch_lanes(monkeypatch)
@@ -79,6 +80,7 @@ def test_threads_wait_for_memory(monkeypatch):
     assert entered.wait(60)
 
 
+@pytest.mark.slow
 def test_exhaustion_halves_the_tile_and_loses_no_run(monkeypatch):
     job, reports = job_of(), []
     chunks = plan_chunks(job, "cpu")

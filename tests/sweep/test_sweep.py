@@ -65,6 +65,7 @@ def test_precision_set_by_a_context_manager_reaches_the_workers(x64_off):
         assert lrsga.sweep(linear(), optax.sgd, {"learning_rate": [0.3]}).rate.item() == pytest.approx(0.7, abs=1e-13)
 
 
+@pytest.mark.slow
 def test_axes_that_need_code_of_their_own():
     def method(copies, kind, seed):
         rate = 0.1 * jax.random.randint(jax.random.key(seed), (), 1, 2) * jnp.ones(copies).sum()
@@ -75,6 +76,7 @@ def test_axes_that_need_code_of_their_own():
     assert runs.kind.values.tolist() == ["plain", "None"]
 
 
+@pytest.mark.slow
 def test_limited_memory():
     game = lrsga.games.random_monotone()
     runs = lrsga.sweep(game, lrsga.multi_lrsga, {"learning_rate": 0.05, "memory": [2]})

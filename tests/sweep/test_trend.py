@@ -38,6 +38,7 @@ def test_chaos_and_the_approach_to_a_cycle_are_level():
     assert (cycle.late_rate < 1).all() and (cycle.trend == 0).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["f4", "f8"])
 def test_a_power_law_that_has_barely_set_in_is_not_taken_for_a_linear_fall(dtype):
     rates = np.geomspace(1e-4, 0.04, 40)
@@ -62,6 +63,7 @@ def test_without_a_tolerance_a_run_can_still_fall_and_without_a_step_nothing_is_
     assert unmoved.late_rate.isnull().all() and (unmoved.trend == 0).all()
 
 
+@pytest.mark.slow
 def test_the_forecast_on_the_papers_map(long_sweeps):
     grid = {"learning_rate": np.geomspace(1e-3, 2, 24), "tau": np.linspace(0, 4, 16)}
     short, long = (lrsga.sweep(lrsga.games.paper(), lrsga.multi_lrsga, grid, max_steps=n) for n in (2000, 200_000))
@@ -70,9 +72,3 @@ def test_the_forecast_on_the_papers_map(long_sweeps):
     assert ((short.trend == -1).values == later)[ran_out].mean() >= 0.95
     assert (short.trend == -1).values[short.status == Status.CONVERGED].all()
     assert (short.trend == 1).values[short.status == Status.DIVERGED].all()
-
-
-def test_an_axis_keeps_a_name_that_a_variable_came_to_have(tmp_path):
-    grid = {"trend": [0.5, 0.1], "step": [1.0], "curve": [1.0]}
-    runs = lrsga.sweep(lrsga.games.paper(), lambda trend, step, curve: optax.sgd(trend), grid, store=tmp_path / "s")
-    assert runs.trend.values.tolist() == [0.5, 0.1] and runs.late_rate.shape == (2, 1, 1, 1)

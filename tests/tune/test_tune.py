@@ -15,6 +15,7 @@ def tuned(game):
     return tune_and_solve(game, Limits(1e-6, 100_000))[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1e-3, 1e3])
 def test_a_scaled_matrix_game_and_its_optimizer_repeats_the_run(scale):
     game = lrsga.games.matrix_game(scale * lrsga.games.unused_action().args[0])
@@ -23,12 +24,14 @@ def test_a_scaled_matrix_game_and_its_optimizer_repeats_the_run(scale):
     np.testing.assert_allclose(solution.w[0], [0, 1 / 3, 1 / 3, 1 / 3], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_it_does_not_leap_onto_a_plateau():
     solution = tuned(lrsga.games.dirac_gan())
     np.testing.assert_allclose(flat(solution.w), 0, atol=1e-5)
     assert solution.steps <= 20 and "tune chose" in solution.message
 
 
+@pytest.mark.slow
 def test_it_leaves_no_single_player_on_a_plateau():
     game = lrsga.Game(lambda p: (1 - p) * jnp.exp(2 - p) / (1 + jnp.exp(2 - p).sum()), jnp.array([1.0, 8.0, 3.0]))
     price = np.asarray(tuned(game).w)
@@ -36,16 +39,19 @@ def test_it_leaves_no_single_player_on_a_plateau():
     np.testing.assert_allclose(price - 1, 1 / (1 - share), atol=1e-4)  # the markup under logit demand
 
 
+@pytest.mark.slow
 def test_a_start_where_the_losses_are_far_steeper_than_at_the_end():
     game = lrsga.Game(lambda x: x - jnp.log(x), jnp.array([0.0, 2.0]), projections=box(1e-6, 9))
     np.testing.assert_allclose(tuned(game).w, 1, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_it_prefers_a_nash_point_to_a_nearer_maximum():
     game = lrsga.Game(w0=(0.05, 0.02), gradient=lrsga.games.several_equilibria().gradient)
     assert lrsga.diagnose(game, tuned(game).w).is_local_nash
 
 
+@pytest.mark.slow
 def test_a_stiff_game():
     game = lrsga.Game(
         (lambda w: 1000 * (w[0] - 1) ** 2 + w[0] * w[1], lambda w: (w[1] - 2) ** 2 / 2 - w[0] * w[1]), (0.0, 0.0)
@@ -53,6 +59,7 @@ def test_a_stiff_game():
     np.testing.assert_allclose(flat(tuned(game).w), np.linalg.solve([[2000, 1], [-1, 1]], [2000, 2]), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_contest_in_the_thousands_whose_losses_are_undefined_outside_the_bounds():
     game = lrsga.Game(
         lambda x: x - 16_000 * jnp.sqrt(x) / jnp.sqrt(x).sum(), jnp.array([1.0, 50.0]), projections=box(1e-3, 1e5)
@@ -60,6 +67,7 @@ def test_a_contest_in_the_thousands_whose_losses_are_undefined_outside_the_bound
     np.testing.assert_allclose(tuned(game).w, 2000, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_it_does_not_leap_to_where_a_loss_is_undefined():
     game = lrsga.Game(lambda x: -jnp.log(x) - jnp.log(10 - x.sum()), jnp.ones(4), projections=box(1e-6, 9))
     np.testing.assert_allclose(tuned(game).w, 2, rtol=1e-4)
@@ -70,12 +78,14 @@ def test_a_start_that_leaves_nothing_to_tune(start, message):
     assert message in tuned(lrsga.Game(lambda x: x - jnp.sqrt(x), jnp.full(2, start))).message
 
 
+@pytest.mark.slow
 def test_many_variables_get_the_limited_memory_form():
     game = lrsga.games.ring(10, 13)
     tuning = lrsga.tune(game)
     assert tuning.memory == 5 and lrsga.solve(game, tuning.optimizer).steps < 200
 
 
+@pytest.mark.slow
 def test_failure_says_what_was_tried():
     game = lrsga.Game(w0=jnp.ones(2), gradient=lambda w: 2 + jnp.sin(w))
     with pytest.warns(

@@ -32,7 +32,7 @@ from jax.flatten_util import ravel_pytree
 
 import lrsga_jax as lrsga
 from lrsga_jax._game.game import sampled
-from lrsga_jax._internals.batching import Form
+from lrsga_jax._jaxpr.batching import Form
 from lrsga_jax._sweep import engine
 
 SECONDS = 450  # for everything

@@ -9,6 +9,7 @@ from lrsga_jax._analysis.diagnosis.report import Diagnosis
 from lrsga_jax._analysis.equilibria import equilibria
 from lrsga_jax._analysis.replies import best_responses
 from lrsga_jax._common.provenance import VERSION as _VERSION
+from lrsga_jax._compare.tune import tune
 from lrsga_jax._comparison import compare
 from lrsga_jax._game.game import Game
 from lrsga_jax._game.gradient import game_gradient
@@ -24,7 +25,6 @@ from lrsga_jax._optimizers.wrappers import alternating, lookahead, projected
 from lrsga_jax._solve import solve
 from lrsga_jax._solve.result import Solution, Status
 from lrsga_jax._sweep.run import load_sweep, sweep
-from lrsga_jax._tune import tune
 
 __version__ = _VERSION
 

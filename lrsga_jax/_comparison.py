@@ -200,7 +200,7 @@ class Study:
                 runs[entry.method.label], _ = host.sweep(conditions.limits, self.game, entry.method, {}, starts=starts)
 
         def draw(output: Output) -> None:
-            from lrsga_jax.plot._compare import regions_page, residuals_page
+            from lrsga_jax._compare.figures import regions_page, residuals_page
 
             output.table("residuals.csv", record.CURVE_HEADER, record.curve_rows(result))
             output.figure("residuals", residuals_page(result))
@@ -216,7 +216,7 @@ class Study:
         runs = {entry.method.label: entry.runs for entry in result.entries if entry.runs is not None}
 
         def draw(output: Output) -> None:
-            from lrsga_jax.plot._compare import errors_page
+            from lrsga_jax._compare.figures import errors_page
 
             output.table("errors.csv", standings.CURVE_HEADER, standings.curve_rows(result))
             output.figure("errors", errors_page(runs, result.curve))

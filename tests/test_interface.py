@@ -12,27 +12,25 @@ import typer
 import lrsga_jax as lrsga
 from lrsga_jax._analysis.replies import BestResponses
 from lrsga_jax._cli import app
+from lrsga_jax._compare.tune import Tuning
 from lrsga_jax._comparison import Comparison
 from lrsga_jax._game.constraints import Multipliers
 from lrsga_jax._solve.result import Trace
 from lrsga_jax._sweep.track import Run
-from lrsga_jax._tune import Tuning
 from tests import processes
 
 # Imports may point only to an earlier layer, or stay in their own.
 LAYERS = [
     "_common",
-    "_internals",
+    "_jaxpr",
     "_game",
     "_optimizers",
     "_solve",
     "games",
     "_analysis",
-    "_store",
     "_sweep",
-    "_tune",
-    "_compare",
     "plot",
+    "_compare",
     "_files",
     "_comparison",
     "_cli",
@@ -97,7 +95,7 @@ def test_imports_point_one_way():
 def test_one_folder_reads_traces_or_misleads_xla():
     package, pattern = processes.ROOT / "lrsga_jax", r"jax\.extend|jax\.interpreters|eval_jaxpr|\.eqns|xla_[cg]pu_"
     sources = {path.relative_to(package): path.read_text("utf-8") for path in package.rglob("*.py")}
-    assert {path.parts[0] for path, text in sources.items() if re.search(pattern, text)} == {"_internals"}
+    assert {path.parts[0] for path, text in sources.items() if re.search(pattern, text)} == {"_jaxpr"}
     assert not [path for path, text in sources.items() if "jax._src" in text]
 
 

@@ -13,8 +13,8 @@ from lrsga_jax._analysis.spectra import Operator
 from lrsga_jax._common.linear import map_indices
 from lrsga_jax._game.linearization import flat_gradient, linearize
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._internals.cache import Compiled, Static
-from lrsga_jax._internals.stop_gradient import with_true_derivative
+from lrsga_jax._jaxpr.cache import Compiled, Static
+from lrsga_jax._jaxpr.stop_gradient import with_true_derivative
 from lrsga_jax._solve.choice import default_solver
 from lrsga_jax._solve.exact import has_brief_steps
 from lrsga_jax._solve.loop import Task, run_to_end

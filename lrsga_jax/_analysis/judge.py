@@ -13,7 +13,7 @@ from lrsga_jax._analysis.replies.search import LOSS_ROUNDING
 from lrsga_jax._analysis.steepness import variable_sizes
 from lrsga_jax._game.game import Game, has_losses, loss_of
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._internals.program import NO_DERIVATIVE
+from lrsga_jax._jaxpr.program import NO_DERIVATIVE
 
 
 def distances(points: np.ndarray, point: np.ndarray, sizes: np.ndarray | float) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 
 from lrsga_jax._analysis.flat import FlatProblem
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._internals.batches import Batched
+from lrsga_jax._jaxpr.batches import Batched
 
 Function = Callable[[np.ndarray], np.ndarray]  # F, or a residual
 Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # rows of points -> their projections, and F there

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import jax
 
 from lrsga_jax._cli.common import say
-from lrsga_jax._store.writers import VISIBILITY, Writers
+from lrsga_jax._sweep.store.writers import VISIBILITY, Writers
 
 
 def take_place(detect: bool, coordinator: str | None, processes: int | None, process_id: int | None) -> None:

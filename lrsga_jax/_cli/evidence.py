@@ -16,17 +16,17 @@ import optax
 from lrsga_jax import games
 from lrsga_jax._game.game import Game
 from lrsga_jax._game.players import PyTree
-from lrsga_jax._internals.batching import Form
+from lrsga_jax._jaxpr.batching import Form
 from lrsga_jax._optimizers.multi_lrsga import multi_lrsga
 from lrsga_jax._solve import solve
 from lrsga_jax._solve.result import Solution, Status
 from lrsga_jax._solve.solver import Limits
-from lrsga_jax._store.layout import Chunks
 from lrsga_jax._sweep.engine import run_chunks
 from lrsga_jax._sweep.grid import checked_axes
 from lrsga_jax._sweep.job import build_job
 from lrsga_jax._sweep.kernel import Tiling
 from lrsga_jax._sweep.run import load_sweep, sweep
+from lrsga_jax._sweep.store.layout import Chunks
 
 Finding: TypeAlias = tuple[bool, str]  # whether it passed, and what was measured
 

@@ -9,7 +9,7 @@ from lrsga_jax._analysis.judge import Judge, distances
 from lrsga_jax._analysis.steepness import row_slopes
 from lrsga_jax._compare.conditions import SCOUT_STEPS, Conditions
 from lrsga_jax._game.game import has_constraints
-from lrsga_jax._internals.program import NO_DERIVATIVE
+from lrsga_jax._jaxpr.program import NO_DERIVATIVE
 from lrsga_jax._solve.solver import Limits
 
 _FADED = 1e-6

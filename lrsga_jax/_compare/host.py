@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from lrsga_jax._compare.methods import Grid, Method
 from lrsga_jax._game.game import Game
-from lrsga_jax._internals.code import array_digest
+from lrsga_jax._jaxpr.code import array_digest
 from lrsga_jax._solve.solver import Limits
 from lrsga_jax._sweep.grid import checked_axes
 from lrsga_jax._sweep.job import Job, build_job, fingerprints, observed

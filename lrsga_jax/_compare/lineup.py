@@ -4,6 +4,7 @@ import dataclasses
 
 from lrsga_jax._common.signatures import keywords
 from lrsga_jax._compare.methods import Method
+from lrsga_jax._compare.tune.trials import LARGEST_DENSE, MEMORY
 from lrsga_jax._game.game import Game, has_samples
 from lrsga_jax._game.players import Players
 from lrsga_jax._game.problem import Problem
@@ -12,7 +13,6 @@ from lrsga_jax._optimizers.composed import Build, fixing
 from lrsga_jax._optimizers.implicit import implicit_lrsga
 from lrsga_jax._optimizers.multi_lrsga import multi_lrsga
 from lrsga_jax._solve.choice import implicit_memory
-from lrsga_jax._tune.trials import LARGEST_DENSE, MEMORY
 
 
 def default_names(game: Game) -> tuple[list[str], list[str]]:

@@ -5,18 +5,9 @@ import string
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from lrsga_jax._common.latex import LATEX_ESCAPES
+
 _TEXT_COLUMNS = 2
-LATEX_ESCAPES = {
-    **{character: "\\" + character for character in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "|": r"\textbar{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    '"': r"\texttt{\char34}",
-    "`": r"\textasciigrave{}",
-}
 _LATEX = {
     **LATEX_ESCAPES,
     # After \\ these would be read as its options.

@@ -18,12 +18,12 @@ from lrsga_jax._compare.conditions import Conditions, lay_out
 from lrsga_jax._compare.host import Host
 from lrsga_jax._compare.methods import Grid, Method
 from lrsga_jax._compare.options import Options
-from lrsga_jax._compare.quartiles import quartiles
 from lrsga_jax._compare.tuning import setting_at
 from lrsga_jax._game.game import Game, exact, has_samples
 from lrsga_jax._solve.result import Status
 from lrsga_jax._solve.solver import Limits
 from lrsga_jax._sweep.job import build_job, observed
+from lrsga_jax._sweep.quartiles import quartiles
 from lrsga_jax._sweep.track import Run, at_end
 
 TUNING_SEEDS = TUNING_STARTS = 4  # on a game with noise

@@ -14,7 +14,7 @@ import numpy as np
 
 from lrsga_jax._common.files import local_path, written_atomically
 from lrsga_jax._solve.result import Status
-from lrsga_jax._store.layout import Chunks
+from lrsga_jax._sweep.store.layout import Chunks
 
 _DPI = 200  # unless a style sets it
 _NO_DATE = {".pdf": {"CreationDate": None}, ".svg": {"Date": None}}

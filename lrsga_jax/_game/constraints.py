@@ -20,7 +20,7 @@ from lrsga_jax._common.checks import is_traced
 from lrsga_jax._common.linear import VectorFn, norm
 from lrsga_jax._game.owned import BY_ROW, Owned
 from lrsga_jax._game.players import Players, PyTree
-from lrsga_jax._internals.program import Program
+from lrsga_jax._jaxpr.program import Program
 
 SHARED = -1  # in place of an owner
 _EXACT_DIRECTIONS = 64  # constraints, or variables, up to which the gradients' lengths are exact

@@ -9,7 +9,7 @@ from jax.sharding import AbstractMesh
 
 from lrsga_jax._game.game import Game, with_mapped_functions
 from lrsga_jax._game.players import PyTree
-from lrsga_jax._internals.unsharded import plain_arrays, unsharded
+from lrsga_jax._jaxpr.unsharded import plain_arrays, unsharded
 
 _EXPLICIT_MESH: contextvars.ContextVar[AbstractMesh | None] = contextvars.ContextVar("mesh", default=None)
 

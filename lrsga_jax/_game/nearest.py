@@ -15,8 +15,8 @@ import numpy as np
 
 from lrsga_jax._common.checks import is_traced
 from lrsga_jax._game.players import Players, PyTree
-from lrsga_jax._internals.batches import Batched
-from lrsga_jax._internals.program import Program
+from lrsga_jax._jaxpr.batches import Batched
+from lrsga_jax._jaxpr.program import Program
 
 _MOST_DIRECTIONS = 32
 _MOST_NUMBERS = 2**17  # in all directions together

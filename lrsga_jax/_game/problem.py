@@ -36,12 +36,12 @@ from lrsga_jax._game.game import (
 )
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._game.slopes import checked_slopes, exact_slopes
-from lrsga_jax._internals import literals
-from lrsga_jax._internals.cache import Compiled
-from lrsga_jax._internals.code import IsFree
-from lrsga_jax._internals.derivatives import Derivative, derivative_of, does_more_than_clip
-from lrsga_jax._internals.program import Program
-from lrsga_jax._internals.stop_gradient import without_stop_gradient
+from lrsga_jax._jaxpr import literals
+from lrsga_jax._jaxpr.cache import Compiled
+from lrsga_jax._jaxpr.code import IsFree
+from lrsga_jax._jaxpr.derivatives import Derivative, derivative_of, does_more_than_clip
+from lrsga_jax._jaxpr.program import Program
+from lrsga_jax._jaxpr.stop_gradient import without_stop_gradient
 
 # A breach counts from this share of the size of w, or in float32 from ε^0.6. Both are fitted.
 _NOTICEABLE_BREACH, _NOTICEABLE_POWER = 1e-7, 0.6

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from lrsga_jax._common.linear import VectorFn, norm
-from lrsga_jax._internals.program import NO_DERIVATIVE
+from lrsga_jax._jaxpr.program import NO_DERIVATIVE
 
 _WRONG_SLOPE = 0.03  # the mean error from which a projection's derivative is not believed
 

@@ -13,10 +13,10 @@ from lrsga_jax._game.game import Game, has_samples, losses_of
 from lrsga_jax._game.linearization import LARGEST_DENSE, is_true_near
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._game.problem import Problem, free_numbers
-from lrsga_jax._internals import literals
-from lrsga_jax._internals.derivatives import Derivative
-from lrsga_jax._internals.program import Program
-from lrsga_jax._internals.tally import counted, tally
+from lrsga_jax._jaxpr import literals
+from lrsga_jax._jaxpr.derivatives import Derivative
+from lrsga_jax._jaxpr.program import Program
+from lrsga_jax._jaxpr.tally import counted, tally
 from lrsga_jax._optimizers.common import check_optimizer, find_state
 from lrsga_jax._optimizers.implicit import ImplicitLRSGA, ImplicitLRSGAState, implicit_lrsga
 from lrsga_jax._optimizers.implicit.estimates import FullEstimate

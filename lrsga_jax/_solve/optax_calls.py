@@ -9,9 +9,9 @@ import optax
 
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._internals.program import Program
-from lrsga_jax._internals.stop_gradient import with_true_derivative
-from lrsga_jax._internals.tally import costing
+from lrsga_jax._jaxpr.program import Program
+from lrsga_jax._jaxpr.stop_gradient import with_true_derivative
+from lrsga_jax._jaxpr.tally import costing
 from lrsga_jax._optimizers.field import GRADIENT_KEYWORDS, Field, GradientFn, inside
 from lrsga_jax._optimizers.implicit import ImplicitLRSGA
 from lrsga_jax._optimizers.wrappers import with_extra_args

@@ -21,8 +21,8 @@ from lrsga_jax._common.linear import norm, select
 from lrsga_jax._game.game import Game, losses_of, sampled
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._internals.program import Program
-from lrsga_jax._internals.tally import constant_count, costing, counted
+from lrsga_jax._jaxpr.program import Program
+from lrsga_jax._jaxpr.tally import constant_count, costing, counted
 from lrsga_jax._solve.optax_calls import call_with_rates
 from lrsga_jax._solve.rates import ceiling_for
 from lrsga_jax._solve.result import Solution

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 from lrsga_jax._common.linear import norm, select
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._internals.derivatives import Derivative
+from lrsga_jax._jaxpr.derivatives import Derivative
 from lrsga_jax._solve.least_squares import least_squares_root
 from lrsga_jax._solve.result import Solution, Status
 from lrsga_jax._solve.solver import Limits, Observation, Progress, Solver, State

@@ -7,10 +7,10 @@ import numpy as np
 
 from lrsga_jax._common.provenance import provenance
 from lrsga_jax._solve.result import Status
-from lrsga_jax._store.layout import Results, Variable, padded
 from lrsga_jax._sweep import trend
 from lrsga_jax._sweep.job import Job
 from lrsga_jax._sweep.kernel import Outcome
+from lrsga_jax._sweep.store.layout import Results, Variable, padded
 from lrsga_jax._sweep.track import at_end
 
 

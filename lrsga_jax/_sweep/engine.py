@@ -14,13 +14,13 @@ import jax
 import numpy as np
 
 from lrsga_jax._common.checks import explaining_exhaustion, local_devices, usable_cores
-from lrsga_jax._store.layout import Chunks, Results
 from lrsga_jax._sweep import memory
 from lrsga_jax._sweep.dataset import results_of, variables
 from lrsga_jax._sweep.job import Job
 from lrsga_jax._sweep.kernel import Kernel, Outcome, Queue, Tiling, compiled_advance, empty_tile, outcome, suited
 from lrsga_jax._sweep.lane import Runner
 from lrsga_jax._sweep.plan import plan_queues, plan_tiling
+from lrsga_jax._sweep.store.layout import Chunks, Results
 
 _CALL_SECONDS = 0.5  # bounds the wait after Ctrl-C
 _CALL_BYTES = 2**25  # tile size × bursts of one call, for steps that suddenly grow costly

@@ -10,7 +10,7 @@ import numpy as np
 
 from lrsga_jax._common.checks import MOST_VALUES, at_most, whole_number
 from lrsga_jax._solve.sampled import checked_seed
-from lrsga_jax._store.layout import SEL_KEYWORDS
+from lrsga_jax._sweep.store.layout import SEL_KEYWORDS
 
 MOST_RUNS = 10**9
 # No axis, metric or tracked value may have one of these names.

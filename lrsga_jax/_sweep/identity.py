@@ -12,11 +12,11 @@ import numpy as np
 
 from lrsga_jax._common.provenance import processor, provenance, source_digest
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._internals.code import array_digest
-from lrsga_jax._internals.program import Program
-from lrsga_jax._store.store import Store
+from lrsga_jax._jaxpr.code import array_digest
+from lrsga_jax._jaxpr.program import Program
 from lrsga_jax._sweep import replay
 from lrsga_jax._sweep.job import Job, fingerprints
+from lrsga_jax._sweep.store.store import Store
 
 
 class Identity:

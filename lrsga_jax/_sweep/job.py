@@ -18,9 +18,9 @@ from lrsga_jax._common.signatures import keywords
 from lrsga_jax._game.game import Game, has_samples
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._game.points import flat_starts
-from lrsga_jax._internals.batches import Batched
-from lrsga_jax._internals.integers import computes_as_python
-from lrsga_jax._internals.program import Fingerprint, Program
+from lrsga_jax._jaxpr.batches import Batched
+from lrsga_jax._jaxpr.integers import computes_as_python
+from lrsga_jax._jaxpr.program import Fingerprint, Program
 from lrsga_jax._solve.result import Solution
 from lrsga_jax._solve.solver import Limits, State
 from lrsga_jax._sweep.curve import Record

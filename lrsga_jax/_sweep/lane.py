@@ -9,9 +9,9 @@ from jax.typing import ArrayLike
 
 from lrsga_jax._common.linear import select
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._internals.barriers import rewritten
-from lrsga_jax._internals.program import Program
-from lrsga_jax._internals.tally import UNKNOWN, added
+from lrsga_jax._jaxpr.barriers import rewritten
+from lrsga_jax._jaxpr.program import Program
+from lrsga_jax._jaxpr.tally import UNKNOWN, added
 from lrsga_jax._solve.solver import Limits, State
 from lrsga_jax._sweep import trend
 from lrsga_jax._sweep.curve import Curves

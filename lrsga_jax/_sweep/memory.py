@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import jax
 
 from lrsga_jax._common import checks
-from lrsga_jax._internals.batching import Form
-from lrsga_jax._internals.program import full_precision
+from lrsga_jax._jaxpr.batching import Form
+from lrsga_jax._jaxpr.program import full_precision
 from lrsga_jax._sweep.kernel import Kernel, Queue, Tiling, compiled_advance, empty_tile
 
 ADVICE = "A single run must fit: make the game's arrays smaller, or limit the method's with memory=."

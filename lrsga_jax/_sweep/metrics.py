@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from lrsga_jax._common.checks import PyTree
-from lrsga_jax._internals.batches import Batched
-from lrsga_jax._internals.program import Program
+from lrsga_jax._jaxpr.batches import Batched
+from lrsga_jax._jaxpr.program import Program
 from lrsga_jax._sweep.point import Point, Setup, Variant
 from lrsga_jax._sweep.scalars import Scalars, check_names
 

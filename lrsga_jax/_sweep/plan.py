@@ -9,10 +9,10 @@ from collections.abc import Iterable
 
 import jax
 
-from lrsga_jax._internals.batching import Form
-from lrsga_jax._store.layout import Chunks
+from lrsga_jax._jaxpr.batching import Form
 from lrsga_jax._sweep.job import Job
 from lrsga_jax._sweep.kernel import Tiling
+from lrsga_jax._sweep.store.layout import Chunks
 
 _CPU_TILE_BYTES = 2**18  # stays in a core's L2 cache
 _LANES_LAST_BYTES = 2**11  # a larger run fills the vector units by itself

@@ -15,9 +15,9 @@ from lrsga_jax._game.game import Game, check_game, has_constraints, has_samples,
 from lrsga_jax._game.mesh import off_mesh
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._internals.cache import Compiled
-from lrsga_jax._internals.integers import like_python
-from lrsga_jax._internals.program import Program, full_precision
+from lrsga_jax._jaxpr.cache import Compiled
+from lrsga_jax._jaxpr.integers import like_python
+from lrsga_jax._jaxpr.program import Program, full_precision
 from lrsga_jax._optimizers.common import check_optimizer
 from lrsga_jax._solve.choice import solver_for
 from lrsga_jax._solve.solver import Solver, State

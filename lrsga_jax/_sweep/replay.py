@@ -8,10 +8,10 @@ import dataclasses
 
 import numpy as np
 
-from lrsga_jax._store.layout import Chunks, Results
-from lrsga_jax._store.store import Store
 from lrsga_jax._sweep.engine import blank_chunk, run_chunks
 from lrsga_jax._sweep.job import Job
+from lrsga_jax._sweep.store.layout import Chunks, Results
+from lrsga_jax._sweep.store.store import Store
 from lrsga_jax._sweep.track import at_end
 
 _MOST_CHUNKS = 64

@@ -19,12 +19,12 @@ from lrsga_jax._game.game import Game
 from lrsga_jax._game.mesh import leaving_mesh, off_mesh
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._solve.solver import Limits
-from lrsga_jax._store.layout import Results
 from lrsga_jax._sweep.dataset import coordinates, settings, variables
 from lrsga_jax._sweep.engine import run_chunks
 from lrsga_jax._sweep.grid import Axis, checked_axes
 from lrsga_jax._sweep.job import Job, build_job, observed
 from lrsga_jax._sweep.plan import plan_chunks
+from lrsga_jax._sweep.store.layout import Results
 from lrsga_jax._sweep.track import Run
 
 if TYPE_CHECKING:
@@ -124,7 +124,7 @@ def sweep_within(
             explaining_exhaustion("Use fewer starts, a smaller game, or limited memory, such as memory=5.")
         )
         if path is not None:
-            from lrsga_jax._store.writers import ending_on_sigterm
+            from lrsga_jax._sweep.store.writers import ending_on_sigterm
 
             stack.enter_context(ending_on_sigterm())
         job = observed(build_job(game, method, checked_axes(grid), starts, limits, args, seeds), record, metrics, track)
@@ -158,7 +158,7 @@ def load_sweep(store: str | os.PathLike[str], *, partial: bool = False) -> xr.Da
         >>> lrsga.load_sweep("runs.zarr").steps.dims
         ('learning_rate', 'start')
     """
-    from lrsga_jax._store.reading import open_dataset
+    from lrsga_jax._sweep.store.reading import open_dataset
 
     return open_dataset(Path(store) if Path(store).exists() else local_path(store), partial)
 

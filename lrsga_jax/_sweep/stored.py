@@ -13,19 +13,19 @@ import numpy as np
 import xarray as xr
 
 from lrsga_jax._common.checks import local_devices
-from lrsga_jax._store import growth, header
-from lrsga_jax._store.files import explaining_disk_errors, is_vacant
-from lrsga_jax._store.growth import Source
-from lrsga_jax._store.layout import Layout, Results, padded
-from lrsga_jax._store.reading import dataset_of
-from lrsga_jax._store.store import Store
-from lrsga_jax._store.writers import Writers
 from lrsga_jax._sweep.dataset import coordinates, settings, variables
 from lrsga_jax._sweep.engine import blank_chunk, run_chunks
 from lrsga_jax._sweep.grid import Axis
 from lrsga_jax._sweep.identity import Identity, records
 from lrsga_jax._sweep.job import Job
 from lrsga_jax._sweep.plan import plan_chunks
+from lrsga_jax._sweep.store import growth, header
+from lrsga_jax._sweep.store.files import explaining_disk_errors, is_vacant
+from lrsga_jax._sweep.store.growth import Source
+from lrsga_jax._sweep.store.layout import Layout, Results, padded
+from lrsga_jax._sweep.store.reading import dataset_of
+from lrsga_jax._sweep.store.store import Store
+from lrsga_jax._sweep.store.writers import Writers
 from lrsga_jax._sweep.track import at_end
 
 _OF_ONE_GRID = ("probes", "continued", "starts_fingerprint")  # attributes that an extension does not inherit

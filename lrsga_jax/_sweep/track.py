@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lrsga_jax._common.checks import PyTree
-from lrsga_jax._internals.program import Program
+from lrsga_jax._jaxpr.program import Program
 from lrsga_jax._solve.solver import Progress
 from lrsga_jax._sweep.point import Point, Setup, Variant, first_state_shapes
 from lrsga_jax._sweep.scalars import Scalars, check_names

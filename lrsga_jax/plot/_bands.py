@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from lrsga_jax._compare.quartiles import quartiles
-from lrsga_jax._internals.tally import UNKNOWN
+from lrsga_jax._jaxpr.tally import UNKNOWN
 from lrsga_jax._solve.result import Status
+from lrsga_jax._sweep.quartiles import quartiles
 
 
 class Band(NamedTuple):

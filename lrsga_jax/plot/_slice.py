@@ -10,7 +10,7 @@ from lrsga_jax._common.linear import norm
 from lrsga_jax._game.game import Game, constraint_values, has_sets
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._internals.program import full_precision
+from lrsga_jax._jaxpr.program import full_precision
 
 _MOST_PROJECTIONS = 200
 _NUMBERS_AT_ONCE = 2**20

@@ -12,7 +12,7 @@ from pathlib import Path
 import matplotlib
 from matplotlib import font_manager
 
-from lrsga_jax._compare.markup import LATEX_ESCAPES
+from lrsga_jax._common.latex import LATEX_ESCAPES
 
 _AXES = {"learning_rate": r"learning rate $\eta$", "tau": r"correction $\tau$"}
 _SYMBOLS = {"learning_rate": r"$\eta$", "tau": r"$\tau$"}

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from lrsga_jax._internals import rows
+from lrsga_jax._jaxpr import rows
 
 COUNT = 5
 TABLE = np.random.RandomState(0).randn(COUNT, COUNT)

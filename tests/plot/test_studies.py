@@ -7,7 +7,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import lrsga_jax as lrsga
-from lrsga_jax._internals.tally import UNKNOWN
+from lrsga_jax._jaxpr.tally import UNKNOWN
 from lrsga_jax.plot._pages import sweep_pages
 from tests.plot.test_curves import NAN, converging, recorded
 from tests.plot.test_forecast import shown, trended

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from lrsga_jax._internals import cache
+from lrsga_jax._jaxpr import cache
 
 
 def spread(w):

@@ -15,7 +15,7 @@ from jax.interpreters import ad, mlir
 
 import lrsga_jax as lrsga
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._internals import cache
+from lrsga_jax._jaxpr import cache
 from lrsga_jax._solve.choice import solver_for
 
 START = jax.device_put((np.float32(1), np.float32(2)))

@@ -16,10 +16,10 @@ import lrsga_jax as lrsga
 from lrsga_jax._cli import main
 from lrsga_jax._compare.host import Host
 from lrsga_jax._compare.methods import Method
-from lrsga_jax._internals.program import Program
+from lrsga_jax._jaxpr.program import Program
 from lrsga_jax._solve.solver import Limits
-from lrsga_jax._store.writers import Writers
 from lrsga_jax._sweep import identity, stored
+from lrsga_jax._sweep.store.writers import Writers
 from tests.processes import snapshot
 
 VOUCH = r"cannot tell.*assume_unchanged=True \(--assume-unchanged\)"

@@ -7,8 +7,8 @@ import pytest
 import xarray as xr
 
 import lrsga_jax as lrsga
-from lrsga_jax._store.growth import places_in
 from lrsga_jax._sweep import engine
+from lrsga_jax._sweep.store.growth import places_in
 from tests import processes
 from tests.store.fixtures import GRID, region
 

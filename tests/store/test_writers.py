@@ -2,8 +2,8 @@ import types
 
 import pytest
 
-from lrsga_jax._store import writers
-from lrsga_jax._store.writers import Writers
+from lrsga_jax._sweep.store import writers
+from lrsga_jax._sweep.store.writers import Writers
 
 GONE = "Process 1 of 2 is not writing"
 

@@ -9,7 +9,7 @@ from jax.extend import core
 from jax.interpreters import batching, mlir
 
 import lrsga_jax as lrsga
-from lrsga_jax._internals.batching import Form
+from lrsga_jax._jaxpr.batching import Form
 from tests.sweep.forms import job_of, swept
 
 TABLE = np.random.default_rng(0).normal(size=(4, 4))

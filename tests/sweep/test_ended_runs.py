@@ -8,7 +8,7 @@ import pytest
 
 import lrsga_jax as lrsga
 from lrsga_jax import Status
-from lrsga_jax._internals.batching import Form, over_lanes
+from lrsga_jax._jaxpr.batching import Form, over_lanes
 from lrsga_jax._sweep import engine, kernel
 from tests.sweep.forms import job_of, swept
 

@@ -8,10 +8,10 @@ import optax
 import pytest
 
 import lrsga_jax as lrsga
-from lrsga_jax._internals import batches, entries
-from lrsga_jax._internals.batching import Form
-from lrsga_jax._internals.lanes import lanes_last_under_vmap
-from lrsga_jax._internals.program import Program
+from lrsga_jax._jaxpr import batches, entries
+from lrsga_jax._jaxpr.batching import Form
+from lrsga_jax._jaxpr.lanes import lanes_last_under_vmap
+from lrsga_jax._jaxpr.program import Program
 from lrsga_jax._sweep import engine, kernel
 from lrsga_jax._sweep.job import observed
 from tests.sweep import forms

@@ -10,7 +10,7 @@ import xarray as xr
 
 import lrsga_jax as lrsga
 from lrsga_jax._files.load import load_sweep_file
-from lrsga_jax._store.header import SEALS
+from lrsga_jax._sweep.store.header import SEALS
 from tests.processes import finish, snapshot, start
 
 STEPS = 60_000  # a sweep must last until a signal reaches it
@@ -84,7 +84,7 @@ jax.devices()
 jax.distributed.shutdown()  # returns only once the command has left too
 import lrsga_jax as lrsga
 from lrsga_jax._files.load import load_sweep_file
-from lrsga_jax._store.writers import Writers, ending_on_sigterm
+from lrsga_jax._sweep.store.writers import Writers, ending_on_sigterm
 
 with ending_on_sigterm():
     pass

@@ -12,13 +12,13 @@ import pytest
 
 import lrsga_jax as lrsga
 from lrsga_jax._common import checks
-from lrsga_jax._internals.batching import Form
+from lrsga_jax._jaxpr.batching import Form
 from lrsga_jax._solve.solver import Limits
-from lrsga_jax._store.layout import Chunks
 from lrsga_jax._sweep import engine, kernel, memory, plan
 from lrsga_jax._sweep.grid import checked_axes
 from lrsga_jax._sweep.job import build_job
 from lrsga_jax._sweep.plan import plan_chunks, plan_tiling
+from lrsga_jax._sweep.store.layout import Chunks
 
 RATES = np.linspace(0.1, 1.9, 32)
 

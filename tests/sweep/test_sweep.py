@@ -8,7 +8,7 @@ import pytest
 
 import lrsga_jax as lrsga
 from lrsga_jax import Status
-from lrsga_jax._store.layout import Chunks
+from lrsga_jax._sweep.store.layout import Chunks
 
 
 def linear():

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import lrsga_jax as lrsga
+from lrsga_jax._compare.tune import tune_and_solve
 from lrsga_jax._solve.solver import Limits
-from lrsga_jax._tune import tune_and_solve
 from tests.reference import box, flat
 
 

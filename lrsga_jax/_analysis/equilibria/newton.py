@@ -12,7 +12,7 @@ import numpy as np
 from lrsga_jax._analysis.region import Region
 from lrsga_jax._analysis.steepness import projection_and_gradient
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._internals.batches import Batched
+from lrsga_jax._jaxpr.batches import Batched
 
 _STEPS = 50
 _HALVINGS = 5

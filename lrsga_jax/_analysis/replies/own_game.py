@@ -15,7 +15,7 @@ from lrsga_jax._game.game import Game
 from lrsga_jax._game.linearization import LARGEST_DENSE, random_signs
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._game.slopes import exact_slopes
-from lrsga_jax._internals.program import Program
+from lrsga_jax._jaxpr.program import Program
 from lrsga_jax._solve import solve
 
 _POLISHING_STEPS, _LIMITED_MEMORY_STEPS = 200, 12_000

@@ -13,8 +13,8 @@ from lrsga_jax._analysis.replies.view import PADDING, Layout, Others, Staged, Vi
 from lrsga_jax._analysis.steepness import sizes_by_ladder, variable_sizes
 from lrsga_jax._game.game import Game
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._internals.batches import Batched
-from lrsga_jax._internals.cache import Compiled
+from lrsga_jax._jaxpr.batches import Batched
+from lrsga_jax._jaxpr.cache import Compiled
 from lrsga_jax._solve.exact import has_brief_steps
 from lrsga_jax._solve.result import Status
 

@@ -18,9 +18,9 @@ from lrsga_jax._game.game import Game, constraint_values, loss_of, losses_by_row
 from lrsga_jax._game.owned import Owned
 from lrsga_jax._game.players import InOrder, Players, PyTree
 from lrsga_jax._game.problem import free_numbers
-from lrsga_jax._internals import rows
-from lrsga_jax._internals.program import Program
-from lrsga_jax._internals.stop_gradient import without_stop_gradient
+from lrsga_jax._jaxpr import rows
+from lrsga_jax._jaxpr.program import Program
+from lrsga_jax._jaxpr.stop_gradient import without_stop_gradient
 
 MANY = 16  # rows of a bare array, from which it pays to follow one row through the game's code
 PADDING = -1  # in place of a constraint's index

@@ -21,7 +21,7 @@ from jax.typing import ArrayLike
 from lrsga_jax._common.checks import is_traced
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._internals.tally import added
+from lrsga_jax._jaxpr.tally import added
 from lrsga_jax._solve.result import Solution
 from lrsga_jax._solve.solver import Limits, Observation, Progress, Solver, State
 from lrsga_jax._solve.sparse import jacobian, ordering, pattern, run

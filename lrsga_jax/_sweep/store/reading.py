@@ -6,10 +6,10 @@ from typing import Any
 import xarray as xr
 import zarr
 
-from lrsga_jax._store.growth import standing
-from lrsga_jax._store.header import is_saved_copy
-from lrsga_jax._store.layout import selectable
-from lrsga_jax._store.store import Store
+from lrsga_jax._sweep.store.growth import standing
+from lrsga_jax._sweep.store.header import is_saved_copy
+from lrsga_jax._sweep.store.layout import selectable
+from lrsga_jax._sweep.store.store import Store
 
 _MOST_NAMED = 5
 

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 
 from lrsga_jax._common.checks import local_devices
-from lrsga_jax._internals.cache import Compiled, Static
-from lrsga_jax._internals.derivatives import largest_array, operations
-from lrsga_jax._internals.equations import can_be_vmapped, is_plain
-from lrsga_jax._internals.program import Program
+from lrsga_jax._jaxpr.cache import Compiled, Static
+from lrsga_jax._jaxpr.derivatives import largest_array, operations
+from lrsga_jax._jaxpr.equations import can_be_vmapped, is_plain
+from lrsga_jax._jaxpr.program import Program
 
 _BLOCK_NUMBERS, _BLOCK_ROWS = 2**12, 256
 _LANES, _CHEAP = 16, 2**12  # rows that a CPU takes together, if the user's code has at most so many operations

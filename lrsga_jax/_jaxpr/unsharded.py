@@ -12,9 +12,9 @@ from jax.extend import core
 from jax.sharding import AbstractMesh
 
 from lrsga_jax._common.checks import PyTree, is_traced
-from lrsga_jax._internals.control import traced_again
-from lrsga_jax._internals.equations import CALLS, bind, called, is_control_flow
-from lrsga_jax._internals.program import trace_call
+from lrsga_jax._jaxpr.control import traced_again
+from lrsga_jax._jaxpr.equations import CALLS, bind, called, is_control_flow
+from lrsga_jax._jaxpr.program import trace_call
 
 
 def plain_arrays(tree: PyTree) -> PyTree:

@@ -17,8 +17,8 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from lrsga_jax._common.checks import PyTree
-from lrsga_jax._internals.equations import ELEMENTWISE, bind
-from lrsga_jax._internals.program import full_precision
+from lrsga_jax._jaxpr.equations import ELEMENTWISE, bind
+from lrsga_jax._jaxpr.program import full_precision
 
 _ELEMENTWISE = ELEMENTWISE | {"copy", "stop_gradient"}
 _REDUCTIONS = {"reduce_sum", "reduce_max", "reduce_min", "reduce_prod", "reduce_and", "reduce_or"}

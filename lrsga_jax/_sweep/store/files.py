@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from lrsga_jax._common.files import disk_remedy, written_atomically
-from lrsga_jax._internals.code import array_digest
+from lrsga_jax._jaxpr.code import array_digest
 
 
 def file_digest(path: Path, salt: str) -> str | None:

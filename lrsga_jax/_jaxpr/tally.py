@@ -19,10 +19,10 @@ from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike
 
 from lrsga_jax._common.checks import PyTree
-from lrsga_jax._internals.code import Code
-from lrsga_jax._internals.control import traced_again
-from lrsga_jax._internals.equations import CALLS, MARK, bind, called, inner_jaxprs, is_control_flow
-from lrsga_jax._internals.program import Program
+from lrsga_jax._jaxpr.code import Code
+from lrsga_jax._jaxpr.control import traced_again
+from lrsga_jax._jaxpr.equations import CALLS, MARK, bind, called, inner_jaxprs, is_control_flow
+from lrsga_jax._jaxpr.program import Program
 
 UNKNOWN = np.iinfo(np.int32).max  # where a count saturates, so that an unknown cost wins no comparison
 _KEPT = 64

@@ -17,8 +17,8 @@ import numpy as np
 from jax.extend import core
 
 from lrsga_jax._common.checks import PyTree, is_traced
-from lrsga_jax._internals.code import Code, IsFree, array_digest, digest_of
-from lrsga_jax._internals.literals import substituted
+from lrsga_jax._jaxpr.code import Code, IsFree, array_digest, digest_of
+from lrsga_jax._jaxpr.literals import substituted
 
 NO_DERIVATIVE = (TypeError, ValueError, NotImplementedError, jax.errors.UnexpectedTracerError)  # what JAX then raises
 # The custom calls of JAX itself, whose code the versions of JAX and jaxlib settle. A name must match in full.

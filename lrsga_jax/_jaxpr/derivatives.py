@@ -10,9 +10,9 @@ import jax
 import optax
 from jax.extend import core
 
-from lrsga_jax._internals.code import Code
-from lrsga_jax._internals.equations import CALLS, KNOWN, inner_jaxprs
-from lrsga_jax._internals.program import NO_DERIVATIVE, Program
+from lrsga_jax._jaxpr.code import Code
+from lrsga_jax._jaxpr.equations import CALLS, KNOWN, inner_jaxprs
+from lrsga_jax._jaxpr.program import NO_DERIVATIVE, Program
 
 _TRUSTED_FOLDERS = tuple(Path(module.__file__ or "").parent for module in (jax, optax))
 _COMPARISONS = {"lt", "le", "gt", "ge", "sign", "argmin", "argmax"}

@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from lrsga_jax._common.checks import PyTree
-from lrsga_jax._internals import equations
-from lrsga_jax._internals.lanes import evaluate_lanes
+from lrsga_jax._jaxpr import equations
+from lrsga_jax._jaxpr.lanes import evaluate_lanes
 
 # From so many numbers in one array, a CPU gains little from a batch, whose every lane would hold such an array.
 _LARGE_ARRAY = 2**14

@@ -16,7 +16,7 @@ import numpy as np
 from jax.extend import core
 from jax.tree_util import PyTreeDef
 
-from lrsga_jax._internals.equations import KNOWN, is_control_flow
+from lrsga_jax._jaxpr.equations import KNOWN, is_control_flow
 
 IsFree = Callable[[core.JaxprEqn, int], bool]  # of an equation, and the place of a literal among its inputs
 

@@ -5,8 +5,8 @@ import itertools
 import numpy as np
 
 from lrsga_jax._analysis.steepness import largest_slope
+from lrsga_jax._compare.tune.trials import NOT_NASH, Trial, Trials
 from lrsga_jax._solve.result import Status
-from lrsga_jax._tune.trials import NOT_NASH, Trial, Trials
 
 _FIRST_BUDGET = 64
 _WORK = 2**32  # candidates × steps × bytes of a run, in one round

@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial import KDTree
 
-from lrsga_jax._store.files import values_digest
-from lrsga_jax._store.layout import Layout, Results, padded
-from lrsga_jax._store.store import Store
+from lrsga_jax._sweep.store.files import values_digest
+from lrsga_jax._sweep.store.layout import Layout, Results, padded
+from lrsga_jax._sweep.store.store import Store
 
 _SUM_ROUNDING, _POWER_ROUNDING = 4, 64  # in spacings. A power magnifies the rounding of its exponent.
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from lrsga_jax._common.checks import PyTree
-from lrsga_jax._internals.equations import scan_parts
+from lrsga_jax._jaxpr.equations import scan_parts
 
 Evaluated: TypeAlias = tuple[list[jax.Array], PyTree]  # the results, and the evaluator's state
 Evaluator: TypeAlias = Callable[[core.ClosedJaxpr, list[jax.Array], PyTree], Evaluated]

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from lrsga_jax._common.checks import PyTree, is_traced
-from lrsga_jax._internals.derivatives import Derivative, all_equations, derivative_of, is_doubtful, is_library_rule
-from lrsga_jax._internals.equations import needed
-from lrsga_jax._internals.program import NO_DERIVATIVE, Program, trace_call
+from lrsga_jax._jaxpr.derivatives import Derivative, all_equations, derivative_of, is_doubtful, is_library_rule
+from lrsga_jax._jaxpr.equations import needed
+from lrsga_jax._jaxpr.program import NO_DERIVATIVE, Program, trace_call
 
 _NO_DERIVATIVE_NOTE = (
     "This needs the true derivative of the game gradient, also of what stop_gradient hides in the losses. Give that "

@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 import zarr
 
-from lrsga_jax._internals.code import array_digest
-from lrsga_jax._store.files import explaining_disk_errors, file_digest, read_json, values_digest, write_json
-from lrsga_jax._store.header import SEALS, arrays_in, mend_header, read_header, write_header
-from lrsga_jax._store.layout import Chunks, Layout, Results, selectable
+from lrsga_jax._jaxpr.code import array_digest
+from lrsga_jax._sweep.store.files import explaining_disk_errors, file_digest, read_json, values_digest, write_json
+from lrsga_jax._sweep.store.header import SEALS, arrays_in, mend_header, read_header, write_header
+from lrsga_jax._sweep.store.layout import Chunks, Layout, Results, selectable
 
 FIRST_VARIABLES = ["status", "steps", "residual", "rate", "w"]  # of a store that does not list its own
 

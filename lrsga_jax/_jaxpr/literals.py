@@ -7,8 +7,8 @@ full precision. They end up as literals in the trace. Those that count as free a
 import jax
 from jax.extend import core
 
-from lrsga_jax._internals.control import Evaluated, traced_again
-from lrsga_jax._internals.equations import bind, is_control_flow
+from lrsga_jax._jaxpr.control import Evaluated, traced_again
+from lrsga_jax._jaxpr.equations import bind, is_control_flow
 
 _CHEAP_POWERS = (-1, -0.5, 0.5, 1, 2, 3)  # which XLA turns into products and roots
 

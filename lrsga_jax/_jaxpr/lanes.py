@@ -16,8 +16,8 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from lrsga_jax._common.checks import PyTree
-from lrsga_jax._internals import equations
-from lrsga_jax._internals.barriers import start_of_sum
+from lrsga_jax._jaxpr import equations
+from lrsga_jax._jaxpr.barriers import start_of_sum
 
 CPU_OPTIONS = (
     # Without it XLA 0.10 copies a loop's many small arrays at each step, on several threads.

@@ -13,8 +13,8 @@ import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
 
 from lrsga_jax._common.files import draft_beside
-from lrsga_jax._store.files import read_json, values_digest, write_json
-from lrsga_jax._store.layout import Chunks, Layout
+from lrsga_jax._sweep.store.files import read_json, values_digest, write_json
+from lrsga_jax._sweep.store.layout import Chunks, Layout
 
 FORMAT = "lrsga-jax sweep"
 FORMAT_VERSION = 3

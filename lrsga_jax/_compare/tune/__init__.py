@@ -8,13 +8,13 @@ import jax
 import optax
 
 from lrsga_jax._common.checks import is_traced
+from lrsga_jax._compare.tune.search import best_trials
+from lrsga_jax._compare.tune.trials import Trial, Trials
 from lrsga_jax._game.game import Game, check_game, exact
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._solve import solve
 from lrsga_jax._solve.result import Solution, Status
 from lrsga_jax._solve.solver import Limits
-from lrsga_jax._tune.search import best_trials
-from lrsga_jax._tune.trials import Trial, Trials
 
 
 @dataclasses.dataclass(frozen=True)

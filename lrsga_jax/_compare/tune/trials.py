@@ -11,16 +11,16 @@ from lrsga_jax._analysis.flat import FlatProblem
 from lrsga_jax._analysis.judge import Judge, distances
 from lrsga_jax._analysis.steepness import largest_slope, row_slopes
 from lrsga_jax._game.game import Game
-from lrsga_jax._internals.batching import Form
+from lrsga_jax._jaxpr.batching import Form
 from lrsga_jax._optimizers.field import on_natural_residual
 from lrsga_jax._optimizers.multi_lrsga import multi_lrsga
 from lrsga_jax._solve.result import Status
 from lrsga_jax._solve.solver import Limits
-from lrsga_jax._store.layout import Chunks
 from lrsga_jax._sweep.engine import run_chunks
 from lrsga_jax._sweep.grid import Axis
 from lrsga_jax._sweep.job import build_job
 from lrsga_jax._sweep.plan import plan_tiling
+from lrsga_jax._sweep.store.layout import Chunks
 
 LARGEST_DENSE = 128
 MEMORY = 5

@@ -15,8 +15,8 @@ import numpy as np
 from jax.extend import core
 
 from lrsga_jax._common.checks import PyTree
-from lrsga_jax._internals import equations
-from lrsga_jax._internals.barriers import start_of_sum
+from lrsga_jax._jaxpr import equations
+from lrsga_jax._jaxpr.barriers import start_of_sum
 
 _ELEMENTWISE = equations.ELEMENTWISE | {"bitcast_convert_type"}
 _IDENTITIES = ("copy", "stop_gradient", "name", "stage", "optimization_barrier", equations.MARK)

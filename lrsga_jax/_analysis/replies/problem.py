@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lrsga_jax._analysis.replies.own_game import Chosen, OwnGame, Start, terms
-from lrsga_jax._analysis.replies.view import PADDING, Layout, Others, Staged, View, has_many
+from lrsga_jax._analysis.replies.view import PADDING, Layout, Others, View, has_many, traced
 from lrsga_jax._analysis.steepness import sizes_by_ladder, variable_sizes
 from lrsga_jax._game.game import Game
 from lrsga_jax._game.problem import Problem
@@ -25,7 +25,7 @@ _LARGEST_IN_ONE_CALL = 100  # variables. Python sees Ctrl-C only between calls.
 _FEW, _SHARED_CODE = 16, 64  # constraints of a kind: the least that `solve` gets, and up to where counts are rounded up
 _WIDEST_LADDER = 50  # variables of each of many players, past which their starts have to tell their sizes
 
-_normals, _solved, _prepared = Compiled(OwnGame.normals), Compiled(OwnGame.solved), Compiled(Staged.prepared)
+_normals, _solved = Compiled(OwnGame.normals), Compiled(OwnGame.solved)
 
 
 class Deviation(NamedTuple):
@@ -77,8 +77,8 @@ class OwnProblem:
         self.is_signed = self._layout.is_signed
         self._scales = np.append(() if problem.scales is None else problem.scales, [1.0])  # the last is the padding's
         view = View(game, players, self._layout)
-        self._staged = jax.device_put(
-            [Staged.of(function, game, players) for function in (view.loss_and_values, view.project)]
+        self._programs = jax.device_put(
+            [traced(function, game, players) for function in (view.loss_and_values, view.project)]
         )
         self._batched = Batched(OwnGame.descended, players.dtype)
         self.sizes = np.abs(self.start)
@@ -108,13 +108,13 @@ class OwnProblem:
     def deviation(self, player: int, w: np.ndarray) -> Deviation:
         dtype, indices = self.players.dtype, self._layout.indices(player)
         others = Others(np.int32(player), w.astype(dtype))
-        evaluate, onto_set = self._staged
+        evaluate, onto_set = self._programs
         sizes = np.maximum(np.abs(self.padded(player, w)), _NEAR_ZERO * self.padded(player, self.sizes))
         game = OwnGame(
-            evaluate=evaluate.finish,
-            for_evaluate=others if evaluate.prepare is None else _prepared(evaluate, others),
-            onto_set=onto_set.finish,
-            for_onto_set=others if onto_set.prepare is None else _prepared(onto_set, others),
+            evaluate=evaluate,
+            for_evaluate=others,
+            onto_set=onto_set,
+            for_onto_set=others,
             scales=self._scales[indices].astype(dtype),
             # The padding is zero, which as an inequality must be idle.
             levels=((indices == PADDING) & self.is_signed).astype(dtype),

@@ -18,11 +18,10 @@ from lrsga_jax._game.game import Game, constraint_values, loss_of, losses_by_row
 from lrsga_jax._game.owned import Owned
 from lrsga_jax._game.players import InOrder, Players, PyTree
 from lrsga_jax._game.problem import free_numbers
-from lrsga_jax._jaxpr import rows
 from lrsga_jax._jaxpr.program import Program
 from lrsga_jax._jaxpr.stop_gradient import without_stop_gradient
 
-MANY = 16  # rows of a bare array, from which it pays to follow one row through the game's code
+MANY = 16  # rows of a bare array, from which each player's sizes come from their own slopes
 PADDING = -1  # in place of a constraint's index
 
 
@@ -31,28 +30,11 @@ class Others(NamedTuple):
     w: np.ndarray  # flat
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Staged:
-    """A function of the others and x. Whatever does not depend on x is prepared once."""
-
-    prepare: Program | None
-    finish: Program
-
-    @classmethod
-    def of(cls, function: Callable[[Others, jax.Array], PyTree], game: Game, players: Players) -> "Staged":
-        trace = functools.partial(Program.trace, free=free_numbers(game))
-        prepared = others = Others(np.int32(0), np.zeros(players.dimension, players.dtype))
-        x, prepare = np.zeros(max(players.sizes), players.dtype), None
-        if has_many(players):
-            first, function = rows.split(function, others, x)  # type: ignore[assignment]
-            prepare = trace(first, others)
-            prepared = prepare.shapes
-        finish = trace(function, prepared, x)
-        return cls(prepare, without_stop_gradient(finish).differentiable(prepared, x))
-
-    def prepared(self, others: Others) -> PyTree:
-        return others if self.prepare is None else self.prepare(others)
+def traced(function: Callable[[Others, jax.Array], PyTree], game: Game, players: Players) -> Program:
+    others = Others(np.int32(0), np.zeros(players.dimension, players.dtype))
+    x = np.zeros(max(players.sizes), players.dtype)
+    program = Program.trace(function, others, x, free=free_numbers(game))
+    return without_stop_gradient(program).differentiable(others, x)
 
 
 def has_many(players: Players) -> bool:
@@ -122,10 +104,6 @@ class View:
         self, function: Callable[[PyTree], tuple[dict[str, jax.Array], ...]], others: Others, x: jax.Array
     ) -> dict[str, jax.Array]:
         """The function gives arrays with a row for each player, and arrays that are wanted whole."""
-        if has_many(self.players):
-            w = self.players.unflatten(others.w)
-            own, whole = rows.with_row(function, w, others.player, self._as_row(x))  # type: ignore[arg-type]
-            return own | whole
         by_row, whole = function(self._joint(others, x))
         return {name: jnp.atleast_1d(array)[others.player] for name, array in by_row.items()} | whole
 

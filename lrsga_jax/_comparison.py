@@ -12,6 +12,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from lrsga_jax._common.files import local_path
+from lrsga_jax._common.names import as_known, places_in_user_code
+from lrsga_jax._common.output import Output, as_json, figure_files
 from lrsga_jax._common.progress import is_watched
 from lrsga_jax._compare import lineup, markup, record, report, standings
 from lrsga_jax._compare.host import Host
@@ -19,11 +21,8 @@ from lrsga_jax._compare.methods import Method
 from lrsga_jax._compare.options import Options
 from lrsga_jax._compare.race import Race, race
 from lrsga_jax._compare.ranking import Metric, Ranking, rank
-from lrsga_jax._files.names import as_known, find_method, places_in_user_code
-from lrsga_jax._files.output import Output, as_json, figure_files
 from lrsga_jax._game.game import Game, check_game, has_samples
-from lrsga_jax._optimizers.catalogue import METHODS
-from lrsga_jax._optimizers.composed import Build
+from lrsga_jax._optimizers.by_name import METHODS, Build, find_method
 from lrsga_jax._sweep.point import method_name
 
 if TYPE_CHECKING:
@@ -202,7 +201,7 @@ class Study:
         def draw(output: Output) -> None:
             from lrsga_jax._compare.figures import regions_page, residuals_page
 
-            output.table("residuals.csv", record.CURVE_HEADER, record.curve_rows(result))
+            output.table("residuals.csv", [_frame(record.curve_rows(result), record.CURVE_HEADER)])
             output.figure("residuals", residuals_page(result))
             output.figure("regions", regions_page(result))
 
@@ -218,7 +217,7 @@ class Study:
         def draw(output: Output) -> None:
             from lrsga_jax._compare.figures import errors_page
 
-            output.table("errors.csv", standings.CURVE_HEADER, standings.curve_rows(result))
+            output.table("errors.csv", [_frame(standings.curve_rows(result), standings.CURVE_HEADER)])
             output.figure("errors", errors_page(runs, result.curve))
 
         rows, table = standings.numbers(result), standings.table(result, title)
@@ -235,7 +234,7 @@ class _Findings:
     draw: Callable[[Output], None]  # the curves and the figures
 
     def write(self, output: Output, origin: dict[str, Any]) -> None:
-        output.table("table.csv", self.rows[0], (row.values() for row in self.rows))
+        output.table("table.csv", [_frame(self.rows, list(self.rows[0]))])
         texts = {"table.md": markup.markdown(self.table), "table.tex": markup.latex(self.table)}
         for name, text in (texts | {"record.json": as_json(origin | self.record) + "\n"}).items():
             with output.file(name) as path:
@@ -247,3 +246,9 @@ def _explanation(error: Exception) -> str:
     """One line for a table's note, with the last place in a user's file."""
     places = [f" (raised at {Path(file).name}, line {line})" for file, line in places_in_user_code(error, "__main__")]
     return "".join([f"{type(error).__name__}: ", *str(error).strip().splitlines()[:1], *places[-1:]])
+
+
+def _frame(rows: Iterable[Any], header: Sequence[str]) -> pd.DataFrame:
+    import pandas as pd
+
+    return pd.DataFrame(rows, columns=header, dtype=object)

@@ -13,7 +13,7 @@ import optax
 import pytest
 
 import lrsga_jax as lrsga
-from lrsga_jax._files.load import load_sweep_file
+from lrsga_jax._cli.sweep_file import load_sweep_file
 from tests.processes import ROOT
 from tests.test_interface import public_objects
 

@@ -31,7 +31,6 @@ LAYERS = [
     "_sweep",
     "plot",
     "_compare",
-    "_files",
     "_comparison",
     "_cli",
     "__init__ __main__",

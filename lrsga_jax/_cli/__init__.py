@@ -10,8 +10,8 @@ from lrsga_jax._cli.cache import use_cache
 from lrsga_jax._cli.common import say
 from lrsga_jax._common.checks import explaining_exhaustion
 from lrsga_jax._common.files import disk_remedy
+from lrsga_jax._common.names import places_in_user_code
 from lrsga_jax._common.provenance import VERSION
-from lrsga_jax._files.names import places_in_user_code
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in (reproduce.reproduce, solve.solve, sweep.sweep, plot.plot, games.games, check.check, compare.compare):

@@ -13,13 +13,14 @@ import jax
 import typer
 
 from lrsga_jax._cli.common import PrecisionOption, say, show_table, use_precision
+from lrsga_jax._cli.games import GAMES, find_game
+from lrsga_jax._common.names import as_known, file_of, find_function
 from lrsga_jax._compare.markup import Table
 from lrsga_jax._compare.methods import Method
 from lrsga_jax._compare.options import Options
 from lrsga_jax._comparison import Study, default_methods, entrant
-from lrsga_jax._files.names import GAMES, as_known, file_of, find_function, find_game, split_at_commas
 from lrsga_jax._game.game import Game
-from lrsga_jax._optimizers.catalogue import METHODS
+from lrsga_jax._optimizers.by_name import METHODS, split_at_commas
 
 
 def compare(

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from lrsga_jax._cli.common import say
-from lrsga_jax._files.output import Output, figure_files
-from lrsga_jax._files.style import Style, read_size, read_style
+from lrsga_jax._cli._files.style import Style, read_size, read_style
+from lrsga_jax._cli.common import say, write_runs
+from lrsga_jax._common.output import Output, figure_files
 from lrsga_jax._sweep.run import load_sweep
 
 if TYPE_CHECKING:
@@ -63,7 +63,7 @@ def draw(
     from lrsga_jax.plot._style import page_style
 
     if csv:
-        output.sweep_table("results.csv", runs)
+        write_runs(output, "results.csv", runs)
     with page_style(style):
         for stem, figure in sweep_pages(runs, value, x, y, size).items():
             output.figure(stem, figure)

@@ -8,9 +8,9 @@ import numpy as np
 import typer
 
 from lrsga_jax._cli import experiment
-from lrsga_jax._cli.common import PrecisionOption, say, show_table, use_precision
+from lrsga_jax._cli.common import PrecisionOption, say, show_table, use_precision, write_runs
+from lrsga_jax._common.output import Output, as_json, figure_files
 from lrsga_jax._common.provenance import provenance
-from lrsga_jax._files.output import Output, as_json, figure_files
 from lrsga_jax._solve.trace import flat_trace
 
 
@@ -20,6 +20,8 @@ def reproduce(
     precision: PrecisionOption = None,
 ) -> None:
     """Make the paper's figure, a map of where the method converges, and its rate beside the theorem's."""
+    import pandas as pd
+
     from lrsga_jax.plot._paper import paper_page, rates_page, region_page
     from lrsga_jax.plot._style import page_style
 
@@ -40,9 +42,9 @@ def reproduce(
         for name, trace in traces.items()
         for step, residual, w in zip(trace.steps.tolist(), trace.residual.tolist(), trace.w.tolist(), strict=True)
     )
-    output.table("paper.csv", ["method", "step", "residual", "x1", "x2", "y", "z"], rows)
-    output.sweep_table("seeds.csv", result.seeds)
-    output.sweep_table("region.csv", result.region)
+    output.table("paper.csv", [pd.DataFrame(rows, columns=["method", "step", "residual", "x1", "x2", "y", "z"])])
+    write_runs(output, "seeds.csv", result.seeds)
+    write_runs(output, "region.csv", result.region)
     with output.file("record.json") as path:
         record = {"seed": seed, "precision": result.region.attrs["precision"], "settings": experiment.SETTINGS}
         path.write_text(as_json(record | provenance(jax.devices()[0]) | {"results": summary}) + "\n", "utf-8")

@@ -15,16 +15,17 @@ from lrsga_jax._analysis.diagnosis.report import Diagnosis
 from lrsga_jax._analysis.equilibria import equilibria
 from lrsga_jax._analysis.replies import best_responses
 from lrsga_jax._cli.common import PrecisionOption, say, show_table, use_precision
+from lrsga_jax._cli.games import find_game
 from lrsga_jax._cli.streams import printing_to_stderr
+from lrsga_jax._common.names import as_known
+from lrsga_jax._common.output import Output, as_json, save_figure
 from lrsga_jax._common.signatures import keywords
 from lrsga_jax._compare.tune import tune_and_solve
-from lrsga_jax._files.names import as_known, find_game, find_method
-from lrsga_jax._files.output import Output, as_json, save_figure
 from lrsga_jax._game.constraints import named_leaves
 from lrsga_jax._game.game import Game, has_losses
 from lrsga_jax._game.players import Players
 from lrsga_jax._jaxpr.program import NO_DERIVATIVE
-from lrsga_jax._optimizers.catalogue import METHODS
+from lrsga_jax._optimizers.by_name import METHODS, find_method
 from lrsga_jax._solve import solve as solve_game
 from lrsga_jax._solve.choice import implicit_for
 from lrsga_jax._solve.result import Solution, Status

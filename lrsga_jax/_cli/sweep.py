@@ -7,11 +7,11 @@ import jax
 import numpy as np
 import typer
 
+from lrsga_jax._cli._files.style import read_size, read_style
 from lrsga_jax._cli.cluster import take_place
 from lrsga_jax._cli.common import PrecisionOption, say, use_precision
 from lrsga_jax._cli.plot import STORE, CsvOption, SizeOption, StyleOption, draw, output_for
-from lrsga_jax._files.load import load_sweep_file
-from lrsga_jax._files.style import read_size, read_style
+from lrsga_jax._cli.sweep_file import load_sweep_file
 from lrsga_jax._solve.result import Status
 from lrsga_jax._sweep import run
 

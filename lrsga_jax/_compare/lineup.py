@@ -8,8 +8,7 @@ from lrsga_jax._compare.tune.trials import LARGEST_DENSE, MEMORY
 from lrsga_jax._game.game import Game, has_samples
 from lrsga_jax._game.players import Players
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._optimizers.catalogue import KNOWN_METHODS, known_core
-from lrsga_jax._optimizers.composed import Build, fixing
+from lrsga_jax._optimizers.by_name import KNOWN_METHODS, Build, fixing, known_core
 from lrsga_jax._optimizers.implicit import implicit_lrsga
 from lrsga_jax._optimizers.multi_lrsga import multi_lrsga
 from lrsga_jax._solve.choice import implicit_memory

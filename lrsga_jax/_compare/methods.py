@@ -12,7 +12,7 @@ import numpy as np
 from lrsga_jax._common.checks import suggestion
 from lrsga_jax._common.signatures import keywords
 from lrsga_jax._compare.conditions import Units
-from lrsga_jax._optimizers.catalogue import known_core
+from lrsga_jax._optimizers.by_name import known_core
 from lrsga_jax._optimizers.implicit import implicit_lrsga
 
 _LEARNING_RATES, _SECOND_RATES = (0.01, 10.0), (0.03, 100.0)  # in units of 1/slope

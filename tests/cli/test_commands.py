@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import lrsga_jax as lrsga
 from lrsga_jax._cli import main
-from lrsga_jax._files.output import Output, save_figure
+from lrsga_jax._common.output import Output, save_figure
 from tests.processes import snapshot
 
 

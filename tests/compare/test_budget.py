@@ -16,7 +16,7 @@ from lrsga_jax._cli.compare import _split, _unlabelled
 from lrsga_jax._compare.conditions import Units
 from lrsga_jax._compare.ranking import Ranked
 from lrsga_jax._comparison import entrant
-from lrsga_jax._files.names import find_method
+from lrsga_jax._optimizers.by_name import find_method
 from tests.solve.test_noise import MATRIX, draws, noisy
 
 BUDGET, LABEL = 61, "<b>=ours$"

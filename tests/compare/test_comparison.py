@@ -11,12 +11,12 @@ import optax
 import pytest
 
 from lrsga_jax._cli import main
+from lrsga_jax._cli.games import find_game
 from lrsga_jax._compare import tuning
 from lrsga_jax._compare.conditions import lay_out
 from lrsga_jax._compare.ends import Ends, Outcome
 from lrsga_jax._compare.host import Host, store_path
 from lrsga_jax._compare.methods import Method
-from lrsga_jax._files.names import find_game
 from lrsga_jax._game.game import Game
 from lrsga_jax._sweep import stored
 from lrsga_jax._sweep.grid import checked_axes

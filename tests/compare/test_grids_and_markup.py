@@ -11,7 +11,7 @@ from lrsga_jax._compare import lineup
 from lrsga_jax._compare.conditions import Units
 from lrsga_jax._compare.markup import latex_text, markdown_text
 from lrsga_jax._compare.methods import Method
-from lrsga_jax._optimizers.catalogue import METHODS
+from lrsga_jax._optimizers.by_name import METHODS
 
 UNITS = Units(4.0, 2.0, 1.0)
 

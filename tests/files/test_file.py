@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import lrsga_jax as lrsga
-from lrsga_jax._files.load import load_sweep_file
-from lrsga_jax._files.tables import read_starts
-from lrsga_jax._optimizers.catalogue import METHODS
+from lrsga_jax._cli._files.tables import read_starts
+from lrsga_jax._cli.sweep_file import load_sweep_file
+from lrsga_jax._optimizers.by_name import METHODS
 from tests.processes import ROOT
 
 HEAD = 'game = "bilinear"\n[grid]\nlearning_rate = 0.1\n'

@@ -5,9 +5,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from lrsga_jax._files import limits
-from lrsga_jax._files.coordinates import names_of
-from lrsga_jax._files.tables import read_starts
+from lrsga_jax._cli._files import limits
+from lrsga_jax._cli._files.coordinates import names_of
+from lrsga_jax._cli._files.tables import read_starts
 from lrsga_jax._game.players import Players, as_strategies
 
 PAIR, COMPASS = (0.0, 0.0), {"north": 0.0, "south": 0.0}

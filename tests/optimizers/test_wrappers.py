@@ -7,8 +7,8 @@ import optax
 import pytest
 
 import lrsga_jax as lrsga
-from lrsga_jax._files.names import find_method
 from lrsga_jax._game.problem import Problem
+from lrsga_jax._optimizers.by_name import find_method
 from lrsga_jax._solve.choice import solver_for
 from tests.reference import flat, iterate
 

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 
 import lrsga_jax as lrsga
-from lrsga_jax._files.load import load_sweep_file
+from lrsga_jax._cli.sweep_file import load_sweep_file
 
 GRID = {"learning_rate": np.geomspace(0.02, 2.5, 24), "tau": [0.0, 1.0, 3.0]}
 METHODS_FILE = """

@@ -12,9 +12,10 @@ import optax
 import pytest
 
 import lrsga_jax as lrsga
+from lrsga_jax._cli.common import write_runs
+from lrsga_jax._cli.sweep_file import load_sweep_file
+from lrsga_jax._common.output import Output
 from lrsga_jax._common.progress import progress_bar
-from lrsga_jax._files.load import load_sweep_file
-from lrsga_jax._files.output import Output
 from lrsga_jax._solve.solver import Limits
 from lrsga_jax._sweep import engine, identity, memory
 from lrsga_jax._sweep.grid import checked_axes
@@ -71,7 +72,7 @@ def test_a_noisy_store_extends_exports_and_knows_its_track(tmp_path, monkeypatch
     runs, fresh = experiment(store=store, extend=True), experiment()
     for name in fresh.data_vars:
         np.testing.assert_allclose(runs[name], fresh[name], rtol=1e-12)
-    Output(tmp_path, []).sweep_table("runs.csv", runs)
+    write_runs(Output(tmp_path, []), "runs.csv", runs)
     row = list(csv.DictReader((tmp_path / "runs.csv").read_text().splitlines()))[1]
     assert (row["seed"], row["evaluations"], float(row["mean_50"])) == ("1", "70", runs["mean"][0, 0, 1, 4])
 

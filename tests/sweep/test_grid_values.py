@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import lrsga_jax as lrsga
-from lrsga_jax._files.load import load_sweep_file
+from lrsga_jax._cli.sweep_file import load_sweep_file
 from lrsga_jax._solve.solver import Limits
 from lrsga_jax._sweep.grid import checked_axes
 from lrsga_jax._sweep.job import build_job

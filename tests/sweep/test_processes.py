@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import lrsga_jax as lrsga
-from lrsga_jax._files.load import load_sweep_file
+from lrsga_jax._cli.sweep_file import load_sweep_file
 from lrsga_jax._sweep.store.header import SEALS
 from tests.processes import finish, snapshot, start
 
@@ -83,7 +83,7 @@ jax.distributed.initialize(sys.argv[3], 2, 1, cluster_detection_method="deactiva
 jax.devices()
 jax.distributed.shutdown()  # returns only once the command has left too
 import lrsga_jax as lrsga
-from lrsga_jax._files.load import load_sweep_file
+from lrsga_jax._cli.sweep_file import load_sweep_file
 from lrsga_jax._sweep.store.writers import Writers, ending_on_sigterm
 
 with ending_on_sigterm():
@@ -166,7 +166,7 @@ import pathlib, sys, jax
 jax.config.update("jax_enable_x64", True)
 import lrsga_jax as lrsga
 from lrsga_jax._sweep import engine
-from lrsga_jax._files.load import load_sweep_file
+from lrsga_jax._cli.sweep_file import load_sweep_file
 
 used, compiled = set(), engine.compiled_advance
 def spy(layout):

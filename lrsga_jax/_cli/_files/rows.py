@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from lrsga_jax._files.numbers import is_number
+from lrsga_jax._cli._files.numbers import is_number
 
 DELIMITERS = ";\t,| "
 _SAMPLE_ROWS, _SAMPLE_TEXT = 200, 10**5  # what decides the layout

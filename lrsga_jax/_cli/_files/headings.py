@@ -4,9 +4,9 @@ import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from lrsga_jax._files.indices import is_index_title
-from lrsga_jax._files.numbers import MISSING, WHOLE, is_number
-from lrsga_jax._files.rows import DELIMITERS, Row, split
+from lrsga_jax._cli._files.indices import is_index_title
+from lrsga_jax._cli._files.numbers import MISSING, WHOLE, is_number
+from lrsga_jax._cli._files.rows import DELIMITERS, Row, split
 
 _MOST_TITLES = 30
 _YEAR_LIKE = 100  # a start is not, by chance, a list of keys this large

@@ -9,7 +9,7 @@ import re
 from pathlib import Path
 from typing import TypeAlias
 
-from lrsga_jax._files.text import UNKNOWN, read_text
+from lrsga_jax._cli._files.text import UNKNOWN, read_text
 
 Style: TypeAlias = str | dict[str, object]
 _SMALLEST, _LARGEST = 1, 30  # inches: labels alone fill a smaller figure, and a larger number is in other units

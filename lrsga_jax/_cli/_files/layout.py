@@ -6,12 +6,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from lrsga_jax._files import indices
-from lrsga_jax._files.coordinates import Name, label, spellings
-from lrsga_jax._files.headings import as_headers, stacked
-from lrsga_jax._files.matching import Match, match, order_of_mention, sure_matches
-from lrsga_jax._files.rows import Row
-from lrsga_jax._files.text import UNKNOWN
+from lrsga_jax._cli._files import indices
+from lrsga_jax._cli._files.coordinates import Name, label, spellings
+from lrsga_jax._cli._files.headings import as_headers, stacked
+from lrsga_jax._cli._files.matching import Match, match, order_of_mention, sure_matches
+from lrsga_jax._cli._files.rows import Row
+from lrsga_jax._cli._files.text import UNKNOWN
 
 _MOST_SHOWN = 12
 _COLUMN = re.compile(r"\bcol(?:umn)?\W*(\d{1,9})", re.IGNORECASE)

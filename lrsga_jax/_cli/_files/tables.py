@@ -8,13 +8,13 @@ from pathlib import Path
 
 import numpy as np
 
-from lrsga_jax._files.coordinates import Name, label
-from lrsga_jax._files.headings import count_headings
-from lrsga_jax._files.layout import Layout, Table, columns_of
-from lrsga_jax._files.limits import check_starts
-from lrsga_jax._files.numbers import Numbers
-from lrsga_jax._files.rows import Row, delimiter_of, has_single_spaces, rows_of, sample_of
-from lrsga_jax._files.text import read_text
+from lrsga_jax._cli._files.coordinates import Name, label
+from lrsga_jax._cli._files.headings import count_headings
+from lrsga_jax._cli._files.layout import Layout, Table, columns_of
+from lrsga_jax._cli._files.limits import check_starts
+from lrsga_jax._cli._files.numbers import Numbers
+from lrsga_jax._cli._files.rows import Row, delimiter_of, has_single_spaces, rows_of, sample_of
+from lrsga_jax._cli._files.text import read_text
 
 _SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average|median|summe|gesamt|mittelwert):?", re.IGNORECASE)
 _FEWER = "Split the starts over several sweeps, or use fewer."

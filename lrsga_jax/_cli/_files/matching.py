@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable, Hashable, Sequence
 from typing import NamedTuple
 
-from lrsga_jax._files.numbers import is_number
+from lrsga_jax._cli._files.numbers import is_number
 
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp932", "gbk", "cp949", "big5", "mac_roman", "cp850")
 _UNIT = re.compile(r"(?<=\S)\s*[\[({](?![\d, ]+[\])}])[^\[\]{}]*[\])}]$")

@@ -3,9 +3,9 @@
 import re
 from collections.abc import Sequence
 
-from lrsga_jax._files.matching import words
-from lrsga_jax._files.numbers import MISSING, WHOLE, is_number
-from lrsga_jax._files.rows import Row
+from lrsga_jax._cli._files.matching import words
+from lrsga_jax._cli._files.numbers import MISSING, WHOLE, is_number
+from lrsga_jax._cli._files.rows import Row
 
 _DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d{2,4}([ T][\d:.+Z-]+)?")
 _INDEX_WORDS = {"index", "idx", "id", "unnamed", "row", "rowname", "rownames", "trial", "run", "no", "nr", "obs"}

@@ -8,8 +8,8 @@ from typing import Annotated, Any, Literal, Self
 import pydantic
 from pydantic import Discriminator, Field, FiniteFloat, Tag
 
+from lrsga_jax._cli._files.text import UNKNOWN, read_text
 from lrsga_jax._common.checks import suggestion
-from lrsga_jax._files.text import UNKNOWN, read_text
 
 _QUOTED_NUMBER = re.compile(r"[+-]?(\d+(_\d+)*\.?\d*|\.\d+)([eE][+-]?\d+)?", re.ASCII)
 

@@ -1,42 +1,44 @@
-"""Files in an output folder. A command replaces only what it made, and only if nobody has changed it."""
+"""Writing tables, figures and text into a user's folder without ever destroying the user's own work.
+
+A hidden ledger in the folder holds a digest of each file that we wrote. A file is replaced only if the ledger has its
+digest, which shows that we made it and that nobody has edited it since.
+"""
+
+from __future__ import annotations
 
 import contextlib
-import csv
 import hashlib
-import itertools
 import json
 import math
 from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from lrsga_jax._common.files import local_path, written_atomically
-from lrsga_jax._solve.result import Status
-from lrsga_jax._sweep.store.layout import Chunks
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _DPI = 200  # unless a style sets it
 _NO_DATE = {".pdf": {"CreationDate": None}, ".svg": {"Date": None}}
 _LEDGER = ".lrsga-files.json"
 
 
-def _digest(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
 class Output:
+    """A folder that is about to get the files `names`. If one of them is taken, it refuses before any work is done."""
+
     def __init__(self, folder: Path, names: Iterable[str]) -> None:
-        """Refuses at once, before any work, if one of the names is taken."""
         local_path(folder)
-        self.folder, self.written = folder, list[Path]()
+        self.folder = folder
+        self.written: list[Path] = []
         if folder.exists() and not folder.is_dir():
             raise ValueError(f"{folder} is a file. Name a folder for the output.")
         for name in names:
             self._check(name)
 
-    def _made(self) -> dict[str, list[str]]:
+    def _ledger(self) -> dict[str, list[str]]:
         """Read afresh, since other commands may write into the folder while this one computes."""
         try:
             return dict(json.loads((self.folder / _LEDGER).read_text("utf-8")))
@@ -45,60 +47,51 @@ class Output:
 
     def _check(self, name: str) -> None:
         path = self.folder / name
-        if path.is_symlink() or (
-            path.exists() and not (path.is_file() and _digest(path) in self._made().get(name, []))
-        ):
+        is_ours = path.is_file() and _digest(path) in self._ledger().get(name, [])
+        if path.is_symlink() or (path.exists() and not is_ours):
             raise ValueError(f"{path} was not made by lrsga, or has been changed since. Move it, or write elsewhere.")
 
     @contextlib.contextmanager
     def file(self, name: str) -> Iterator[Path]:
+        """Gives a draft to write, which then becomes the file of that name."""
         self._check(name)
         self.folder.mkdir(parents=True, exist_ok=True)
         with written_atomically(self.folder / name) as draft:
             yield draft
             # The ledger goes first and keeps the old digests, so a kill in between disowns no file.
-            made = self._made()
-            made[name] = [*made.get(name, [])[-3:], _digest(draft)]
-            with written_atomically(self.folder / _LEDGER) as ledger:
-                ledger.write_text(json.dumps(made), "utf-8")
+            ledger = self._ledger()
+            ledger[name] = [*ledger.get(name, [])[-3:], _digest(draft)]
+            with written_atomically(self.folder / _LEDGER) as path:
+                path.write_text(json.dumps(ledger), "utf-8")
         self.written.append(self.folder / name)
+
+    def text(self, name: str, text: str) -> None:
+        with self.file(name) as path:
+            path.write_text(text, "utf-8")
 
     def figure(self, stem: str, figure: Any) -> None:
         for name in figure_files(stem):
             with self.file(name) as path:
                 save_figure(figure, path)
 
-    def table(self, name: str, header: Iterable[str], rows: Iterable[Iterable[Any]]) -> None:
+    def table(self, name: str, frames: Iterable[pd.DataFrame], missing: str = "") -> None:
+        """A CSV file of the frames' rows, without their index. A table too large for memory comes as many frames."""
         with self.file(name) as path, path.open("w", newline="", encoding="utf-8") as file:
-            writer = csv.writer(file)
-            writer.writerow(map(_cell, header))
-            writer.writerows(map(_cell, row) for row in rows)
-
-    def sweep_table(self, name: str, runs: Any) -> None:
-        """One row a run, read block by block, so that a large store fits in memory."""
-        dims = runs.status.dims
-        # The variables that take several columns come last.
-        names = sorted(runs.drop_vars("status").data_vars, key=lambda key: runs[key].ndim)
-        header = [*dims, "status"]
-        for key in names:
-            header += [key] if runs[key].dims == dims else [f"{key}_{j}" for j in runs[runs[key].dims[-1]].values]
-        blocks = Chunks.of_about(2**18 // len(header), runs.status.shape)
-
-        def rows() -> Iterator[list[Any]]:
-            for block in range(len(blocks)):
-                part = runs.isel(dict(zip(dims, blocks.region(block), strict=True)))
-                labels = np.meshgrid(*(part[dim].values for dim in dims), indexing="ij")
-                status = np.array([member.name for member in Status])[part.status.values]
-                columns = [*labels, status, *(part[key].values for key in names)]
-                for cells in zip(*(column.reshape(status.size, -1).tolist() for column in columns), strict=True):
-                    yield [*itertools.chain(*cells)]
-
-        self.table(name, header, rows())
+            for frame in frames:
+                safe = frame.rename(columns=_as_text)
+                for column in safe.select_dtypes(exclude="number"):
+                    safe[column] = np.frompyfunc(_as_text, 1, 1)(safe[column].to_numpy(object))  # `map` makes 1 a 1.0
+                safe.to_csv(file, header=file.tell() == 0, index=False, na_rep=missing, lineterminator="\r\n")
 
 
-def _cell(value: Any) -> Any:
-    # A spreadsheet would run such text as a formula.
-    return f"'{value}" if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def _as_text(cell: Any) -> Any:
+    """A spreadsheet would run text that starts with one of these signs as a formula."""
+    return f"'{cell}" if isinstance(cell, str) and cell.startswith(tuple("=+-@\t\r")) else cell
 
 
 def figure_files(*stems: str) -> list[str]:

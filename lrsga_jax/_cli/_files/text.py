@@ -3,7 +3,7 @@
 import codecs
 from pathlib import Path
 
-from lrsga_jax._files.limits import MOST_TEXT, check_memory
+from lrsga_jax._cli._files.limits import MOST_TEXT, check_memory
 
 UNKNOWN = "\ufffd"  # stands for each byte of a legacy code page, which is not guessed
 _COPIES = 6  # of a text, while it is decoded

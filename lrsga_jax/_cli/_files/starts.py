@@ -5,10 +5,10 @@ from pathlib import Path
 
 import numpy as np
 
-from lrsga_jax._files.coordinates import names_of
-from lrsga_jax._files.limits import check_starts
-from lrsga_jax._files.schema import Plane, Random, Starts
-from lrsga_jax._files.tables import read_starts
+from lrsga_jax._cli._files.coordinates import names_of
+from lrsga_jax._cli._files.limits import check_starts
+from lrsga_jax._cli._files.schema import Plane, Random, Starts
+from lrsga_jax._cli._files.tables import read_starts
 from lrsga_jax._game.players import Players
 
 

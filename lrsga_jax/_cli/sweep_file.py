@@ -9,14 +9,15 @@ from typing import Any
 
 import numpy as np
 
+from lrsga_jax._cli._files.schema import Range, Source
+from lrsga_jax._cli._files.starts import generated_count, make_starts
+from lrsga_jax._cli.games import GAMES, as_game
 from lrsga_jax._common.checks import MOST_VALUES, suggestion, whole_number
+from lrsga_jax._common.names import as_known, find, find_function
 from lrsga_jax._common.signatures import for_method, keywords, taking
-from lrsga_jax._files.names import GAMES, as_game, as_known, find, find_function, find_method
-from lrsga_jax._files.schema import Range, Source
-from lrsga_jax._files.starts import generated_count, make_starts
 from lrsga_jax._game.game import has_samples
 from lrsga_jax._game.players import Players
-from lrsga_jax._optimizers.catalogue import METHODS
+from lrsga_jax._optimizers.by_name import METHODS, find_method
 from lrsga_jax._sweep.curve import MOST_RECORDS, Record
 from lrsga_jax._sweep.grid import Axis, check_run_count, checked_seeds
 

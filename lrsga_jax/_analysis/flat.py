@@ -24,6 +24,8 @@ from lrsga_jax._solve.stationarity import Stationarity, own_sizes, stationarity
 
 LARGEST_DENSE = 2000
 
+Function = Callable[[np.ndarray], np.ndarray]  # F, or a residual
+_PROBES = 3  # each goes both ways, so that a variable on its bound moves too
 FlatFn = Callable[..., jax.Array]  # of a problem and flat vectors
 
 
@@ -123,3 +125,35 @@ class FlatProblem:
 
     def jacobian(self, x: np.ndarray) -> Operator:
         return self.operator(_jacobian, x, _jacobian_transposed)
+
+
+def _lengths(flat: FlatProblem, x: np.ndarray) -> np.ndarray:
+    """Of a probe. They are generous, since a variable's own scale is only guessed."""
+    return flat.players.epsilon ** (1 / 3) * np.maximum(1, np.abs(x))
+
+
+def largest_slope(flat: FlatProblem, function: Function, x: np.ndarray) -> float:
+    """About the 2-norm of the function's Jacobian, by the power method."""
+    value, largest = function(x), 0.0
+    direction = np.random.RandomState(0).standard_normal(len(x))
+    for sign in (1, -1) * _PROBES:
+        move = flat.project(x + sign * _lengths(flat, x) * direction / np.abs(direction).max()) - x
+        change = function(flat.project(x + move)) - value
+        if move.any() and change.any() and np.isfinite(change).all():
+            largest, direction = max(largest, float(np.linalg.norm(change) / np.linalg.norm(move))), change
+    return largest
+
+
+def row_slopes(flat: FlatProblem, function: Function, x: np.ndarray) -> np.ndarray:
+    """Roughly the largest slope of each of the function's entries."""
+    value, lengths = function(x), _lengths(flat, x)
+    moves = np.random.RandomState(0).standard_normal((_PROBES, len(x))) * lengths
+    changes = [function(flat.project(x + sign * move)) - value for move in moves for sign in (1, -1)]
+    return np.abs(changes).max(0) / lengths.min()
+
+
+def projection_and_gradient(problem: Problem, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """P(x) and F there, which is NaN where the game is undefined."""
+    players = problem.players
+    w = problem.project(players.unflatten(x))
+    return players.flatten(w), jnp.where(problem.is_defined(w), players.flatten(problem.gradient(w)), jnp.nan)

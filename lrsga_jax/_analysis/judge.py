@@ -5,12 +5,12 @@ import functools
 import jax
 import numpy as np
 
-from lrsga_jax._analysis.diagnosis import local_verdicts
+from lrsga_jax._analysis.diagnose import local_verdicts
 from lrsga_jax._analysis.flat import FlatProblem
+from lrsga_jax._analysis.region import variable_sizes
 from lrsga_jax._analysis.replies import replies_to
 from lrsga_jax._analysis.replies.problem import OwnProblem
 from lrsga_jax._analysis.replies.search import LOSS_ROUNDING
-from lrsga_jax._analysis.steepness import variable_sizes
 from lrsga_jax._game.game import Game, has_losses, loss_of
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._jaxpr.program import NO_DERIVATIVE

@@ -9,8 +9,7 @@ import numpy as np
 import optax
 
 from lrsga_jax import games
-from lrsga_jax._analysis.diagnosis import diagnose
-from lrsga_jax._analysis.diagnosis.report import Diagnosis
+from lrsga_jax._analysis.diagnose import Diagnosis, diagnose
 from lrsga_jax._optimizers.dense import random_mixed_blocks
 from lrsga_jax._optimizers.multi_lrsga import multi_lrsga
 from lrsga_jax._solve import solve

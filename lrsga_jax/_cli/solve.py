@@ -10,8 +10,7 @@ from typing import Annotated, Any
 import numpy as np
 import typer
 
-from lrsga_jax._analysis.diagnosis import diagnose
-from lrsga_jax._analysis.diagnosis.report import Diagnosis
+from lrsga_jax._analysis.diagnose import Diagnosis, diagnose
 from lrsga_jax._analysis.equilibria import equilibria
 from lrsga_jax._analysis.replies import best_responses
 from lrsga_jax._cli.common import PrecisionOption, say, show_table, use_precision

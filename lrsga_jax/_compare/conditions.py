@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrsga_jax._analysis.flat import FlatProblem
-from lrsga_jax._analysis.steepness import largest_slope
+from lrsga_jax._analysis.flat import FlatProblem, largest_slope
 from lrsga_jax._common.checks import has_float64
 from lrsga_jax._compare.runner import Runner
 from lrsga_jax._game.game import Game

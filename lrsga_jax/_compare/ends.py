@@ -5,8 +5,8 @@ import functools
 
 import numpy as np
 
+from lrsga_jax._analysis.flat import row_slopes
 from lrsga_jax._analysis.judge import Judge, distances
-from lrsga_jax._analysis.steepness import row_slopes
 from lrsga_jax._compare.conditions import SCOUT_STEPS, Conditions
 from lrsga_jax._game.game import has_constraints
 from lrsga_jax._jaxpr.program import NO_DERIVATIVE

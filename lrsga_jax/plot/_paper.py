@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-from lrsga_jax._analysis.diagnosis.report import Diagnosis
+from lrsga_jax._analysis.diagnose import Diagnosis
 from lrsga_jax._solve.result import Solution
 from lrsga_jax._solve.trace import flat_trace
 from lrsga_jax.plot import _style

@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import QuadMesh
 from matplotlib.lines import Line2D
 
-from lrsga_jax._analysis.diagnosis.report import Diagnosis
+from lrsga_jax._analysis.diagnose import Diagnosis
 from lrsga_jax.plot import _style
 from lrsga_jax.plot._cells import Cells, named_sweeps, summarise
 from lrsga_jax.plot._colouring import SCALE_KEYWORDS, colouring_of, tick_like

@@ -7,7 +7,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 from matplotlib.typing import LineStyleType
 
-from lrsga_jax._analysis.diagnosis.report import Diagnosis
+from lrsga_jax._analysis.diagnose import Diagnosis
 from lrsga_jax._solve.result import Status
 from lrsga_jax.plot import _style
 from lrsga_jax.plot._cells import Cells

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from lrsga_jax._analysis.flat import projection_and_gradient
 from lrsga_jax._analysis.region import Region
-from lrsga_jax._analysis.steepness import projection_and_gradient
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._jaxpr.batches import Batched
 

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lrsga_jax._analysis.region import sizes_by_ladder, variable_sizes
 from lrsga_jax._analysis.replies.own_game import Chosen, OwnGame, Start, terms
 from lrsga_jax._analysis.replies.view import PADDING, Layout, Others, View, has_many, traced
-from lrsga_jax._analysis.steepness import sizes_by_ladder, variable_sizes
 from lrsga_jax._game.game import Game
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._jaxpr.batches import Batched

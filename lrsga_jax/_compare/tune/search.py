@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from lrsga_jax._analysis.steepness import largest_slope
+from lrsga_jax._analysis.flat import largest_slope
 from lrsga_jax._compare.tune.trials import NOT_NASH, Trial, Trials
 from lrsga_jax._solve.result import Status
 

@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import optax
 
-from lrsga_jax._analysis.flat import FlatProblem
+from lrsga_jax._analysis.flat import FlatProblem, largest_slope, row_slopes
 from lrsga_jax._analysis.judge import Judge, distances
-from lrsga_jax._analysis.steepness import largest_slope, row_slopes
 from lrsga_jax._game.game import Game
 from lrsga_jax._jaxpr.batching import Form
 from lrsga_jax._optimizers.field import on_natural_residual

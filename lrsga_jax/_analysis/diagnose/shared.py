@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lrsga_jax._analysis import spectra
-from lrsga_jax._analysis.diagnosis.local import LocalGame
+from lrsga_jax._analysis.diagnose.local import LocalGame
 from lrsga_jax._analysis.flat import FlatProblem
 from lrsga_jax._game.constraints import SHARED
 from lrsga_jax._game.game import Game, constraint_values, replaced

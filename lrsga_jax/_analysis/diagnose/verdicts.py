@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lrsga_jax._analysis import spectra
-from lrsga_jax._analysis.diagnosis.local import LocalGame
+from lrsga_jax._analysis.diagnose.local import LocalGame
 from lrsga_jax._analysis.flat import LARGEST_DENSE
 from lrsga_jax._analysis.spectra import Operator
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from lrsga_jax._analysis.diagnosis.local import LocalGame
-from lrsga_jax._analysis.diagnosis.verdicts import Verdict
+from lrsga_jax._analysis.diagnose.local import LocalGame
+from lrsga_jax._analysis.diagnose.verdicts import Verdict
 from lrsga_jax._optimizers.implicit.control import FAINT
 from lrsga_jax._solve.solver import DEFAULT_TOL
 

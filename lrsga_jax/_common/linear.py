@@ -11,7 +11,6 @@ import numpy as np
 from lrsga_jax._common.checks import PyTree
 
 VectorFn: TypeAlias = Callable[[jax.Array], jax.Array]
-_Carry: TypeAlias = tuple[jax.Array, jax.Array, jax.Array, jax.Array]
 
 BATCH_NUMBERS = 2**22
 RESTART = 40  # iterations in a cycle of GMRES
@@ -99,7 +98,8 @@ class Inverse(NamedTuple):
             column = jax.lax.dynamic_index_in_dim(table, k, 1, keepdims=False)
             candidates = jnp.where(places >= k, jnp.abs(column), -1)
             best = jnp.where(candidates == candidates.max(), places, size).min()
-            is_best, is_current = (places == best)[:, None], (places == k)[:, None]
+            is_best = (places == best)[:, None]
+            is_current = (places == k)[:, None]
             pivot_row = jnp.where(is_best, table, 0).sum(0, keepdims=True)
             pivot = jax.lax.dynamic_index_in_dim(pivot_row, k, 1)
             swapped = jnp.where(is_best, jax.lax.dynamic_index_in_dim(table, k, 0), table)
@@ -131,6 +131,22 @@ def diagonal(matrix: jax.Array) -> jax.Array:
     return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
+class _Arnoldi(NamedTuple):
+    """A cycle of GMRES so far."""
+
+    k: jax.Array  # its steps
+    basis: jax.Array  # orthonormal rows
+    triangle: jax.Array  # what the rotations make of the Hessenberg matrix
+    rotations: jax.Array  # their product
+
+
+class _Restart(NamedTuple):
+    cycles: jax.Array
+    x: jax.Array
+    residual: jax.Array
+    last_length: jax.Array  # of the residual before the last cycle
+
+
 def gmres(operator: VectorFn, target: jax.Array, *, tol: float, needed: float, cycles: int = 250) -> jax.Array:
     """Solve `operator(x) = target` to a relative residual of `tol`. Gives NaN if the cycles do not reach `needed`.
 
@@ -141,44 +157,47 @@ def gmres(operator: VectorFn, target: jax.Array, *, tol: float, needed: float, c
     size = min(RESTART, len(target))
     goal = tol * norm(target)
 
-    def extend(carry: _Carry) -> _Carry:
-        """One Arnoldi step. `rotations` turns the Hessenberg matrix into `triangle`."""
-        k, basis, triangle, rotations = carry
-        vector, column = operator(basis[k]), jnp.zeros(size + 1, target.dtype)
+    def extend(arnoldi: _Arnoldi) -> _Arnoldi:
+        k, basis, triangle, rotations = arnoldi
+        vector = operator(basis[k])
+        column = jnp.zeros(size + 1, target.dtype)
         for _ in range(2):  # once is not orthogonal enough
             overlaps = matmul(basis, vector)
-            vector, column = vector - matmul(overlaps, basis), column + overlaps
-        rest, column = norm(vector), matmul(rotations, column)
+            vector -= matmul(overlaps, basis)
+            column += overlaps
+        rest = norm(vector)
+        column = matmul(rotations, column)
         length = jnp.hypot(column[k], rest)
-        cosine, sine = jnp.where(length > 0, column[k] / length, 0), jnp.where(length > 0, rest / length, 1)
-        upper, lower = rotations[k], rotations[k + 1]
-        return (
+        cosine = jnp.where(length > 0, column[k] / length, 0)
+        sine = jnp.where(length > 0, rest / length, 1)
+        upper = rotations[k]
+        lower = rotations[k + 1]
+        return _Arnoldi(
             k + 1,
             basis.at[k + 1].set(vector / jnp.where(rest > 0, rest, 1)),
             triangle.at[:, k].set(column.at[k].set(jnp.where(length > 0, length, 1))[:size]),
             rotations.at[k].set(cosine * upper + sine * lower).at[k + 1].set(cosine * lower - sine * upper),
         )
 
-    def cycle(carry: _Carry) -> _Carry:
-        done, x, residual, _ = carry
-        length, identity = norm(residual), jnp.eye(size + 1, dtype=target.dtype)
-        basis = jnp.zeros((size + 1, len(target)), target.dtype).at[0].set(residual / length)
+    def cycle(now: _Restart) -> _Restart:
+        length = norm(now.residual)
+        identity = jnp.eye(size + 1, dtype=target.dtype)
+        basis = jnp.zeros((size + 1, len(target)), target.dtype).at[0].set(now.residual / length)
         k, basis, triangle, rotations = jax.lax.while_loop(
-            lambda c: (c[0] < size) & (length * jnp.abs(c[3][c[0], 0]) > goal),
+            lambda arnoldi: (arnoldi.k < size) & (length * jnp.abs(arnoldi.rotations[arnoldi.k, 0]) > goal),
             extend,
-            (jnp.zeros((), jnp.int32), basis, identity[:size, :size], identity),
+            _Arnoldi(jnp.int32(0), basis, identity[:size, :size], identity),
         )
         reached = jnp.where(jnp.arange(size, dtype=k.dtype) < k, length * rotations[:size, 0], 0)
-        x = x + matmul(jax.scipy.linalg.solve_triangular(triangle, reached), basis[:size])
-        return done + 1, x, target - operator(x), length
+        x = now.x + matmul(jax.scipy.linalg.solve_triangular(triangle, reached), basis[:size])
+        return _Restart(now.cycles + 1, x, target - operator(x), length)
 
-    def goes_on(carry: _Carry) -> jax.Array:
-        done, _, residual, before = carry
-        length = norm(residual)
+    def goes_on(now: _Restart) -> jax.Array:
+        length = norm(now.residual)
         # A cycle that gained so little that all of them together would not do is a sign to give up.
-        has_hope = (length < before) & (length * (length / before) ** cycles <= needed * norm(target))
-        return (done < cycles) & (length > goal) & has_hope
+        has_hope = (length < now.last_length) & (length * (length / now.last_length) ** cycles <= needed * norm(target))
+        return (now.cycles < cycles) & (length > goal) & has_hope
 
-    start = jnp.zeros((), jnp.int32), jnp.zeros_like(target), target, jnp.full_like(goal, jnp.inf)
-    _, x, residual, _ = jax.lax.while_loop(goes_on, cycle, start)
-    return jnp.where(norm(residual) <= needed * norm(target), x, jnp.nan)
+    start = _Restart(jnp.int32(0), jnp.zeros_like(target), target, jnp.full_like(goal, jnp.inf))
+    end = jax.lax.while_loop(goes_on, cycle, start)
+    return jnp.where(norm(end.residual) <= needed * norm(target), end.x, jnp.nan)

@@ -36,11 +36,10 @@ from lrsga_jax._game.game import (
 )
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._game.slopes import checked_slopes, exact_slopes
-from lrsga_jax._jaxpr import literals
 from lrsga_jax._jaxpr.cache import Compiled
 from lrsga_jax._jaxpr.code import IsFree
 from lrsga_jax._jaxpr.derivatives import Derivative, derivative_of, does_more_than_clip
-from lrsga_jax._jaxpr.program import Program
+from lrsga_jax._jaxpr.program import Program, every_number
 from lrsga_jax._jaxpr.stop_gradient import without_stop_gradient
 
 # A breach counts from this share of the size of w, or in float32 from ε^0.6. Both are fitted.
@@ -51,7 +50,7 @@ _INFEASIBLE_WITHIN = 30  # sizes of w, within which the constraints must be show
 def free_numbers(game: Game) -> IsFree | None:
     """Which literals of the game's traces are inputs: all, if some may come from plain floats in its args."""
     leaves = (leaf for leaf in jax.tree.leaves(game.args) if isinstance(leaf, float | np.floating | np.ndarray))
-    return literals.every_number if any(np.ndim(leaf) == 0 for leaf in leaves) else None
+    return every_number if any(np.ndim(leaf) == 0 for leaf in leaves) else None
 
 
 @jax.tree_util.register_dataclass

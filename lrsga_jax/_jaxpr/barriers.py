@@ -32,11 +32,6 @@ def computed_once(tree: PyTree, values: PyTree) -> PyTree:
     return jax.tree.map(lambda x: x / jnp.where(never, jax.lax.stop_gradient(x), 1), tree)
 
 
-def rewritten(tree: PyTree) -> PyTree:
-    """The same floats. A choice that may keep an array as it is becomes a masked store, which is slow on AMD's AVX2."""
-    return jax.tree.map(lambda x: jnp.copysign(x, x), tree)
-
-
 def start_of_sum(dtype: jax.typing.DTypeLike) -> jax.Array:
     """A zero that XLA does not drop. Its own sums start from +0, so −0 + −0 is +0 there, and `arctan2` can tell."""
     return jax.lax.optimization_barrier(jnp.zeros((), dtype))

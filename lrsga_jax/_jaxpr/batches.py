@@ -14,8 +14,10 @@ from lrsga_jax._jaxpr.derivatives import largest_array, operations
 from lrsga_jax._jaxpr.equations import can_be_vmapped, is_plain
 from lrsga_jax._jaxpr.program import Program
 
-_BLOCK_NUMBERS, _BLOCK_ROWS = 2**12, 256
-_LANES, _CHEAP = 16, 2**12  # rows that a CPU takes together, if the user's code has at most so many operations
+_BLOCK_NUMBERS = 2**12  # in the rows of one call
+_BLOCK_ROWS = 256
+_LANES = 16  # rows that a CPU takes together, if the user's code is cheap
+_CHEAP = 2**12  # operations
 _DEVICE_BLOCK = 64  # times as large, on an accelerator
 _SIDE_BY_SIDE = 2**24  # numbers in the largest array of a batch
 
@@ -69,30 +71,33 @@ class Batched:
     """
 
     def __init__(self, function: Callable[[Any, Any], Any], dtype: Any) -> None:
-        self.function, self.dtype, self.evaluations = Static(function), dtype, 0
+        self.function = Static(function)
+        self.dtype = dtype  # in which it gets floats
+        self.evaluations = 0  # the rows so far
 
-    def _dtype_for(self, array: Any) -> Any:
-        return array.dtype if array.dtype.kind in "iu" else self.dtype
+    def _block(self, rows: np.ndarray, first: int, count: int, size: int) -> np.ndarray:
+        """So many rows from `first` on, padded to `size`."""
+        block = np.zeros((size, *rows.shape[1:]), rows.dtype if rows.dtype.kind in "iu" else self.dtype)
+        with np.errstate(over="ignore"):
+            block[:count] = rows[first : first + count]
+        block[count:] = block[count - 1]
+        return block
 
     def __call__(self, shared: Any, rows: Any, one_a_call: bool = False) -> Any:
         """`one_a_call` is for rows that may each take long on a CPU, since Python sees Ctrl-C only between calls."""
-        total, parts = len(jax.tree.leaves(rows)[0]), []
+        total = len(jax.tree.leaves(rows)[0])
         self.evaluations += total
         width = sum(math.prod(array.shape[1:]) for array in jax.tree.leaves(rows))
         size = min(2 ** int(math.log2(max(_BLOCK_NUMBERS // width, 1))), _BLOCK_ROWS)
         most = 1 if one_a_call and not _is_cheap(shared) else size
         if accelerated := is_accelerated():
             most = size = size * _DEVICE_BLOCK
-        for first in range(0, max(total, 1), most):
+
+        def results_from(first: int) -> Any:
             count = min(most, total - first)
+            blocks = jax.tree.map(lambda array: self._block(array, first, count, size), rows)
+            found = _over_rows(self.function, Static(accelerated), shared, blocks, count)
+            return jax.tree.map(lambda block: np.asarray(block)[:count], found)
 
-            def padded(array: np.ndarray, first: int = first, count: int = count) -> np.ndarray:
-                block = np.zeros((size, *array.shape[1:]), self._dtype_for(array))
-                with np.errstate(over="ignore"):
-                    block[:count] = array[first : first + count]
-                block[count:] = block[count - 1]
-                return block
-
-            found = _over_rows(self.function, Static(accelerated), shared, jax.tree.map(padded, rows), count)
-            parts.append(jax.tree.map(lambda block, count=count: np.asarray(block)[:count], found))
+        parts = map(results_from, range(0, max(total, 1), most))
         return jax.tree.map(lambda *blocks: np.concatenate(blocks, dtype=float), *parts)

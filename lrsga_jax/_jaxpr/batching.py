@@ -17,6 +17,7 @@ from jax.extend import core
 
 from lrsga_jax._common.checks import PyTree
 from lrsga_jax._jaxpr import equations
+from lrsga_jax._jaxpr.interpreter import where_leading
 from lrsga_jax._jaxpr.lanes import evaluate_lanes
 
 # From so many numbers in one array, a CPU gains little from a batch, whose every lane would hold such an array.
@@ -82,9 +83,9 @@ def over_lanes(
     elif equations.is_plain(closed.jaxpr):
         results = jax.vmap(flat_function)(*leaves)
     else:
-        parked = [_where(live, leaf, leaf[live.argmax()][None]) for leaf in leaves]
+        parked = where_leading(live, leaves, [leaf[live.argmax()][None] for leaf in leaves])
         found = if_wanted(live.any(), lambda: jax.vmap(flat_function)(*parked))
-        results = [_where(live, new, old) for new, old in zip(found, jax.vmap(idle)(*leaves), strict=True)]
+        results = where_leading(live, found, jax.vmap(idle)(*leaves))
     return jax.tree.structure(shapes).unflatten(results)
 
 
@@ -99,7 +100,3 @@ def if_wanted(wanted: jax.Array, compute: Callable[[], _Tree]) -> _Tree:
 
 def _moved(tree: _Tree, source: int, destination: int) -> _Tree:
     return jax.tree.map(lambda x: jnp.moveaxis(x, source, destination), tree)
-
-
-def _where(live: jax.Array, new: jax.Array, old: jax.Array) -> jax.Array:
-    return jnp.where(jnp.expand_dims(live, range(1, new.ndim)), new, old)

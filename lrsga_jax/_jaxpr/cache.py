@@ -12,7 +12,7 @@ from typing import Generic, TypeVar
 import jax
 
 from lrsga_jax._common.checks import PyTree, is_traced, local_devices
-from lrsga_jax._jaxpr.program import Program, full_precision
+from lrsga_jax._jaxpr.program import full_precision
 
 MOST_KEPT = 64
 # Never level 0. XLA computes a value again for each of its readers, and at that level LLVM fuses a product and a sum
@@ -73,8 +73,3 @@ def known_options(options: tuple[tuple[str, int], ...]) -> tuple[tuple[str, int]
         return True
 
     return tuple(filter(is_known, options))
-
-
-@Compiled
-def call(program: Program, *args: PyTree) -> PyTree:
-    return program(*args)

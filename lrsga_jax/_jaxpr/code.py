@@ -80,7 +80,8 @@ class _Walk:
         context = None
         for equation in jaxpr.eqns:
             if equation.ctx is not context:
-                context, settings = equation.ctx, repr(equation.ctx)
+                context = equation.ctx
+                settings = repr(context)
             yield settings
             for place, atom in enumerate(equation.invars):
                 if is_free and isinstance(atom, core.Literal) and _is_float(atom) and is_free(equation, place):

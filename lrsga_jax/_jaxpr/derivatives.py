@@ -2,16 +2,16 @@
 
 import enum
 import functools
-import math
-from collections.abc import Iterator
 from pathlib import Path
 
 import jax
 import optax
 from jax.extend import core
 
+from lrsga_jax._jaxpr import equations
 from lrsga_jax._jaxpr.code import Code
-from lrsga_jax._jaxpr.equations import CALLS, KNOWN, inner_jaxprs
+from lrsga_jax._jaxpr.equations import CALLS, KNOWN, called, inner_jaxprs, walk
+from lrsga_jax._jaxpr.interpreter import Trace, interpret
 from lrsga_jax._jaxpr.program import NO_DERIVATIVE, Program
 
 _TRUSTED_FOLDERS = tuple(Path(module.__file__ or "").parent for module in (jax, optax))
@@ -52,13 +52,6 @@ class Derivative(enum.IntEnum):
     CERTAIN = 2
 
 
-def all_equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in inner_jaxprs(equation):
-            yield from all_equations(inner)
-
-
 def derivative_of(program: Program) -> Derivative:
     """In its arguments, in forward mode, and for several directions at once."""
     return _derivative_of(program.code, len(program.constants))
@@ -66,7 +59,7 @@ def derivative_of(program: Program) -> Derivative:
 
 @functools.lru_cache(maxsize=_KEPT)
 def _derivative_of(code: Code, constants: int) -> Derivative:
-    if code.has_rules or any(equation.primitive.name in _PARTIAL for equation in all_equations(code.jaxpr)):
+    if code.has_rules or any(equation.primitive.name in _PARTIAL for equation in walk(code.jaxpr)):
         types = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in code.jaxpr.invars]
         try:
             traced = jax.make_jaxpr(functools.partial(_pushed_forward, code.jaxpr))(
@@ -74,9 +67,9 @@ def _derivative_of(code: Code, constants: int) -> Derivative:
             )
         except NO_DERIVATIVE:
             return Derivative.NONE
-        if any(one.primitive.name == "custom_lin" for one in all_equations(traced.jaxpr)):  # reverse mode only
+        if any(one.primitive.name == "custom_lin" for one in walk(traced.jaxpr)):  # reverse mode only
             return Derivative.NONE
-    return Derivative.DOUBTFUL if any(map(is_doubtful, all_equations(code.jaxpr))) else Derivative.CERTAIN
+    return Derivative.DOUBTFUL if any(map(is_doubtful, walk(code.jaxpr))) else Derivative.CERTAIN
 
 
 def _pushed_forward(jaxpr: core.Jaxpr, constants: list[jax.Array], inputs: list[jax.Array]) -> list[jax.Array]:
@@ -93,7 +86,7 @@ def is_doubtful(equation: core.JaxprEqn) -> bool:
     if name.startswith("custom_jvp"):
         return not is_library_rule(equation)
     if name in ("while", "scan"):  # a search such as bisection has a derivative, but not that of what it finds
-        inside = (inner for jaxpr in inner_jaxprs(equation) for inner in all_equations(jaxpr))
+        inside = (inner for jaxpr in inner_jaxprs(equation) for inner in walk(jaxpr))
         return any(one.primitive.name in _COMPARISONS and _reads_floats(one) for one in inside)
     return name == "stop_gradient" or name not in KNOWN
 
@@ -107,45 +100,25 @@ def _reads_floats(equation: core.JaxprEqn) -> bool:
     return jax.dtypes.issubdtype(equation.invars[0].aval.dtype, jax.numpy.floating)
 
 
-@functools.lru_cache(maxsize=_KEPT)
-def largest_array(code: Code) -> int:
-    """The numbers in the largest array that it computes."""
-    return max((getattr(x.aval, "size", 0) for one in all_equations(code.jaxpr) for x in one.outvars), default=1)
-
-
-@functools.lru_cache(maxsize=_KEPT)
-def operations(code: Code) -> float:
-    """Roughly. A loop with no fixed length counts as endless."""
-
-    def of(jaxpr: core.Jaxpr) -> float:
-        total = 0.0
-        for equation in jaxpr.eqns:
-            turns = math.inf if equation.primitive.name == "while" else equation.params.get("length", 1)
-            sizes = (getattr(x.aval, "size", 1) for x in (*equation.invars, *equation.outvars))
-            total += max(sizes, default=1) + turns * sum(map(of, inner_jaxprs(equation)))
-        return total
-
-    return of(code.jaxpr)
+# Equal code is walked once, which counts in a warm `solve`.
+largest_array = functools.lru_cache(_KEPT)(lambda code: equations.largest_array(code.jaxpr))
+operations = functools.lru_cache(_KEPT)(lambda code: equations.operations(code.jaxpr))
 
 
 def does_more_than_clip(program: Program) -> tuple[bool, ...]:
     """For each leaf of the result, whether more has been done to the arguments than taking minima and maxima."""
-    jaxpr, constants = program.code.jaxpr, len(program.constants)
-    states = [None] * constants + [False] * (len(jaxpr.invars) - constants)
-    return tuple(state is not False for state in _mixing(jaxpr, states))
 
-
-def _mixing(jaxpr: core.Jaxpr, inputs: list[bool | None]) -> list[bool | None]:
-    """Of each value: `None` if it does not depend on the arguments, and else whether it is more than a clipped one."""
-    states = dict(zip(map(id, jaxpr.invars), inputs, strict=True))
-    for equation in jaxpr.eqns:
-        given, name = [states.get(id(x)) for x in equation.invars], equation.primitive.name
-        if all(state is None for state in given):
-            continue
+    # The value that flows is `None` if it does not depend on the arguments, and else whether it is more than clipped.
+    def apply(equation: core.JaxprEqn, given: list[bool | None]) -> list[bool | None]:
+        name = equation.primitive.name
         if name in CALLS:
-            results = _mixing(inner_jaxprs(equation)[0], given)
-        else:
-            is_clipped = name in _CLIPPING and given.count(False) == 1 and True not in given
-            results = [not is_clipped] * len(equation.outvars)
-        states.update(zip(map(id, equation.outvars), results, strict=True))
-    return [states.get(id(x)) for x in jaxpr.outvars]
+            return follow(*called(equation, given))
+        is_clipped = name in _CLIPPING and given.count(False) == 1 and True not in given
+        return [None if set(given) <= {None} else not is_clipped] * len(equation.outvars)
+
+    def follow(trace: Trace, inputs: list[bool | None]) -> list[bool | None]:
+        return interpret(trace, inputs, apply, lambda *_: None)
+
+    constants = len(program.constants)
+    inputs = [None] * constants + [False] * (len(program.code.jaxpr.invars) - constants)
+    return tuple(state is not False for state in follow(program.code.jaxpr, inputs))

@@ -17,6 +17,7 @@ from jax.extend import core
 from lrsga_jax._common.checks import PyTree
 from lrsga_jax._jaxpr import equations
 from lrsga_jax._jaxpr.barriers import start_of_sum
+from lrsga_jax._jaxpr.interpreter import Trace, interpret
 
 _ELEMENTWISE = equations.ELEMENTWISE | {"bitcast_convert_type"}
 _IDENTITIES = ("copy", "stop_gradient", "name", "stage", "optimization_barrier", equations.MARK)
@@ -53,7 +54,8 @@ class Split:
     """An array as its scalars. Under `vmap`, each is an array over the batch."""
 
     def __init__(self, scalars: Sequence[jax.Array], like: jax.ShapeDtypeStruct) -> None:
-        self.scalars, self.like = list(scalars), like
+        self.scalars = list(scalars)
+        self.like = like
 
     @property
     def entries(self) -> Entries:
@@ -122,30 +124,29 @@ class _Rewriter:
         if self.left < 0:
             raise Unsuited("it is too large")
 
-    def run(self, closed: core.ClosedJaxpr, inputs: Sequence[Entries]) -> list[Entries]:
-        jaxpr: core.Jaxpr = getattr(closed, "jaxpr", closed)  # type: ignore[arg-type]
-        values = dict(zip(jaxpr.invars, inputs, strict=True))
-        constants = dict(zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True))
+    def run(self, trace: Trace, inputs: Sequence[Entries]) -> list[Entries]:
+        jaxpr: Trace = getattr(trace, "jaxpr", trace)
+        wanted = set(map(id, equations.needed(jaxpr)))
 
-        def read(atom: core.Var | core.Literal) -> Entries:
+        def constant(atom: core.Var | core.Literal, value: PyTree) -> Entries:
             if isinstance(atom, core.Literal):
-                return _entries_of(np.asarray(atom.val, atom.aval.dtype))
-            if atom not in values:
-                self.spend(atom.aval.size)
-                values[atom] = _entries_of(constants[atom])
-            return values[atom]
+                return _entries_of(np.asarray(value, atom.aval.dtype))
+            self.spend(atom.aval.size)
+            return _entries_of(value)
 
-        for equation in equations.needed(jaxpr):
-            types = [atom.aval for atom in (*equation.invars, *equation.outvars)]
-            if any(jnp.issubdtype(x.dtype, jax.dtypes.extended) for x in types):
-                raise Unsuited(f"it uses {equation.primitive.name}")
-            if any(x.size > self.left for x in types):
-                raise Unsuited("it is too large")
-            values.update(zip(equation.outvars, self.apply(equation, [*map(read, equation.invars)]), strict=True))
-        return [*map(read, jaxpr.outvars)]
+        def checked(equation: core.JaxprEqn, given: list[Entries]) -> Sequence[Entries | None]:
+            if id(equation) not in wanted:
+                return [None] * len(equation.outvars)
+            for atom in (*equation.invars, *equation.outvars):
+                if atom.aval.size > self.left or jnp.issubdtype(atom.aval.dtype, jax.dtypes.extended):
+                    raise Unsuited("it has a large array or a key")
+            return self.apply(equation, given)
+
+        return interpret(trace, inputs, checked, constant)
 
     def apply(self, equation: core.JaxprEqn, inputs: list[Entries]) -> list[Entries]:
-        name, params = equation.primitive.name, equation.params
+        name = equation.primitive.name
+        params = equation.params
         if name in _IDENTITIES:
             return inputs
         if name in equations.CALLS:
@@ -172,7 +173,8 @@ class _Rewriter:
         raise Unsuited(f"it uses {name}")
 
     def each(self, function: Callable[..., jax.Array], *inputs: Entries) -> Entries:
-        arrays, made = np.broadcast_arrays(*inputs), dict[tuple[int, ...], jax.Array]()
+        arrays = np.broadcast_arrays(*inputs)
+        made: dict[tuple[int, ...], jax.Array] = {}
         keys = []
         for scalars in zip(*(array.flat for array in arrays), strict=True):
             keys.append(key := tuple(map(id, scalars)))
@@ -241,7 +243,8 @@ def _moved(equation: core.JaxprEqn, inputs: list[Entries], known: list[np.ndarra
     ]
     if "fill_value" in equation.params:
         equation = equation.replace(params=equation.params | {"fill_value": -1})
-    results, every = _at_once(equation, [*numbers, *places]), np.concatenate([x.ravel() for x in inputs[:count]])
+    results = _at_once(equation, [*numbers, *places])
+    every = np.concatenate([x.ravel() for x in inputs[:count]])
     if any((result < 0).any() for result in results):
         raise Unsuited("it reads past the end of an array")
     return [every[result.ravel()].reshape(result.shape) for result in results]

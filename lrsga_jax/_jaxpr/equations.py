@@ -1,5 +1,6 @@
 """What this library knows of a trace's equations, and which of them can hang, raise or be seen from outside."""
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import TypeVar
 
@@ -63,7 +64,8 @@ def scan_parts(equation: core.JaxprEqn) -> tuple[slice, slice, slice]:
         return sum(x.aval.ndim == y.aval.ndim for x, y in zip(outer, inner, strict=True))
 
     body = equation.params["jaxpr"].jaxpr
-    carried, unstacked = count_unstacked(equation.outvars, body.outvars), count_unstacked(equation.invars, body.invars)
+    carried = count_unstacked(equation.outvars, body.outvars)
+    unstacked = count_unstacked(equation.invars, body.invars)
     return slice(unstacked - carried), slice(unstacked - carried, unstacked), slice(unstacked, None)
 
 
@@ -97,6 +99,16 @@ def largest_array(jaxpr: core.Jaxpr) -> int:
     return max((getattr(x.aval, "size", 0) for equation in walk(jaxpr) for x in equation.outvars), default=1)
 
 
+def operations(jaxpr: core.Jaxpr) -> float:
+    """Roughly. A loop with no fixed length counts as endless."""
+    total = 0.0
+    for equation in jaxpr.eqns:
+        turns = math.inf if equation.primitive.name == "while" else equation.params.get("length", 1)
+        sizes = (getattr(x.aval, "size", 1) for x in (*equation.invars, *equation.outvars))
+        total += max(sizes, default=1) + turns * sum(map(operations, inner_jaxprs(equation)))
+    return total
+
+
 def can_be_vmapped(jaxpr: core.Jaxpr) -> bool:
     """Whether `vmap` is known to give each lane what it would get alone."""
     return all(map(_can_be_vmapped, walk(jaxpr)))
@@ -126,7 +138,8 @@ def _is_plain(equation: core.JaxprEqn) -> bool:
 
 def needed(jaxpr: core.Jaxpr, outputs: Sequence[core.Var | core.Literal] | None = None) -> list[core.JaxprEqn]:
     """The equations that an effect or one of the outputs depends on, in their order. By default all outputs count."""
-    wanted, kept = set(map(id, jaxpr.outvars if outputs is None else outputs)), []
+    wanted = set(map(id, jaxpr.outvars if outputs is None else outputs))
+    kept = []
     for equation in reversed(jaxpr.eqns):
         if equation.effects or not wanted.isdisjoint(map(id, equation.outvars)):
             wanted.update(map(id, equation.invars))

@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend import core
 
 from lrsga_jax._jaxpr.equations import CALLS, ELEMENTWISE
+from lrsga_jax._jaxpr.interpreter import Trace, interpret, while_parts
 from lrsga_jax._jaxpr.program import Program
 
 # All the values that a scalar takes, as Python's numbers in an array of objects. `None` for any other variable.
@@ -56,25 +57,26 @@ def computes_as_python(program: Program, first_inputs: Sequence[Values]) -> bool
     return True
 
 
-def _follow(jaxpr: core.Jaxpr, first_inputs: Sequence[Any]) -> list[Values]:
+def _follow(trace: Trace, first_inputs: Sequence[Any]) -> list[Values]:
     """The values of its results."""
-    known = {id(variable): values for variable, values in zip(jaxpr.invars, first_inputs, strict=False)}
-    for equation in jaxpr.eqns:
-        operands = [known.get(id(atom)) for atom in equation.invars]
-        if any(values is not None for values in operands):
-            known.update(zip(map(id, equation.outvars), _results(equation, operands), strict=False))
-    return [known.get(id(atom)) for atom in jaxpr.outvars]
+
+    def apply(equation: core.JaxprEqn, operands: list[Values]) -> list[Values]:
+        is_reached = any(values is not None for values in operands)
+        return (_results(equation, operands) if is_reached else []) or [None] * len(equation.outvars)
+
+    rest = [None] * (len(getattr(trace, "jaxpr", trace).invars) - len(first_inputs))
+    return interpret(trace, [*first_inputs, *rest], apply, lambda *_: None)
 
 
 def _results(equation: core.JaxprEqn, operands: list[Any]) -> list[Values]:
     """Empty where JAX takes the numbers over, as it would take Python's: as a seed, an index or a factor of w."""
-    name, params = equation.primitive.name, equation.params
+    name = equation.primitive.name
     if name == "while":
-        count = params["cond_nconsts"]
-        _follow(params["cond_jaxpr"].jaxpr, operands[:count])
-        _follow(params["body_jaxpr"].jaxpr, operands[count:])
+        for_condition, for_body, start = while_parts(equation, operands)
+        _follow(equation.params["cond_jaxpr"], for_condition)
+        _follow(equation.params["body_jaxpr"], for_body + start)
         return []
-    if bodies := list(core.jaxprs_in_params(params)):
+    if bodies := list(core.jaxprs_in_params(equation.params)):
         given = operands[1:] if name == "cond" else operands
         if any(len(body.invars) != len(given) for body in bodies):
             raise _DiffersError

@@ -18,6 +18,7 @@ from jax.extend import core
 from lrsga_jax._common.checks import PyTree
 from lrsga_jax._jaxpr import equations
 from lrsga_jax._jaxpr.barriers import start_of_sum
+from lrsga_jax._jaxpr.interpreter import Evaluated, Trace, interpret, traced_again, while_parts
 
 CPU_OPTIONS = (
     # Without it XLA 0.10 copies a loop's many small arrays at each step, on several threads.
@@ -34,7 +35,7 @@ _BY_AXIS = {"concatenate", "split", "squeeze", "stack", "unstack", "reduce_and",
 
 class _Value(NamedTuple):
     array: Any
-    batched: bool
+    batched: bool  # it has a last axis for the lanes
     costly: bool = False  # it follows from a product, and is not yet in memory
 
 
@@ -70,38 +71,33 @@ def _lanes(inputs: Sequence[_Value]) -> int:
 
 
 def _loop(equation: core.JaxprEqn, inputs: list[_Value]) -> list[jax.Array]:
-    """As under `jax.vmap`, a lane that has left a loop keeps its values and idles."""
-    params, lanes = equation.params, _lanes(inputs)
+    """A scan or a while loop. Its constants stay as they are, and all that it carries has lanes."""
+    lanes = _lanes(inputs)
 
-    def run(closed: core.ClosedJaxpr, constants: list[_Value], arrays: Sequence[jax.Array]) -> list[jax.Array]:
-        results = _evaluate(closed, [*constants, *(_Value(array, True) for array in arrays)])
-        return [_spread(value, lanes) for value in results]
+    def evaluate(trace: Trace, given: list[Any], _: None = None) -> Evaluated:
+        results = _evaluate(trace, [x if isinstance(x, _Value) else _Value(x, True) for x in given])
+        return [_spread(value, lanes) for value in results], None
 
     if equation.primitive.name == "scan":
-        constants, start, stacked = (inputs[part] for part in equations.scan_parts(equation))
+        count = equations.scan_parts(equation)[0].stop
+        return traced_again(equation, evaluate, [*inputs[:count], *(_spread(x, lanes) for x in inputs[count:])])[0]
 
-        def step(carry: list[jax.Array], row: list[jax.Array]) -> tuple[list[jax.Array], list[jax.Array]]:
-            results = run(params["jaxpr"], constants, [*carry, *row])
-            return results[: len(start)], results[len(start) :]
-
-        carry, rows = ([_spread(value, lanes) for value in part] for part in (start, stacked))
-        carry, rows = jax.lax.scan(step, carry, rows, params["length"], params["reverse"])
-        return [*carry, *rows]
-
-    first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
+    for_condition, for_body, start = while_parts(equation, inputs)
 
     def goes_on(carry: list[jax.Array]) -> jax.Array:
-        return run(params["cond_jaxpr"], inputs[:first], carry)[0]
+        return evaluate(equation.params["cond_jaxpr"], [*for_condition, *carry])[0][0]
 
     def body(carry: list[jax.Array]) -> list[jax.Array]:
-        pairs, mask = zip(run(params["body_jaxpr"], inputs[first:second], carry), carry, strict=True), goes_on(carry)
+        """As under `jax.vmap`, a lane that has left the loop keeps its values."""
+        moved, _ = evaluate(equation.params["body_jaxpr"], [*for_body, *carry])
+        mask = goes_on(carry)
         axes = range(mask.ndim - 1)  # a loop that the user has vmapped has a condition for each member of a lane
         return [
             jax.lax.select(jax.lax.broadcast_in_dim(mask, old.shape, (*axes, old.ndim - 1)), new, old)
-            for new, old in pairs
+            for new, old in zip(moved, carry, strict=True)
         ]
 
-    return jax.lax.while_loop(lambda carry: goes_on(carry).any(), body, [_spread(x, lanes) for x in inputs[second:]])
+    return jax.lax.while_loop(lambda carry: goes_on(carry).any(), body, [_spread(x, lanes) for x in start])
 
 
 def _spread(value: _Value, lanes: int) -> jax.Array:
@@ -111,37 +107,33 @@ def _spread(value: _Value, lanes: int) -> jax.Array:
 
 
 def _evaluate(closed: core.ClosedJaxpr, inputs: Sequence[_Value]) -> list[_Value]:
-    jaxpr = closed.jaxpr
-    values = dict(zip(jaxpr.invars, inputs, strict=True))
-    values.update((variable, _Value(x, False)) for variable, x in zip(jaxpr.constvars, closed.consts, strict=True))
-
-    def read(variable: Any) -> _Value:
-        return _Value(variable.val, False) if isinstance(variable, core.Literal) else values[variable]
-
     reads: collections.Counter[int] = collections.Counter()
-    for equation in jaxpr.eqns:
+    for equation in closed.jaxpr.eqns:
         for variable in equation.invars:
             reads[id(variable)] += 2 if equation.primitive.name == "broadcast_in_dim" else 1
-    for equation in jaxpr.eqns:
-        results = _apply(equation, [*map(read, equation.invars)])
-        for variable, value in zip(equation.outvars, results, strict=True):
-            values[variable] = _stored(value) if reads[id(variable)] > 1 else value
-    return [*map(read, jaxpr.outvars)]
+
+    def apply(equation: core.JaxprEqn, given: list[_Value]) -> list[_Value]:
+        results = zip(equation.outvars, _apply(equation, given), strict=True)
+        return [_stored(value) if reads[id(variable)] > 1 else value for variable, value in results]
+
+    return interpret(closed, inputs, apply, lambda _, value: _Value(value, False))
 
 
 def _apply(equation: core.JaxprEqn, inputs: list[_Value]) -> list[_Value]:
-    primitive, params, bind = equation.primitive, equation.params, functools.partial(equations.bind, equation)
-    arrays, is_batched = [value.array for value in inputs], any(value.batched for value in inputs)
-    if primitive.name == equations.MARK:
+    name = equation.primitive.name
+    params = equation.params
+    bind = functools.partial(equations.bind, equation)
+    arrays = [value.array for value in inputs]
+    if name == equations.MARK:
         return inputs
-    if is_batched and primitive is core.primitives.jit_p:
-        return _evaluate(params["jaxpr"], inputs)
-    if is_batched and primitive.name in ("scan", "while"):
-        return [_Value(result, True) for result in _loop(equation, inputs)]
-    if not is_batched:
+    if not any(value.batched for value in inputs):
         return [_Value(result, False) for result in bind(*arrays)]
+    if name == "jit":
+        return _evaluate(params["jaxpr"], inputs)
+    if name in ("scan", "while"):
+        return [_Value(result, True) for result in _loop(equation, inputs)]
 
-    name, lanes = primitive.name, _lanes(inputs)
+    lanes = _lanes(inputs)
     shape = (*equation.outvars[0].aval.shape, lanes) if equation.outvars else ()
     if name in _ELEMENTWISE:
         results = bind(*(jnp.broadcast_to(_spread(value, lanes), shape) for value in inputs))
@@ -182,7 +174,8 @@ def _sum(array: jax.Array, axes: Sequence[int]) -> jax.Array:
 
 def _is_small(equation: core.JaxprEqn) -> bool:
     (contracted, _), _ = equation.params["dimension_numbers"]
-    (left, right), result = (variable.aval for variable in equation.invars), equation.outvars[0].aval
+    left, right = (variable.aval for variable in equation.invars)
+    result = equation.outvars[0].aval
     size = result.size * math.prod(left.shape[axis] for axis in contracted)
     return 0 < size <= _SMALL_PRODUCT and left.dtype == right.dtype == result.dtype in (jnp.float32, jnp.float64)
 
@@ -196,7 +189,8 @@ def _small_product(equation: core.JaxprEqn, left: _Value, right: _Value) -> jax.
         first = [*contracted[side], *shared[side]]
         return jnp.moveaxis(array, first, range(len(first))), array.ndim - 1 - len(first)
 
-    (a, own_a), (b, own_b) = arrange(0, left), arrange(1, right)
+    a, own_a = arrange(0, left)
+    b, own_b = arrange(1, right)
     common = len(contracted[0]) + len(shared[0])
     a = jnp.expand_dims(a, range(common + own_a, common + own_a + own_b))
     b = jnp.expand_dims(b, range(common, common + own_a))

@@ -3,6 +3,10 @@
 `jax.jit` knows a function by its identity. It would compile again for each new optimizer object, and it would miss that
 a global which a loss reads has changed. Tracing afresh at each call, and passing the trace as an argument, avoids both.
 It also turns closed-over tracers into arguments.
+
+A function is traced with its Python floats themselves, so it may branch on them, and Python's arithmetic on them keeps
+its full precision. They end up as literals. Those that count as *free* are then read from an array instead, so that a
+new learning rate or a new cost needs no new compilation.
 """
 
 import contextlib
@@ -18,9 +22,11 @@ from jax.extend import core
 
 from lrsga_jax._common.checks import PyTree, is_traced
 from lrsga_jax._jaxpr.code import Code, IsFree, array_digest, digest_of
-from lrsga_jax._jaxpr.literals import substituted
+from lrsga_jax._jaxpr.equations import bind, is_control_flow
+from lrsga_jax._jaxpr.interpreter import Evaluated, Trace, interpret, traced_again
 
 NO_DERIVATIVE = (TypeError, ValueError, NotImplementedError, jax.errors.UnexpectedTracerError)  # what JAX then raises
+_CHEAP_POWERS = (-1, -0.5, 0.5, 1, 2, 3)  # which XLA turns into products and roots
 # The custom calls of JAX itself, whose code the versions of JAX and jaxlib settle. A name must match in full.
 _ROUTINES = (
     "trsm|getrf|geqrf|geqp3|(or|un)[gm]qr|potrf|gesdd|gesvd[jp]?|(sy|he)(evd|trd)|syrk|geev|gees|gehrd|gtsv|csrlsvqr"
@@ -53,20 +59,29 @@ class Program:
         # The lambda is new each time, which keeps JAX from reusing an earlier trace.
         with full_precision():
             closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
-        traced, debug_info = closed.jaxpr, closed.jaxpr.debug_info.with_unknown_names()
+        traced = closed.jaxpr
         inputs = [*traced.constvars, *traced.invars]
-        jaxpr = core.Jaxpr([], inputs, traced.outvars, traced.eqns, traced.effects, debug_info)
+        jaxpr = core.Jaxpr(
+            [], inputs, traced.outvars, traced.eqns, traced.effects, traced.debug_info.with_unknown_names()
+        )
         code = Code.of(jaxpr, jax.tree.structure(shapes), free)
         numbers = np.array([np.asarray(one.val, one.aval.dtype) for one in code.free], jnp.result_type(float))
         return cls(list(closed.consts), numbers if code.free else None, code)
 
     def __call__(self, *args: PyTree) -> PyTree:
-        jaxpr, inputs = self.code.jaxpr, [*self.constants, *jax.tree.leaves(args)]
+        inputs = [*self.constants, *jax.tree.leaves(args)]
         if self.numbers is None:
-            return self.code.out_tree.unflatten(jax.core.eval_jaxpr(jaxpr, [], *inputs))
+            return self.code.out_tree.unflatten(jax.core.eval_jaxpr(self.code.jaxpr, [], *inputs))
         pairs = zip(self.code.free, jnp.unstack(jnp.asarray(self.numbers)), strict=True)
-        values = {id(literal): number.astype(literal.aval.dtype) for literal, number in pairs}
-        return self.code.out_tree.unflatten(substituted(core.ClosedJaxpr(jaxpr, []), values, *inputs))
+        numbers = {id(literal): number.astype(literal.aval.dtype) for literal, number in pairs}
+
+        def apply(equation: core.JaxprEqn, given: list[jax.Array]) -> list[jax.Array]:
+            return traced_again(equation, evaluate, given)[0] if is_control_flow(equation) else bind(equation, *given)
+
+        def evaluate(trace: Trace, given: list[jax.Array], _: None = None) -> Evaluated:
+            return interpret(trace, given, apply, lambda atom, value: numbers.get(id(atom), value)), None
+
+        return self.code.out_tree.unflatten(evaluate(self.code.jaxpr, inputs)[0])
 
     @property
     def shapes(self) -> PyTree:
@@ -100,6 +115,16 @@ class Program:
         is_partial = not all(map(_JAX_CALLS.fullmatch, calls)) or "stablehlo.recv" in text  # a TPU's callback
         # The text need not show the arrays that a jitted function closes over: JAX may pass them as arguments.
         return Fingerprint(digest_of([text, *self.code.arrays, *map(array_digest, self.constants)]), is_partial)
+
+
+def every_number(equation: core.JaxprEqn, place: int) -> bool:
+    """Frees all floats but the exponents that XLA has a cheaper form for."""
+    return not (equation.primitive.name == "pow" and place == 1 and equation.invars[1].val in _CHEAP_POWERS)
+
+
+def factors(equation: core.JaxprEqn, place: int) -> bool:
+    """Frees the factors, such as a rate. With −1, 0 or 1, XLA may leave the product out."""
+    return equation.primitive.name in ("mul", "neg") and equation.invars[place].val not in (-1, 0, 1)
 
 
 def _pull_back(program: Program, *inputs: PyTree) -> PyTree:

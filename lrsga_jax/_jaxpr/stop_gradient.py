@@ -13,8 +13,8 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from lrsga_jax._common.checks import PyTree, is_traced
-from lrsga_jax._jaxpr.derivatives import Derivative, all_equations, derivative_of, is_doubtful, is_library_rule
-from lrsga_jax._jaxpr.equations import needed
+from lrsga_jax._jaxpr.derivatives import Derivative, derivative_of, is_doubtful, is_library_rule
+from lrsga_jax._jaxpr.equations import needed, walk
 from lrsga_jax._jaxpr.program import NO_DERIVATIVE, Program, trace_call
 
 _NO_DERIVATIVE_NOTE = (
@@ -68,7 +68,8 @@ def _stripped_jaxpr(jaxpr: core.Jaxpr, only: set[int] | None = None) -> core.Jax
 
 def _stripped_equation(equation: core.JaxprEqn, selected_pairs: set[tuple[int, ...]]) -> core.JaxprEqn:
     if equation.primitive.name == "stop_gradient":
-        (x,), (stopped,) = equation.invars, equation.outvars
+        (x,) = equation.invars
+        (stopped,) = equation.outvars
         # Under vmap, `cond` gives each branch `select(is_taken, x, stop_gradient(x))`, to keep out the others' NaNs.
         if (id(stopped), id(x)) in selected_pairs and jnp.issubdtype(x.aval.dtype, jnp.floating):
             return _replaced_by(_without_nan_cotangents, equation)
@@ -79,7 +80,7 @@ def _stripped_equation(equation: core.JaxprEqn, selected_pairs: set[tuple[int, .
         body = params["call_jaxpr"]
         # A rule for the identity can only bend the gradient, as in `optax.scale_gradient`. A user's rule for a body
         # that stops gradients may well stop them too. Any other rule is believed.
-        stops = stops and not is_library_rule(equation) and not any(map(is_doubtful, all_equations(body.jaxpr)))
+        stops = stops and not is_library_rule(equation) and not any(map(is_doubtful, walk(body.jaxpr)))
         return _replaced_by(core.jaxpr_as_fun(body), equation) if stops or not body.jaxpr.eqns else equation
     return equation.replace(params=params) if stops else equation
 

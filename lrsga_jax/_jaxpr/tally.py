@@ -20,15 +20,14 @@ from jax.typing import ArrayLike
 
 from lrsga_jax._common.checks import PyTree
 from lrsga_jax._jaxpr.code import Code
-from lrsga_jax._jaxpr.control import traced_again
 from lrsga_jax._jaxpr.equations import CALLS, MARK, bind, called, inner_jaxprs, is_control_flow
+from lrsga_jax._jaxpr.interpreter import Evaluated, Trace, interpret, traced_again
 from lrsga_jax._jaxpr.program import Program
 
 UNKNOWN = np.iinfo(np.int32).max  # where a count saturates, so that an unknown cost wins no comparison
 _KEPT = 64
 
 _Tree = TypeVar("_Tree")
-_Counted = tuple[list[jax.Array], jax.Array]
 _IS_OPEN = contextvars.ContextVar("tally", default=False)
 _mark = core.Primitive(MARK)
 _mark.multiple_results = True
@@ -116,22 +115,20 @@ def _of_equation(equation: core.JaxprEqn) -> int | None:
     return count * equation.params.get("length", 1)
 
 
-def _run(closed: core.ClosedJaxpr, inputs: Sequence[jax.Array], total: jax.Array) -> _Counted:
-    jaxpr: core.Jaxpr = getattr(closed, "jaxpr", closed)  # type: ignore[arg-type]
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*getattr(closed, "consts", ()), *inputs), strict=True))
+def _run(trace: Trace, inputs: Sequence[jax.Array], total: jax.Array) -> Evaluated:
+    """The trace's results, and the total after its evaluations."""
 
-    def read(atom: core.Var | core.Literal) -> jax.Array:
-        return atom.val if isinstance(atom, core.Literal) else known[atom]
-
-    for equation in jaxpr.eqns:
-        given = [*map(read, equation.invars)]
-        if (count := _of_equation(equation)) is not None:
-            results, total = bind(equation, *given), added(total, min(count, UNKNOWN)) if count else total
-        elif is_control_flow(equation):
+    def apply(equation: core.JaxprEqn, given: list[jax.Array]) -> list[jax.Array]:
+        nonlocal total
+        count = _of_equation(equation)
+        if count is None and is_control_flow(equation):
             results, total = traced_again(equation, _run, given, total)
-        elif equation.primitive.name == "cond":  # a choice by platform
-            results, total = bind(equation, *given), jnp.int32(UNKNOWN)
-        else:
+        elif count is None and equation.primitive.name != "cond":
             results, total = _run(*called(equation, given), total)
-        known.update(zip(equation.outvars, results, strict=True))
-    return [*map(read, jaxpr.outvars)], total
+        else:
+            results = bind(equation, *given)
+            if count != 0:  # `None` here for a choice by platform
+                total = added(total, min(count or UNKNOWN, UNKNOWN))
+        return results
+
+    return interpret(trace, inputs, apply), total

@@ -12,8 +12,8 @@ from jax.extend import core
 from jax.sharding import AbstractMesh
 
 from lrsga_jax._common.checks import PyTree, is_traced
-from lrsga_jax._jaxpr.control import traced_again
 from lrsga_jax._jaxpr.equations import CALLS, bind, called, is_control_flow
+from lrsga_jax._jaxpr.interpreter import Trace, interpret, traced_again
 from lrsga_jax._jaxpr.program import trace_call
 
 
@@ -39,17 +39,8 @@ def unsharded(function: Callable[..., PyTree], mesh: AbstractMesh) -> Callable[.
     return replayed
 
 
-def _replay(mesh: AbstractMesh, closed: core.ClosedJaxpr, *inputs: jax.Array) -> list[jax.Array]:
-    jaxpr: core.Jaxpr = getattr(closed, "jaxpr", closed)  # type: ignore[arg-type]
-    constants = plain_arrays(getattr(closed, "consts", ()))
-    known = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *inputs), strict=True))
-
-    def read(atom: core.Var | core.Literal) -> jax.Array:
-        return plain_arrays(atom.val) if isinstance(atom, core.Literal) else known[atom]
-
-    for equation in jaxpr.eqns:
-        known.update(zip(equation.outvars, _apply(mesh, equation, [*map(read, equation.invars)]), strict=True))
-    return [*map(read, jaxpr.outvars)]
+def _replay(mesh: AbstractMesh, trace: Trace, *inputs: jax.Array) -> list[jax.Array]:
+    return interpret(trace, inputs, functools.partial(_apply, mesh), lambda _, value: plain_arrays(value))
 
 
 def _apply(mesh: AbstractMesh, equation: core.JaxprEqn, inputs: list[jax.Array]) -> Sequence[jax.Array]:
@@ -61,7 +52,7 @@ def _apply(mesh: AbstractMesh, equation: core.JaxprEqn, inputs: list[jax.Array])
     if primitive.name in CALLS:
         return _body(mesh, equation, *inputs)
     if is_control_flow(equation):
-        return traced_again(equation, lambda body, given, _: (_replay(mesh, body, *given), None), inputs, None)[0]
+        return traced_again(equation, lambda body, given, _: (_replay(mesh, body, *given), None), inputs)[0]
     params = {name: None if name.endswith("sharding") else value for name, value in equation.params.items()}
     results = primitive.bind(*inputs, **primitive.get_bind_params(params))
     return results if primitive.multiple_results else [results]

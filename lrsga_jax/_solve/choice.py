@@ -13,9 +13,8 @@ from lrsga_jax._game.game import Game, has_samples, losses_of
 from lrsga_jax._game.linearization import LARGEST_DENSE, is_true_near
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._game.problem import Problem, free_numbers
-from lrsga_jax._jaxpr import literals
 from lrsga_jax._jaxpr.derivatives import Derivative
-from lrsga_jax._jaxpr.program import Program
+from lrsga_jax._jaxpr.program import Program, factors
 from lrsga_jax._jaxpr.tally import counted, tally
 from lrsga_jax._optimizers.common import check_optimizer, find_state
 from lrsga_jax._optimizers.implicit import ImplicitLRSGA, ImplicitLRSGAState, implicit_lrsga
@@ -80,7 +79,7 @@ def solver_for(
     # Any other optimizer may read anything, so it is traced at each call, as the game is.
     def trace(function: Callable[..., PyTree], *examples: PyTree) -> Program:
         with tally():
-            return Program.trace(function, *examples, free=free_numbers(game) or literals.factors)
+            return Program.trace(function, *examples, free=free_numbers(game) or factors)
 
     x = problem.w0 if problem.constraints is None else jax.eval_shape(problem.join, problem.w0)
     init = trace(functools.partial(call_init, optimizer), x)

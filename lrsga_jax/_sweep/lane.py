@@ -9,7 +9,6 @@ from jax.typing import ArrayLike
 
 from lrsga_jax._common.linear import select
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._jaxpr.barriers import rewritten
 from lrsga_jax._jaxpr.program import Program
 from lrsga_jax._jaxpr.tally import UNKNOWN, added
 from lrsga_jax._solve.solver import Limits, State
@@ -77,13 +76,12 @@ class Runner:
     def step(self, spans: jax.Array, lane: Lane, running: jax.Array) -> Lane:
         solver, problem = self.setup.build(lane.point, lane.scales)
         (stepped, work), cost = solver.step(problem, lane.state)
-        progress = lane.state.progress
-        progress = select(running, stepped, progress._replace(x=rewritten(progress.x)))
+        progress = select(running, stepped, lane.state.progress)
         state = State(progress, work)
         if not self.fixed_cost:
             lane = lane.charged(cost, running)
         if SEED not in lane.point:  # under noise there is no forecast
-            lane = lane._replace(kept=trend.watch(rewritten(lane.kept), progress.steps, progress.residual, spans))
+            lane = lane._replace(kept=trend.watch(lane.kept, progress.steps, progress.residual, spans))
         if lane.average is not None:
             w = _strategies(problem, state)
             mean = lane.average + (w - lane.average) / progress.steps.astype(w.dtype)

@@ -16,6 +16,7 @@ from jax.interpreters import ad, mlir
 import lrsga_jax as lrsga
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._jaxpr import cache
+from lrsga_jax._jaxpr.program import Program
 from lrsga_jax._solve.choice import solver_for
 
 START = jax.device_put((np.float32(1), np.float32(2)))
@@ -28,7 +29,7 @@ def game_with(term, **options):
 
 def slope(game):
     """As `solve` would compute it, without compiling a loop."""
-    return float(cache.call(Problem.of(game).game_gradient, game.w0)[0])
+    return float(cache.Compiled(Program.__call__)(Problem.of(game).game_gradient, game.w0)[0])
 
 
 def first_step(game, optimizer):

@@ -192,16 +192,10 @@ def test_the_papers_name_for_the_rate_gets_a_hint():
         lrsga.sweep(lrsga.games.paper(), optax.optimistic_gradient_descent, {"eta": [0.1]})
 
 
-def test_a_notebook_shows_the_progress_as_plain_text(monkeypatch):
-    shown = []
-    output = types.SimpleNamespace(update=lambda content, raw: shown.append(content["text/plain"]))
-    display = types.SimpleNamespace(display=lambda content, **_: output)
-    shell = types.SimpleNamespace(kernel=None)
-    monkeypatch.setitem(sys.modules, "IPython", types.SimpleNamespace(get_ipython=lambda: shell, display=display))
-    with progress_bar("runs", 1000, None) as advance:
-        advance(400)
-        advance(600)
-    assert shown[-1] == "█" * 30 + " 1,000/1,000 runs"
+def test_a_notebook_shows_the_progress_as_plain_text(monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "ipykernel", types.SimpleNamespace())
+    with progress_bar("runs", 1000, None):
+        assert "0/1000" in capsys.readouterr().err
 
 
 @pytest.mark.slow

@@ -4,7 +4,6 @@ Nothing runs on a GPU. The runs' lengths, from which the steps in sequence follo
 """
 
 import argparse
-import dataclasses
 import functools
 import json
 import math
@@ -26,7 +25,6 @@ from lrsga_jax._solve.solver import REVIEW_EVERY, Limits
 from lrsga_jax._sweep import engine, kernel, memory, plan
 from lrsga_jax._sweep.grid import checked_axes
 from lrsga_jax._sweep.job import Job, build_job
-from lrsga_jax._sweep.run import run_in_memory
 
 GRID = {"learning_rate": np.geomspace(1e-3, 2, 32), "tau": np.linspace(0, 4, 32)}
 SMALL_GRID = {"learning_rate": np.geomspace(1e-3, 2, 8), "tau": np.linspace(0, 4, 4)}
@@ -66,32 +64,29 @@ def job_of(case: Case) -> Job:
 def compiled_sweep(job: Job) -> tuple[kernel.Tiling, _a100.Module, float]:
     """The tiling that fits the device, its program, and the seconds to trace and compile that."""
     began = time.perf_counter()
-    code = engine.kernel_of(job, 0, plan.plan_tiling(job, plan.plan_chunks(job, "gpu"), "gpu", patient=True))
+    code = engine.kernel_of(job, 0, plan.plan_tiling(job, "gpu"))
     room = memory.Room(types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": _a100.MEMORY}))
     while True:
         tiling = code.tiling
-        queue = engine.queue_of(job, 0, np.zeros((len(job.dims), 1), int), tiling)
-        program = memory.lowered(code, queue, jax.sharding.SingleDeviceSharding(_a100.device())).compile()
-        if (smaller := room.smaller(tiling, memory.Footprint.of(program))) is None:
+        queue = engine.queue_of(job, 0, np.zeros((len(job.dims), 1), int), tiling.queue)
+        program = kernel.lowered(code, queue, jax.sharding.SingleDeviceSharding(_a100.device())).compile()
+        if (excess := room.excess(tiling.lanes, memory.Footprint.of(program))) <= 1:
             return tiling, _a100.Module(program.as_text()), time.perf_counter() - began
-        code = dataclasses.replace(code, tiling=smaller)
+        code = memory.narrowed(code, excess)
 
 
 def steps_in_sequence(job: Job, tiling: kernel.Tiling) -> int:
     """The engine's queues, and the kernel's refills, played through on the runs' true lengths."""
-    chunks, bursts = plan.plan_chunks(job, "gpu"), -(-run_in_memory(job)["steps"] // REVIEW_EVERY)
-    length, groups = plan.plan_queues(chunks, range(len(chunks)), tiling, 1, 1, patient=True)
+    bursts = -(-engine.run_all(job)["steps"].ravel() // REVIEW_EVERY)
     idle, total = tiling.lanes if job.seeds is not None else 1 + tiling.lanes // kernel.IDLE_SHARE, 0
-    for group in groups:
-        runs = np.concatenate([bursts[chunks.region(chunk)].ravel() for chunk in group])
-        count = -(-len(runs) // length)
-        for queue in (runs[first::count] for first in range(count)):
-            ends, waiting = queue[: tiling.lanes], queue[tiling.lanes :]
-            while len(waiting):
-                now = np.sort(ends)[min(idle, len(ends)) - 1]
-                fresh, waiting = np.split(waiting, [np.count_nonzero(ends <= now)])
-                ends = np.concatenate([ends[ends > now], now + fresh])
-            total += int(ends.max())
+    for first in range(0, len(bursts), tiling.queue):
+        (queue,) = plan.dealt(bursts[first : first + tiling.queue], tiling, 1, 1)
+        ends, waiting = queue[: tiling.lanes], queue[tiling.lanes :]
+        while len(waiting):
+            now = np.sort(ends)[min(idle, len(ends)) - 1]
+            fresh, waiting = np.split(waiting, [np.count_nonzero(ends <= now)])
+            ends = np.concatenate([ends[ends > now], now + fresh])
+        total += int(ends.max())
     return total * REVIEW_EVERY
 
 

@@ -21,12 +21,11 @@ from lrsga_jax._optimizers.multi_lrsga import multi_lrsga
 from lrsga_jax._solve import solve
 from lrsga_jax._solve.result import Solution, Status
 from lrsga_jax._solve.solver import Limits
-from lrsga_jax._sweep.engine import run_chunks
+from lrsga_jax._sweep.engine import run_all
 from lrsga_jax._sweep.grid import checked_axes
 from lrsga_jax._sweep.job import build_job
 from lrsga_jax._sweep.kernel import Tiling
 from lrsga_jax._sweep.run import load_sweep, sweep
-from lrsga_jax._sweep.store.layout import Chunks
 
 Finding: TypeAlias = tuple[bool, str]  # whether it passed, and what was measured
 
@@ -125,10 +124,8 @@ def default_solver() -> Finding:
 def fused_against_plain() -> Finding:
     """The two forms of an accelerator's sweep, after a fixed number of steps."""
     job = build_job(games.paper(), multi_lrsga, checked_axes(GRID), None, Limits(0.0, _COMPARED_STEPS))
-    chunks, runs = Chunks(job.shape, job.shape), math.prod(job.shape)
-    fused, plain = (
-        dict(run_chunks(job, chunks, [0], tiling=Tiling(runs, runs, form)))[0]["w"] for form in (Form.FUSED, Form.PLAIN)
-    )
+    runs = math.prod(job.shape)
+    fused, plain = (run_all(job, tiling=Tiling(runs, runs, form))["w"] for form in (Form.FUSED, Form.PLAIN))
     error, limit = np.abs(fused - plain).max(), 1e-9 if plain.dtype == np.float64 else 1e-4
     return bool(error <= limit), f"{_against(error, limit)} in {runs} runs"
 

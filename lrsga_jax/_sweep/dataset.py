@@ -46,6 +46,11 @@ def variables(job: Job) -> dict[str, Variable]:
     return found
 
 
+def blank_results(job: Job, shape: tuple[int, ...]) -> Results:
+    """Room for the results of an array of runs."""
+    return {name: np.empty(shape + one.shape[len(job.shape) :], one.dtype) for name, one in variables(job).items()}
+
+
 def results_of(job: Job, variant: int, outcome: Outcome, indices: np.ndarray) -> Results:
     """Of the runs at these indices, with a row for each."""
     (end, curves), size = jax.tree.map(np.asarray, outcome), job.sizes[variant]

@@ -27,6 +27,7 @@ from lrsga_jax._jaxpr import entries
 from lrsga_jax._jaxpr.batching import Form, if_wanted, over_lanes
 from lrsga_jax._jaxpr.cache import Compiled, known_options
 from lrsga_jax._jaxpr.lanes import CPU_OPTIONS
+from lrsga_jax._jaxpr.program import full_precision
 from lrsga_jax._solve.solver import REVIEW_EVERY, Limits
 from lrsga_jax._sweep import trend
 from lrsga_jax._sweep.curve import Curves, Record
@@ -132,6 +133,18 @@ class Kernel:
 
 def compiled_advance(form: Form) -> Compiled[Tile]:
     return Compiled(advance, donated=(1,), options=known_options(CPU_OPTIONS) if form is Form.LANES_LAST else ())
+
+
+def lowered(kernel: Kernel, queue: Queue, sharding: jax.sharding.Sharding) -> jax.stages.Lowered:
+    """`advance`, with its arguments placed as in the real call, so that this call compiles nothing more."""
+
+    def placed(array: Any) -> jax.ShapeDtypeStruct:
+        like = jax.typeof(array)
+        return jax.ShapeDtypeStruct(like.shape, like.dtype, weak_type=like.weak_type, sharding=sharding)
+
+    arguments = (*jax.tree.map(placed, (kernel, empty_tile(kernel, queue), queue)), 1)
+    with full_precision():
+        return compiled_advance(kernel.tiling.form).jitted(*arguments).lower(*arguments)
 
 
 def advance(kernel: Kernel, tile: Tile, queue: Queue, bursts: Any) -> Tile:

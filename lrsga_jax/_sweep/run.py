@@ -20,10 +20,9 @@ from lrsga_jax._game.mesh import leaving_mesh, off_mesh
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._solve.solver import Limits
 from lrsga_jax._sweep.dataset import coordinates, settings, variables
-from lrsga_jax._sweep.engine import run_chunks
+from lrsga_jax._sweep.engine import run_all
 from lrsga_jax._sweep.grid import Axis, checked_axes
 from lrsga_jax._sweep.job import Job, build_job, observed
-from lrsga_jax._sweep.plan import plan_chunks
 from lrsga_jax._sweep.store.layout import Results
 from lrsga_jax._sweep.track import Run
 
@@ -171,10 +170,4 @@ def run_in_memory(job: Job, report: Callable[[int], None] = lambda runs: None) -
             f"The results of {math.prod(job.shape):,} runs take {gigabytes(size)}, more than half of this machine's "
             f"{gigabytes(host_memory())}. Pass store='folder' to write them to disk chunk by chunk."
         )
-    results = {name: np.empty(variable.shape, variable.dtype) for name, variable in layout.items()}
-    chunks = plan_chunks(job, local_devices()[0].platform)
-    with contextlib.closing(run_chunks(job, chunks, range(len(chunks)), report, patient=True)) as finished:
-        for chunk, part in finished:
-            for name, values in part.items():
-                results[name][chunks.region(chunk)] = values
-    return results
+    return run_all(job, report)

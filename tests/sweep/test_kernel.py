@@ -195,6 +195,6 @@ def test_the_step_and_the_kernel_lower_for_accelerators(memory, x64_off):
 def test_the_fused_kernel_lowers_for_accelerators(x64_off):
     job = job_of(lrsga.games.bilinear())
     code = engine.kernel_of(job, 0, kernel.Tiling(64, 64, Form.FUSED))
-    queue = engine.queue_of(job, 0, np.zeros((2, 1), int), code.tiling)
+    queue = engine.queue_of(job, 0, np.zeros((2, 1), int), code.tiling.queue)
     assert code.is_fused
     check_export(kernel.advance, code, kernel.empty_tile(code, queue), queue, 10, has_products=False)

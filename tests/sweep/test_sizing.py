@@ -1,6 +1,5 @@
 """Tiles fit the memory, and chunks feed every process. Accelerators and clusters are mocked."""
 
-import dataclasses
 import threading
 import types
 
@@ -50,7 +49,7 @@ def watch_lanes(monkeypatch, fails=lambda lanes, tile: False):
 def test_large_temporaries_shrink_the_tile(monkeypatch):
     job = job_of(RATES[:8], lambda w: w + 1e-3 * jnp.sort(jnp.sin(w[0] * jnp.arange(2.0**13)))[::4096])
     chunks, seen = plan_chunks(job, "gpu"), watch_lanes(monkeypatch)
-    tiling = plan_tiling(job, chunks, "gpu")
+    tiling = plan_tiling(job, "gpu")
     monkeypatch.setattr(checks, "device_memory", lambda _: 2**19)
     assert tiling.lanes * job.run_bytes < 2**12
     assert np.isfinite(ends(job, chunks, tiling=tiling)).all()
@@ -59,11 +58,11 @@ def test_large_temporaries_shrink_the_tile(monkeypatch):
 
 def test_an_accelerators_budget_follows_its_own_memory():
     room = memory.Room(types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 16 * 10**9}))
-    tiling = kernel.Tiling(4096, 8192, Form.PLAIN)
-    assert room.smaller(tiling, memory.Footprint(10**10, 10**10)) is None
-    assert room.smaller(tiling, memory.Footprint(8 * 10**10, 8 * 10**10)) == kernel.Tiling(512, 1024, Form.PLAIN)
+    code = kernel.Kernel(None, None, kernel.Tiling(4096, 8192, Form.PLAIN))
+    assert room.excess(4096, memory.Footprint(10**10, 10**10)) <= 1
+    assert memory.narrowed(code, room.excess(4096, memory.Footprint(8 * 10**10, 8 * 10**10))).tiling.lanes == 512
     with pytest.raises(MemoryError, match=r"One run .* 20\.0 GB, too large for the 16\.0 GB"):
-        room.smaller(dataclasses.replace(tiling, lanes=1), memory.Footprint(2 * 10**10, 0))
+        room.excess(1, memory.Footprint(2 * 10**10, 0))
 
 
 def test_threads_wait_for_memory(monkeypatch):
@@ -89,7 +88,6 @@ def test_exhaustion_halves_the_tile_and_loses_no_run(monkeypatch):
     np.testing.assert_allclose(ends(job, chunks, report=reports.append), expected, rtol=1e-12)
     assert set(seen) == {32, 16} and sum(reports) == len(RATES)
 
-    monkeypatch.setattr(memory, "footprint", lambda *_: memory.Footprint(0, 0))
     monkeypatch.setattr(engine, "empty_tile", lambda *_: None)
     seen = watch_lanes(monkeypatch, lambda lanes, tile: True)
     with pytest.raises(MemoryError, match="too large.*A single run must fit"):
@@ -102,20 +100,21 @@ def test_exhaustion_halves_the_tile_and_loses_no_run(monkeypatch):
 def test_every_process_and_device_gets_work(monkeypatch, platform, runs):
     job = job_of(np.linspace(0.1, 1, runs))
     chunks = plan_chunks(job, platform)
-    tiling = plan_tiling(job, chunks, platform)
+    tiling = plan_tiling(job, platform)
     assert min(16, runs // 4) <= len(chunks) <= 64
-    assert len(plan.plan_queues(chunks, range(len(chunks)), tiling, 4, 4)[1]) >= 4
+    assert len(plan.dealt(np.arange(runs), tiling, 4, 4)) >= 4
     for processes in 16, 100:
         monkeypatch.setattr(jax, "process_count", lambda count=processes: count)
         chunks = plan_chunks(job, platform)
         assert min(runs, processes) <= len(chunks) <= 4 * processes
-        assert plan_tiling(job, chunks, platform) == tiling
+        assert plan_tiling(job, platform) == tiling
 
 
-def test_small_chunks_share_a_queue():
-    chunks = Chunks((8192,), (256,))
-    length, groups = plan.plan_queues(chunks, range(32), kernel.Tiling(256, 1024, Form.LANES_LAST), 1, 2)
-    assert (length, groups[:2]) == (1024, [[0, 1, 2, 3], [28, 29, 30, 31]])
+@pytest.mark.parametrize("runs", [1, 7, 256, 1023, 1025, 5000])
+def test_each_run_is_dealt_once_and_the_ends_of_the_grid_come_first(runs):
+    queues = plan.dealt(np.arange(runs), kernel.Tiling(256, 1024, Form.LANES_LAST), 1, 2)
+    assert sorted(np.concatenate(queues)) == list(range(runs)) and max(map(len, queues)) <= 1024
+    assert {0, runs - 1} <= {run for queue in queues for run in queue[:2]}
 
 
 def test_results_depend_on_neither_chunks_nor_processes():

@@ -58,7 +58,7 @@ class Trials:
         # With the multipliers among its variables, a job reports theirs too.
         starts = np.pad(job.starts, [(0, 0), (0, players.dimension - job.players.dimension)])
         self.job = dataclasses.replace(job, players=players, starts=starts, sizes=[players.dimension])
-        tiling = plan_tiling(self.job, Chunks((_BATCH, 1), (_BATCH, 1)), "cpu")
+        tiling = plan_tiling(dataclasses.replace(self.job, axes=_axes(np.ones((_BATCH, 3)))), "cpu")
         # The plain layout compiles faster, and that is most of the time here.
         self.tiling = dataclasses.replace(tiling, queue=tiling.lanes, form=Form.LANES_FIRST)
         self.start = self.flat.start

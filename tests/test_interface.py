@@ -106,6 +106,6 @@ before = dict(jax.config.values)
 import lrsga_jax
 assert before.items() <= jax.config.values.items()
 jax.config.update("jax_num_cpu_devices", 2)  # fails once a backend has started
-print("loaded:", sorted({"matplotlib", "xarray", "zarr", "pandas", "typer", "pydantic"} & set(sys.modules)))
+print("loaded:", sorted({"matplotlib", "xarray", "zarr", "pandas", "typer"} & set(sys.modules)))
 """
     assert "loaded: []" in processes.finish(processes.start("-c", code))

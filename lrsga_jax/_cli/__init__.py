@@ -1,4 +1,7 @@
-"""The `lrsga` command. Each file parses one command, calls the library and prints."""
+"""The `lrsga` command. Each command has a file, which parses its flags, calls the library and prints.
+
+A command reports bad input by raising an error. `main` prints that as one message, and exits with 2.
+"""
 
 import sys
 from typing import Annotated
@@ -6,15 +9,15 @@ from typing import Annotated
 import typer
 
 from lrsga_jax._cli import check, compare, games, plot, reproduce, solve, sweep
-from lrsga_jax._cli.cache import use_cache
-from lrsga_jax._cli.common import say
+from lrsga_jax._cli.output import say
+from lrsga_jax._cli.settings import use_cache
 from lrsga_jax._common.checks import explaining_exhaustion
 from lrsga_jax._common.files import disk_remedy
 from lrsga_jax._common.names import places_in_user_code
 from lrsga_jax._common.provenance import VERSION
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for _command in (reproduce.reproduce, solve.solve, sweep.sweep, plot.plot, games.games, check.check, compare.compare):
+for _command in reproduce.reproduce, solve.solve, sweep.sweep, plot.plot, games.games, check.check, compare.compare:
     app.command()(_command)
 
 
@@ -44,12 +47,17 @@ def main(arguments: list[str] | None = None) -> None:
         with explaining_exhaustion("Use fewer starts, a coarser grid or a smaller game."):
             app(arguments, prog_name="lrsga")
     except Exception as error:
-        expected = isinstance(error, ValueError | TypeError | OSError | MemoryError | RuntimeError)
-        text = error.strerror if isinstance(error, OSError) and error.strerror and not error.filename else error
-        if isinstance(error, OSError) and error.filename and (remedy := disk_remedy(error)):
-            text = f"Cannot write {error.filename}: {error.strerror}. {remedy}, then run the command again."
-        say(f"Error: {'' if expected else type(error).__name__ + ': '}{text}{_place_in_user_code(error)}", error=True)
+        say(f"Error: {_message(error)}{_place_in_user_code(error)}", error=True)
         sys.exit(2)
+
+
+def _message(error: Exception) -> object:
+    if isinstance(error, OSError) and error.filename and (remedy := disk_remedy(error)):
+        return f"Cannot write {error.filename}: {error.strerror}. {remedy}, then run the command again."
+    if isinstance(error, OSError) and error.strerror and not error.filename:
+        return error.strerror
+    speaks_for_itself = isinstance(error, ValueError | TypeError | OSError | MemoryError | RuntimeError)
+    return error if speaks_for_itself else f"{type(error).__name__}: {error}"
 
 
 def _place_in_user_code(error: BaseException | None) -> str:

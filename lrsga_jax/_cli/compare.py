@@ -12,8 +12,9 @@ from typing import Annotated, Any
 import jax
 import typer
 
-from lrsga_jax._cli.common import PrecisionOption, say, show_table, use_precision
 from lrsga_jax._cli.games import GAMES, find_game
+from lrsga_jax._cli.output import say, show_table
+from lrsga_jax._cli.settings import Precision, use_precision
 from lrsga_jax._common.names import as_known, file_of, find_function
 from lrsga_jax._compare.markup import Table
 from lrsga_jax._compare.methods import Method
@@ -42,7 +43,7 @@ def compare(
         typer.Option(help="The residual to reach. By default 1e-6, adapted to small losses and to the precision."),
     ] = None,
     max_steps: Annotated[int, typer.Option(help="The most updates in a run.")] = Options.max_steps,
-    precision: PrecisionOption = None,
+    precision: Precision = None,
     budget: Annotated[
         int | None, typer.Option(help="Rank the methods by their error after so many evaluations of F.")
     ] = None,
@@ -58,7 +59,7 @@ def compare(
     options = Options(starts, seed, settings, tol, max_steps, budget, seeds).checked(as_flags=True)
     use_precision(precision)
     tell, game = functools.partial(say, error=True), as_known(game, GAMES)
-    found = find_game(game, Path())
+    found = find_game(game)
     study = Study(found, options, None if metric is None else find_function(metric, Path(), "metric", {}), out)
     given = _split(method) if method else []
     methods = [_method(one, given, found) for one in given] or default_methods(found, tell)

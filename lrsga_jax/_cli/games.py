@@ -1,18 +1,20 @@
-"""`lrsga games`."""
+"""`lrsga games`, and how the other commands find the game that a user names."""
 
 import inspect
 import textwrap
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
+
+import typer
 
 from lrsga_jax import games as catalogue
-from lrsga_jax._cli.common import say
+from lrsga_jax._cli.output import say
 from lrsga_jax._common.names import find
 from lrsga_jax._game.game import Game, has_constraints, has_sets
 from lrsga_jax._game.players import Players
 
 GAMES = {name: getattr(catalogue, name) for name in catalogue.__all__}
+GameName = Annotated[str, typer.Argument(help="A name from `lrsga games`, or file.py:name, which runs that file.")]
 
 
 def games() -> None:
@@ -20,20 +22,19 @@ def games() -> None:
     for name, build in GAMES.items():
         game = build()
         players = Players.of(game.w0)
-        sets = ", strategy sets" if has_sets(game) else ""
-        sets += ", shared constraints" if has_constraints(game) else ""
+        sets = ", strategy sets" * has_sets(game) + ", shared constraints" * has_constraints(game)
         say(f"{name}: {players.count} player{'s' * (players.count > 1)}, {players.dimension} variables{sets}")
-        summary, *paragraphs = (inspect.getdoc(build) or "").split("\n\n")
-        for paragraph in (summary, *(text for text in paragraphs if text.startswith(("Source:", "Solution:")))):
-            say(textwrap.fill(paragraph, 96, initial_indent="    ", subsequent_indent="    "))
+        for index, paragraph in enumerate(inspect.cleandoc(build.__doc__).split("\n\n")):
+            if index == 0 or paragraph.startswith(("Source:", "Solution:")):
+                say(textwrap.indent(textwrap.fill(paragraph, 92), "    "))
         say()
 
 
-def find_game(reference: str, folder: Path) -> Game:
-    return as_game(reference, find(reference, folder, "game", GAMES))
+def find_game(reference: str) -> Game:
+    return as_game(reference, find(reference, Path(), "game", GAMES))
 
 
-def as_game(reference: str, found: Game | Callable[..., Game], **settings: Any) -> Game:
+def as_game(reference: str, found: Any, /, **settings: Any) -> Game:
     game = found(**settings) if callable(found) else found
     if not isinstance(game, Game):
         raise ValueError(f"{reference} must be a Game, or a function that gives one, but got {type(game).__name__}.")

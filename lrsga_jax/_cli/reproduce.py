@@ -1,23 +1,41 @@
-"""`lrsga reproduce`."""
+"""`lrsga reproduce`: the paper's experiment, its spread over seeds, and the convergence region around it."""
 
+import dataclasses
+import functools
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import jax
 import numpy as np
+import optax
 import typer
 
-from lrsga_jax._cli import experiment
-from lrsga_jax._cli.common import PrecisionOption, say, show_table, use_precision, write_runs
+from lrsga_jax import games
+from lrsga_jax._analysis.diagnose import diagnose
+from lrsga_jax._cli.output import say, show_table, write_runs
+from lrsga_jax._cli.settings import Precision, use_precision
 from lrsga_jax._common.output import Output, as_json, figure_files
 from lrsga_jax._common.provenance import provenance
+from lrsga_jax._optimizers.dense import random_mixed_blocks
+from lrsga_jax._optimizers.multi_lrsga import multi_lrsga
+from lrsga_jax._solve import solve
+from lrsga_jax._solve.result import Status
 from lrsga_jax._solve.trace import flat_trace
+from lrsga_jax._sweep.run import sweep
+
+OURS = "MultiLRSGA"
+BASELINE = "gradient descent"
+RATES = {"learning_rate": 1e-3, "tau": 1.0}  # the paper's
+LIMITS: dict[str, Any] = {"tol": 1e-6, "max_steps": 20_000}
+REGION = {"learning_rate": np.geomspace(5e-4, 4, 64), "tau": np.linspace(0, 4, 41)}
+RECORD_EVERY = 10
+SEED_COUNT = 20
 
 
 def reproduce(
     out: Annotated[Path, typer.Option(help="The folder for the figures and the numbers.")] = Path("reproduction"),
     seed: Annotated[int, typer.Option(min=0, max=2**30, help="Draws the random mixed blocks of M.")] = 0,
-    precision: PrecisionOption = None,
+    precision: Precision = None,
 ) -> None:
     """Make the paper's figure, a map of where the method converges, and its rate beside the theorem's."""
     import pandas as pd
@@ -29,40 +47,61 @@ def reproduce(
     output = Output(out, [*figures, "paper.csv", "seeds.csv", "region.csv", "record.json"])
     use_precision(precision)
     out.mkdir(parents=True, exist_ok=True)
-    result = experiment.run(seed)
-    summary = result.summary()
+    game = games.paper()
+
+    def method(learning_rate: Any = RATES["learning_rate"], tau: Any = RATES["tau"], seed: Any = seed) -> Any:
+        return multi_lrsga(learning_rate, tau, initial_matrix=random_mixed_blocks(jax.random.key(seed), game.w0))
+
+    run = functools.partial(solve, game, record_every=RECORD_EVERY, **LIMITS)
+    runs = {OURS: run(method()), BASELINE: run(optax.sgd(RATES["learning_rate"]))}
+    seeds = sweep(game, method, {"seed": seed + np.arange(SEED_COUNT)}, **LIMITS)
+    region = sweep(game, method, REGION, **LIMITS)
+    theory: Any = diagnose(game, optax.tree.zeros_like(game.w0))
+    theory = dataclasses.replace(theory, _frozen_map=functools.cache(theory._frozen_map))  # two figures draw from it
 
     with page_style():
-        output.figure("paper", paper_page(result.runs))
-        output.figure("region", region_page(result.region, result.theory, experiment.RATES))
-        output.figure("rates", rates_page(result.region, result.theory))
-    traces = {name: flat_trace(solution) for name, solution in result.runs.items()}
-    rows = (
-        [name, step, residual, *w]
-        for name, trace in traces.items()
-        for step, residual, w in zip(trace.steps.tolist(), trace.residual.tolist(), trace.w.tolist(), strict=True)
-    )
-    output.table("paper.csv", [pd.DataFrame(rows, columns=["method", "step", "residual", "x1", "x2", "y", "z"])])
-    write_runs(output, "seeds.csv", result.seeds)
-    write_runs(output, "region.csv", result.region)
-    with output.file("record.json") as path:
-        record = {"seed": seed, "precision": result.region.attrs["precision"], "settings": experiment.SETTINGS}
-        path.write_text(as_json(record | provenance(jax.devices()[0]) | {"results": summary}) + "\n", "utf-8")
+        output.figure("paper", paper_page(runs))
+        output.figure("region", region_page(region, theory, RATES))
+        output.figure("rates", rates_page(region, theory))
+    paths = []
+    for name, solution in runs.items():
+        trace = flat_trace(solution)
+        columns = {"method": name, "step": trace.steps, "residual": trace.residual}
+        paths.append(pd.DataFrame(columns).join(pd.DataFrame(trace.w, columns=["x1", "x2", "y", "z"])))
+    output.table("paper.csv", paths)
+    write_runs(output, "seeds.csv", seeds)
+    write_runs(output, "region.csv", region)
 
-    say(f"Steps until the residual is at most {experiment.SETTINGS['tol']:g} (over seeds: median and range)\n")
-    show_table(
-        ["method", "setting", "eta", "tau", "steps"],
-        (
-            [row["method"], row["setting"], f"{row['learning_rate']:.3g}", f"{row['tau']:.3g}", _steps(row["steps"])]
-            for row in summary
-        ),
-    )
+    results = [
+        _result(BASELINE, "paper", runs[BASELINE], RATES["learning_rate"], 0.0),
+        _result(OURS, f"paper, seed {seed}", runs[OURS], **RATES),
+        _result(OURS, f"paper, {SEED_COUNT} seeds", seeds, **RATES),
+        _best(BASELINE, region.sel(tau=[0.0])),
+        _best(OURS, region),
+    ]
+    settings = {**RATES, **LIMITS, "record_every": RECORD_EVERY, "seed_count": SEED_COUNT}
+    settings |= {"mixed_blocks": "standard normal, from jax.random.key(seed)", "region": REGION}
+    record = {"seed": seed, "precision": region.precision, "settings": settings, **provenance(jax.devices()[0])}
+    output.text("record.json", as_json(record | {"results": results}) + "\n")
+    say(f"Steps until the residual is at most {LIMITS['tol']:g} (over seeds: median and range)\n")
+    show_table(["method", "setting", "eta", "tau", "steps"], (_cells(**result) for result in results))
     say(f"\nWrote to {out.resolve()}:\n  {', '.join(path.name for path in output.written)}")
 
 
-def _steps(steps: list[int | None]) -> str:
+def _result(method: str, setting: str, runs: Any, learning_rate: float, tau: float) -> dict[str, Any]:
+    """`runs` is a solution or a sweep. The steps of a run that did not converge are `None`."""
+    steps = np.where(np.ravel(runs.status) == Status.CONVERGED, np.ravel(runs.steps), np.array(None)).tolist()
+    return {"method": method, "setting": setting, "learning_rate": learning_rate, "tau": tau, "steps": steps}
+
+
+def _best(method: str, region: Any) -> dict[str, Any]:
+    cell = region.isel(region.steps.where(region.status == Status.CONVERGED, np.inf).argmin(...))
+    return _result(method, "best on the grid", cell, float(cell.learning_rate), float(cell.tau))
+
+
+def _cells(method: str, setting: str, learning_rate: float, tau: float, steps: list[Any]) -> list[str]:
     done = [count for count in steps if count is not None]
-    if not done:
-        return "did not converge"
-    spread = f" ({min(done)} to {max(done)})" if len(steps) > 1 else ""
-    return f"{np.median(done):.0f}{spread}" + (f", {len(steps) - len(done)} failed" if done != steps else "")
+    summary = f"{np.median(done):.0f}" if done else "did not converge"
+    if done and len(steps) > 1:
+        summary += f" ({min(done)} to {max(done)})" + f", {steps.count(None)} failed" * (None in steps)
+    return [method, setting, f"{learning_rate:.3g}", f"{tau:.3g}", summary]

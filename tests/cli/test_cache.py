@@ -1,13 +1,11 @@
-import os
 import sys
-import warnings
 
 import jax
 import numpy as np
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
-from lrsga_jax._cli import cache, main
+from lrsga_jax._cli import main, settings
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="elsewhere, XDG_CACHE_HOME may not hold")
 
@@ -24,8 +22,7 @@ def root(tmp_path, monkeypatch):
         monkeypatch.delenv(name, raising=False)
     jax.config.update(FOLDER, None)
     compilation_cache.reset_cache()
-    with warnings.catch_warnings():
-        yield tmp_path / "lrsga-jax"
+    yield tmp_path / "lrsga-jax"
     for name, value in before.items():
         jax.config.update(name, value)
     compilation_cache.reset_cache()
@@ -43,39 +40,25 @@ def compute():
     assert jax.jit(lambda x: 3 * x)(np.ones(2)).tolist() == [3, 3]
 
 
-def test_a_second_run_loads_its_code_and_a_damaged_entry_is_replaced(root):
+def test_a_second_run_loads_its_code_and_a_damaged_entry_is_compiled_again(root):
     hits = []
 
     def listen(event, **_):
         hits.extend([event] * event.endswith("cache_hits"))
 
-    warnings.simplefilter("error")
-    assert folder_of("solve").startswith(str(root))
+    assert folder_of("solve").startswith(str(root)) and jax.config.values["jax_compilation_cache_max_size"] == 2**26
     jax.monitoring.register_event_listener(listen)
     try:
         compute()
-        (entry,) = root.glob("*/*")
-        whole = entry.read_bytes()
-        for damaged in whole[: len(whole) // 2], b"":
-            entry.write_bytes(damaged)
-            hits.clear()
-            compute()
-            assert not hits
-            compute()
-            assert hits
+        assert not hits
+        compute()
+        assert hits
     finally:
         jax.monitoring.unregister_event_listener(listen)
-
-
-def test_a_failed_write_is_silent_and_other_warnings_are_not(root, recwarn):
-    folder = folder_of("solve")
-    compute()
-    (entry,) = root.glob("*/*")
-    entry.unlink()
-    os.rmdir(folder)
-    compute()
-    warnings.warn("something else", stacklevel=1)
-    assert [str(one.message) for one in recwarn] == ["something else"]
+    (entry,) = root.glob("*/*-cache")
+    entry.write_bytes(entry.read_bytes()[:100])
+    with pytest.warns(UserWarning, match="Error reading persistent compilation cache"):
+        compute()
 
 
 def test_the_ways_to_go_without(root, monkeypatch):
@@ -105,23 +88,15 @@ def test_a_folder_that_cannot_be_made_or_that_others_can_write_to_is_left_alone(
     root.mkdir()
     root.chmod(0o777)
     assert folder_of("solve") is None
-
-
-def test_the_oldest_entries_of_all_machines_make_room(root, monkeypatch):
-    monkeypatch.setattr(cache, "_MOST_BYTES", 25)
-    root.mkdir(mode=0o700)
-    for name, read, written in ("a/read", 40, 1), ("a/old", 10, 10), ("b/new", 2, 30), ("b/older", 5, 5):
-        path = root / f"{name}-cache"
-        path.parent.mkdir(exist_ok=True)
-        path.write_bytes(bytes(10))
-        os.utime(path, (read, written))
-    folder_of("solve")
-    assert {path.name for path in root.glob("*/*")} == {"read-cache", "new-cache"}
+    root.chmod(0o700)
+    (root / f"{settings.processor()}_-1").mkdir()
+    (root / f"{settings.processor()}_-1").chmod(0o770)
+    assert folder_of("solve") is None
 
 
 def test_each_kind_of_processor_has_its_own_folder(root, tmp_path, monkeypatch):
-    description, processor, folders = tmp_path / "cpuinfo", cache.processor, []
-    monkeypatch.setattr(cache, "processor", lambda: processor(description))
+    description, processor, folders = tmp_path / "cpuinfo", settings.processor, []
+    monkeypatch.setattr(settings, "processor", lambda: processor(description))
     for flags, speed in ("avx2", 1), ("avx2", 2), ("avx2 avx512f", 1):
         description.write_text(f"model\t: 85\ncpu MHz\t: {speed}\nflags\t: {flags}\n")
         jax.config.update(FOLDER, None)

@@ -100,7 +100,7 @@ def record(out):
 @pytest.fixture(scope="module")
 def judge(out):
     with jax.enable_x64(True):
-        return Ends(lay_out(find_game(f"{FILE}:game", out.parent), 2, 0, None, MAX_STEPS))
+        return Ends(lay_out(find_game(f"{out.parent / FILE}:game"), 2, 0, None, MAX_STEPS))
 
 
 @pytest.mark.slow

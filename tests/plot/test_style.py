@@ -15,7 +15,7 @@ from matplotlib.text import Text
 
 import lrsga_jax as lrsga
 from lrsga_jax._cli import main
-from lrsga_jax._cli._files.style import read_size, read_style
+from lrsga_jax._cli.plot import read_size, read_style
 from lrsga_jax.plot._text import plain
 from tests.plot.test_curves import NAN, converging
 from tests.plot.test_forecast import covered, shown, trended
@@ -195,12 +195,10 @@ def test_the_command_takes_a_style_and_a_size_and_repeats_its_bytes(tmp_path, ca
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (b"\nfont.size 8", "line 2.*no colon"),
-        (b"font.sise: 8", "Did you mean 'font.size'"),
+        (b"\nfont.size 8", "line 2.*one setting a line"),
+        (b"font.sise: 8", "line 1.*font.sise"),
         (b"font.size: big", "line 1.*big"),
         (b"text.color: #112233", "double quotes"),
-        (b"font.family: Caf\xe9", "UTF-8"),
-        (b"# nothing", "no settings"),
     ],
 )
 def test_bad_style_files(tmp_path, content, message):

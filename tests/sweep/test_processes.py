@@ -132,7 +132,7 @@ def test_two_processes_end_on_sigterm_and_resume_one_store(file, tmp_path):
 
 JOINED = """
 import signal, sys, jax
-from lrsga_jax._cli.cluster import take_place
+from lrsga_jax._cli.sweep import take_place
 
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job would ignore it
 take_place(False, sys.argv[1], int(sys.argv[2]), 0)

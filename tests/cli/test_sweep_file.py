@@ -2,13 +2,11 @@ import numpy as np
 import pytest
 
 import lrsga_jax as lrsga
-from lrsga_jax._cli._files.tables import read_starts
 from lrsga_jax._cli.sweep_file import load_sweep_file
 from lrsga_jax._optimizers.by_name import METHODS
 from tests.processes import ROOT
 
 HEAD = 'game = "bilinear"\n[grid]\nlearning_rate = 0.1\n'
-CLEAN = "1.5,-2\n0.25,3e-1\n"
 
 
 @pytest.fixture
@@ -103,21 +101,26 @@ def test_compared_methods_each_get_their_own_hyperparameters(load):
         (HEAD + "tau = { from = 0, to = 1, cont = 3 }", "line 4, grid.tau.cont: .*Did you mean 'count'"),
         (HEAD + "tau = { from = 0, to = 1 }", "grid.tau.count: this key is missing"),
         (HEAD + 'tau = { from = 0, to = 1, count = 3, scale = "log" }', "above zero"),
-        (HEAD + "tau = { from = 0, to = 1, count = 1e12 }", "the limit is"),
+        (HEAD + "tau = { from = 0, to = 1, count = 0 }", "count must be at least 1"),
         (HEAD + "tau = { from = 0, to = 1, count = 9e8 }", "line 4, grid.tau: count must be at most"),
         (HEAD + "tau = []", "line 4, grid.tau: .*empty"),
         (HEAD + "tau = [nan]", "NaN"),
         (HEAD + 'tau = ["0.5"]', "without quotes"),
         (HEAD + "tau = [0,5, 1,5]", "line 4, grid.tau: .*decimal commas"),
         (HEAD + "tau = 0,5", "not valid TOML.*line 4"),
-        ("tol = -1\n" + HEAD, "line 1, tol: .*greater than or equal to 0"),
-        ('game = "bilinear"\n[grid]\ntau = 1', "'learning_rate' is missing"),
+        ("tol = -1\n" + HEAD, "line 1, tol: .*at least 0"),
+        ('game = "bilinear"\n[grid]\ntau = 1', "grid.learning_rate: this key is missing"),
         (HEAD + "[starts]\nrandm = { count = 2 }", "line 5, starts.randm: .*Did you mean 'random'"),
         ('max_steps = "5.000"\n' + HEAD, "line 1, max_steps: .*decimals or thousands"),
-        ('max_steps = "many"\n' + HEAD, "line 1, max_steps: .*integer"),
+        ('max_steps = "many"\n' + HEAD, "line 1, max_steps: .*number"),
         (HEAD + "[starts]\nrandom = { count = 3, low = 'x' }", "line 5, starts.random.low: .*number"),
-        (HEAD + "[starts]\nplane = { count = 10000 }", "plane is too large.*limit is 100,000,000. Lower its count"),
-        (HEAD + "[starts]\nrandom = { count = 1e12 }", "starts.random: .*too large.*limit"),
+        (HEAD + "[starts]\nplane = { count = 10000 }", "starts.plane: .*too many.*limit is"),
+        (HEAD + "[starts]\nrandom = { count = 1e12 }", "starts.random: .*too many.*limit"),
+        ("max_steps = true\n" + HEAD, "line 1, max_steps: .*number"),
+        ("max_steps = 1.5\n" + HEAD, "line 1, max_steps: .*whole number"),
+        ('game = "bilinear"\ngrid = 3', "line 2, grid: this must be a table"),
+        ("method = []\n" + HEAD, "line 1, method: name at least one"),
+        ("[grid]\nlearning_rate = 0.1", "game: this key is missing"),
         (HEAD + "[starts]", "exactly one"),
         (HEAD + "[starts]\npoints = [[1, 2], [3]]", "line 5, starts.points: point 2 has 1 numbers"),
         (HEAD + "[starts]\nplane = { coordinates = [0, 2], count = 3 }", "indices from 0 to 1"),
@@ -128,62 +131,6 @@ def test_compared_methods_each_get_their_own_hyperparameters(load):
 def test_mistakes_get_their_place(load, text, message):
     with pytest.raises(ValueError, match=message):
         load(text)
-
-
-@pytest.mark.parametrize(
-    "content",
-    [
-        *(CLEAN.encode(encoding) for encoding in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-32")),
-        CLEAN.replace("\n", "\r\n").encode(),
-        CLEAN.replace("\n", "\r").encode(),
-        f"Größe, 2026 run\n\nx,y\n{CLEAN}".encode("cp1252"),
-        f"# made by numpy\n,\n{CLEAN}\n,\n".encode(),
-        b"sep=;\nx;y\n1,5;-2\n;\n0,25;3E-01;\n",
-        b'"1,5","-2"\n"0,25","0,3"\n',
-        " 1.5\t−2\n0.25\t 0.3".encode(),
-        b"  1.5   -2\n .25  +0.3\n",
-        b",x,y\n0,1.5,-2\n1,0.25,0.3\n",
-        b"note,W_1,w_0\nfirst,-2,1.5\n,0.3,0.25\n",
-        b"x,,y\n1.5,,-2\n0.25,,0.3\n",
-        b",0,1\n0,1.5,-2\n1,0.25,0.3\n",
-    ],
-)
-def test_csv_as_people_save_it(content, tmp_path):
-    (tmp_path / "starts.csv").write_bytes(content)
-    assert read_starts(tmp_path / "starts.csv", 2).tolist() == [[1.5, -2], [0.25, 0.3]]
-
-
-@pytest.mark.parametrize(
-    ("content", "message"),
-    [
-        ("1,5,2,5\n", "line 1: found 4 numbers.*semicolons"),
-        ("1.5,abc\n1,2\n", "line 1, column 2: 'abc'"),
-        ("l.5,2\n1,2\n", "line 1, column 1"),
-        ("NA,NA\n1,2\n", "line 1, column 1"),
-        ("1,2\n#N/A,2\n", "line 2, column 1"),
-        ("1,2\n,2\n", "line 2, column 1"),
-        ("1,2\nx,y\n", "line 2, column 1"),
-        ("1,2\n3,1e999\n", "not a finite number"),
-        ("0,1\n1.5,2\n", "header or a start"),
-        ('"1,234",2\n', "decimals or thousands"),
-        ("1.234;2,5\n", "decimals or thousands"),
-        ("note,w_1,w_0\na,1,oops\n", "line 2, column 3: 'oops'"),
-        ("note,w_0,w_1\na,1,2\nb,3,4\nTotal,4,6\n", "line 4: the row 'Total' may be a summary"),
-        ("x,y\n", "holds no starts"),
-        ("PK\x03\x04", "spreadsheet"),
-    ],
-)
-def test_a_doubtful_csv_is_refused(content, message, tmp_path):
-    (tmp_path / "starts.csv").write_text(content)
-    with pytest.raises(ValueError, match=message):
-        read_starts(tmp_path / "starts.csv", 2)
-
-
-@pytest.mark.parametrize("array", [np.ones((2, 3)), np.ones((2, 2), complex), np.array([[{}, {}]])])
-def test_a_wrong_npy_is_refused(array, tmp_path):
-    np.save(tmp_path / "starts.npy", array)
-    with pytest.raises(ValueError, match="numbers"):
-        read_starts(tmp_path / "starts.npy", 2)
 
 
 @pytest.mark.parametrize("word", ["none", "None", " NONE "])

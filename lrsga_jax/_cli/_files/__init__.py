@@ -1,1 +1,0 @@
-"""Sweep files and tables of starts."""

@@ -62,7 +62,7 @@ def check(precision: Precision = None) -> None:
         raise typer.Exit(1)
     use_precision(precision)
 
-    passed = []
+    passed: list[bool] = []
     for device in jax.local_devices():
         say(f"\n{device.platform}:{device.id} ({device.device_kind}), {jax.dtypes.canonicalize_dtype(float)}")
         with jax.default_device(device):

@@ -63,12 +63,16 @@ def at_key(key: str) -> Iterator[None]:
         raise mistake from error
 
 
+def as_table(value: Any) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise ValueError(f"this must be a table of keys and values, but got {value!r}.")
+    return value
+
+
 def read_keys(table: Any, readers: Mapping[str, Callable[..., Any]], *needed: str) -> dict[str, Any]:
     """Each value of a table, as its reader gives it."""
-    if not isinstance(table, dict):
-        raise ValueError(f"this must be a table with keys such as {', '.join(readers)}, but got {table!r}.")
     values = {}
-    for key in dict.fromkeys([*table, *needed]):
+    for key in dict.fromkeys([*as_table(table), *needed]):
         with at_key(key):
             if key not in readers:
                 raise ValueError(f"unknown key. {suggestion(key, readers)}")

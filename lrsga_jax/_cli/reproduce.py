@@ -52,8 +52,8 @@ def reproduce(
     def method(learning_rate: Any = RATES["learning_rate"], tau: Any = RATES["tau"], seed: Any = seed) -> Any:
         return multi_lrsga(learning_rate, tau, initial_matrix=random_mixed_blocks(jax.random.key(seed), game.w0))
 
-    run = functools.partial(solve, game, record_every=RECORD_EVERY, **LIMITS)
-    runs = {OURS: run(method()), BASELINE: run(optax.sgd(RATES["learning_rate"]))}
+    optimizers = {OURS: method(), BASELINE: optax.sgd(RATES["learning_rate"])}
+    runs = {name: solve(game, one, record_every=RECORD_EVERY, **LIMITS) for name, one in optimizers.items()}
     seeds = sweep(game, method, {"seed": seed + np.arange(SEED_COUNT)}, **LIMITS)
     region = sweep(game, method, REGION, **LIMITS)
     theory: Any = diagnose(game, optax.tree.zeros_like(game.w0))

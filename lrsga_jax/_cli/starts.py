@@ -54,7 +54,8 @@ def _random(table: Any, size: int) -> np.ndarray:
     )
     _check_size(given["count"], size)
     generator = np.random.RandomState(given.get("seed", 0))  # NumPy keeps its stream fixed across versions
-    return generator.uniform(*_bounds(given, size), (given["count"], size))
+    low, high = _bounds(given, size)
+    return generator.uniform(low, high, (given["count"], size))
 
 
 def _plane(table: Any, w0: np.ndarray) -> np.ndarray:

@@ -93,7 +93,7 @@ def _first_start(rows: list[Row], names: Row) -> int:
     # pandas heads columns with their numbers, as in `0,1`, and players may have numbers for names.
     row, *below = filter(any, rows[first:])
     numbering = [*map(str, range(size))]
-    if has_header or not (set(row[-size:]) == set(numbering) or set(row) & set(names)):
+    if has_header or not (set(row[-size:]) == set(numbering) or set(filter(is_number, names)) & set(row)):
         return first
     # It is no start if it heads an index, or if the file's writer gives every number decimals, as pandas does.
     cells = " ".join(cell for start in below for cell in start[-size:])

@@ -15,7 +15,18 @@ from typing import Any
 import numpy as np
 
 from lrsga_jax._cli.games import GAMES, as_game
-from lrsga_jax._cli.reading import MistakeError, at_key, is_number, listed, number, read_keys, read_text, text, whole
+from lrsga_jax._cli.reading import (
+    MistakeError,
+    as_table,
+    at_key,
+    is_number,
+    listed,
+    number,
+    read_keys,
+    read_text,
+    text,
+    whole,
+)
 from lrsga_jax._cli.starts import read_starts
 from lrsga_jax._common.checks import MOST_VALUES, whole_number
 from lrsga_jax._common.names import as_known, find, find_function
@@ -65,8 +76,8 @@ def _arguments(table: dict[str, Any], folder: Path, say: Callable[[str], object]
         "max_steps": whole,
         "seeds": lambda given: [*map(whole, given)] if isinstance(given, list) else whole(given, 1),
         # These are read below, once the methods and the game are known.
-        "grid": lambda given: given,
-        "starts": lambda given: given,
+        "grid": as_table,
+        "starts": as_table,
     }
     arguments = read_keys({"method": "multi_lrsga", "grid": {}} | table, readers, "game")
     found = arguments["game"]

@@ -100,5 +100,6 @@ def test_each_kind_of_processor_has_its_own_folder(root, tmp_path, monkeypatch):
     for flags, speed in ("avx2", 1), ("avx2", 2), ("avx2 avx512f", 1):
         description.write_text(f"model\t: 85\ncpu MHz\t: {speed}\nflags\t: {flags}\n")
         jax.config.update(FOLDER, None)
+        jax.config.update("jax_compilation_cache_max_size", -1)
         folders.append(folder_of("solve"))
     assert folders[0] == folders[1] != folders[2]

@@ -51,8 +51,8 @@ def test_what_pandas_writes(path, style):
         pd.date_range("2026-01-01", periods=2),
     ]
     frames = [(COMPASS, pd.DataFrame(np.fliplr(CLEAN), columns=["south", "north"]))]
-    frames += [(PAIR, pd.DataFrame(CLEAN, columns=["x", "y"])), (PAIR, pd.DataFrame(CLEAN))]
-    frames += [(COMPASS, pd.DataFrame(CLEAN))]
+    frames += [(PAIR, pd.DataFrame(CLEAN, columns=["x", "y"])), (PAIR, pd.DataFrame(CLEAN, dtype=float))]
+    frames += [(COMPASS, pd.DataFrame(CLEAN, dtype=float))]
     for w0, frame in frames:
         frame.to_csv(path, index=False, **style)
         assert read(path, w0) == CLEAN, path.read_text()

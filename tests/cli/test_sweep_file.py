@@ -118,7 +118,7 @@ def test_compared_methods_each_get_their_own_hyperparameters(load):
         (HEAD + "[starts]\nrandom = { count = 1e12 }", "starts.random: .*too many.*limit"),
         ("max_steps = true\n" + HEAD, "line 1, max_steps: .*number"),
         ("max_steps = 1.5\n" + HEAD, "line 1, max_steps: .*whole number"),
-        ('game = "bilinear"\ngrid = 3', "line 2, grid: this must be a table"),
+        ("starts = 3\n" + HEAD, "line 1, starts: this must be a table"),
         ("method = []\n" + HEAD, "line 1, method: name at least one"),
         ("[grid]\nlearning_rate = 0.1", "game: this key is missing"),
         (HEAD + "[starts]", "exactly one"),

@@ -32,7 +32,7 @@ class Rival(NamedTuple):
 
     def grid(self, scale: float, side: int) -> dict[str, np.ndarray]:
         """side² settings, in units of 1/`scale`."""
-        return Method.of("rival", self.method).grid(Units(scale, scale, 1.0), side**2)
+        return Method("rival", "rival", self.method).grid(Units(scale, scale, 1.0), side**2)
 
 
 def limited(memory: int) -> Rival:

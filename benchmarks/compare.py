@@ -14,12 +14,11 @@ from _timing import print_table, timed
 from jax.flatten_util import ravel_pytree
 
 import lrsga_jax as lrsga
-from lrsga_jax._compare import lineup, report
+from lrsga_jax._compare import run_comparison
+from lrsga_jax._compare.conditions import Options
+from lrsga_jax._compare.contest import Entry
 from lrsga_jax._compare.ends import Ends, Outcome
-from lrsga_jax._compare.entry import Entry
-from lrsga_jax._compare.methods import Method
-from lrsga_jax._compare.options import Options
-from lrsga_jax._compare.race import Race, race
+from lrsga_jax._compare.methods import Method, default_names, entrant
 from lrsga_jax._game.problem import Problem
 
 OPTIONS = Options(starts=1, settings=256, tol=1e-6, max_steps=1500)
@@ -30,25 +29,29 @@ CATALOGUE: dict[str, Callable[[], lrsga.Game]] = {name: getattr(lrsga.games, nam
 }
 # Compiling dominates, game by game. These four behave much like another, and so run only when they are named.
 ON_REQUEST = ("matrix_game", "unused_action", "ring", "random_monotone(100, 1)")
-LIMITED = Method.of("memory=5", functools.partial(lrsga.multi_lrsga, memory=5))
+NOTHING = "–"
+LIMITED = Method("memory=5", "memory=5", functools.partial(lrsga.multi_lrsga, memory=5))
 
 
 def methods(game: lrsga.Game) -> list[Method]:
-    usual = [lineup.built_in(name, game) for name in lineup.default_names(game)[0]]
+    usual = [entrant(game, name) for name in default_names(game)]
     return [*usual[:2], *[LIMITED] * (len(ravel_pytree(game.w0)[0]) >= 50), *usual[2:]]
 
 
 def cell(entry: Entry) -> str:
-    if entry.error is not None:
-        raise RuntimeError(f"{entry.method.name}: {entry.error}")
-    if not entry.solved:
-        return report.NOTHING
-    return report.evaluations_text(entry) + "†" * bool(entry.elsewhere) + "‡" * bool(entry.edges)
+    if entry.failure:
+        raise RuntimeError(f"{entry.method.name}: {entry.failure}")
+    run = entry.best.iloc[0]
+    if not run.solved:
+        return NOTHING
+    return f"{run.evaluations:,}" + "†" * bool(run.elsewhere) + "‡" * bool(entry.edges(entry.setting))
 
 
-def newton(game: lrsga.Game, comparison: Race) -> tuple[str, str]:
+def newton(game: lrsga.Game, entries: list[Entry]) -> tuple[str, str]:
     """Its evaluations and milliseconds, if it reaches a Nash equilibrium."""
-    (start, unravel), problem = ravel_pytree(game.w0), Problem.of(game)
+    start, unravel = ravel_pytree(game.w0)
+    problem = Problem.of(game)
+    conditions = entries[0].conditions
 
     def residual(x: jax.Array, _: None = None) -> jax.Array:
         w = unravel(x)
@@ -62,15 +65,15 @@ def newton(game: lrsga.Game, comparison: Race) -> tuple[str, str]:
     x, one_step, length = start, stopping_after(1), jax.jit(lambda x: jnp.linalg.norm(residual(x)))
     for steps in range(1, 50):
         x = one_step(x)
-        if length(x) <= comparison.conditions.limits.tol:
-            run, judge = stopping_after(steps), Ends(comparison.conditions)
+        if length(x) <= conditions.limits.tol:
+            run, judge = stopping_after(steps), Ends(conditions)
             if judge.examine(end := np.asarray(run(start))) is not Outcome.NASH:
                 break
-            usual = [entry.ends[0].w for entry in comparison.entries if entry.solved and not entry.elsewhere]
+            usual = [entry.best.w[0] for entry in entries if entry.best.solved[0] and not entry.best.elsewhere[0]]
             mark = "†" * (not any(judge.are_same(end, other) for other in usual))
             seconds = min(timed(functools.partial(run, start))[0] for _ in range(9))
-            return f"{1 + steps * (1 + len(start))}{mark}", report.figures(1e3 * seconds)
-    return report.NOTHING, report.NOTHING
+            return f"{1 + steps * (1 + len(start))}{mark}", f"{1e3 * seconds:.3f}"
+    return NOTHING, NOTHING
 
 
 def main() -> None:
@@ -84,16 +87,17 @@ def main() -> None:
     evaluations, tuning, times, shares = tables.values()
     for title in titles:
         game = CATALOGUE[title]()
-        comparison = race(game, methods(game), OPTIONS)
-        entries = {entry.method.label: entry for entry in comparison.entries}
-        evaluations[title] = {label: cell(entry) for label, entry in entries.items()}
-        tuning[title] = {label: f"{e.search.evaluations.sum() / 1000:,.0f}" for label, e in entries.items() if e.search}
-        times[title] = {
-            label: report.NOTHING if entry.seconds is None else report.figures(1e3 * entry.seconds)
-            for label, entry in entries.items()
+        comparison = run_comparison(game, methods(game), OPTIONS)
+        report = comparison._report
+        tuned = comparison.table.dropna(subset="share_of_settings")
+        evaluations[title] = {entry.method.label: cell(entry) for entry in report.entries}
+        tuning[title] = {label: f"{count / 1000:,.0f}" for label, count in tuned.tuning_evaluations.items()}
+        times[title] = dict(zip(report.cells["method"], report.cells["time, ms"], strict=True))
+        shares[title] = {
+            label: "≥" * bool(row.share_is_lower_bound) + f"{100 * row.share_of_settings:.0f}"
+            for label, row in tuned.iterrows()
         }
-        shares[title] = {label: report.share_text(entry) for label, entry in entries.items() if entry.search}
-        evaluations[title]["Newton"], times[title]["Newton"] = newton(game, comparison)
+        evaluations[title]["Newton"], times[title]["Newton"] = newton(game, report.entries)
         print(title, *evaluations[title].values(), sep=" | ", file=sys.stderr, flush=True)
         jax.clear_caches()  # no later game uses this one's code
     for corner, rows in tables.items():

@@ -8,8 +8,8 @@ from lrsga_jax._analysis.diagnose import Diagnosis, diagnose
 from lrsga_jax._analysis.equilibria import equilibria
 from lrsga_jax._analysis.replies import best_responses
 from lrsga_jax._common.provenance import VERSION as _VERSION
+from lrsga_jax._compare import compare
 from lrsga_jax._compare.tune import tune
-from lrsga_jax._comparison import compare
 from lrsga_jax._game.game import Game
 from lrsga_jax._game.gradient import game_gradient
 from lrsga_jax._optimizers.competitive import competitive_gradient_descent

@@ -12,8 +12,8 @@ import typer
 import lrsga_jax as lrsga
 from lrsga_jax._analysis.replies import BestResponses
 from lrsga_jax._cli import app
+from lrsga_jax._compare import Comparison
 from lrsga_jax._compare.tune import Tuning
-from lrsga_jax._comparison import Comparison
 from lrsga_jax._game.constraints import Multipliers
 from lrsga_jax._solve.result import Trace
 from lrsga_jax._sweep.track import Run
@@ -31,7 +31,6 @@ LAYERS = [
     "_sweep",
     "plot",
     "_compare",
-    "_comparison",
     "_cli",
     "__init__ __main__",
 ]

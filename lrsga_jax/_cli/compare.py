@@ -1,6 +1,6 @@
 """`lrsga compare`."""
 
-import functools
+import dataclasses
 import hashlib
 import re
 import shlex
@@ -9,17 +9,15 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
-import jax
 import typer
 
 from lrsga_jax._cli.games import GAMES, find_game
 from lrsga_jax._cli.output import say, show_table
 from lrsga_jax._cli.settings import Precision, use_precision
 from lrsga_jax._common.names import as_known, file_of, find_function
-from lrsga_jax._compare.markup import Table
-from lrsga_jax._compare.methods import Method
-from lrsga_jax._compare.options import Options
-from lrsga_jax._comparison import Study, default_methods, entrant
+from lrsga_jax._compare import Comparison, run_comparison
+from lrsga_jax._compare.conditions import Options
+from lrsga_jax._compare.methods import Method, default_names, entrant
 from lrsga_jax._game.game import Game
 from lrsga_jax._optimizers.by_name import METHODS, split_at_commas
 
@@ -56,27 +54,27 @@ def compare(
 
     The same command resumes an interrupted comparison. Exits with 1 if a method raised an error.
     """
-    options = Options(starts, seed, settings, tol, max_steps, budget, seeds).checked(as_flags=True)
+    options = Options(starts, seed, settings, tol, max_steps, budget, seeds, out=out).checked(as_flags=True)
     use_precision(precision)
-    tell, game = functools.partial(say, error=True), as_known(game, GAMES)
+    game = as_known(game, GAMES)
     found = find_game(game)
-    study = Study(found, options, None if metric is None else find_function(metric, Path(), "metric", {}), out)
-    given = _split(method) if method else []
-    methods = [_method(one, given, found) for one in given] or default_methods(found, tell)
+    if metric is not None:
+        options = dataclasses.replace(options, metric=find_function(metric, Path(), "metric", {}))
+    given = _split(method) if method else default_names(found)
+    methods = [_method(one, given, found) for one in given]
 
-    def origin(options: Options) -> dict[str, Any]:
-        command = _command(game, out, given or [one.name for one in methods], options, metric)
-        return {"command": command, "game": game, "files": _digests([game, metric or "", *_references(given)])}
+    def origin(record: dict[str, Any]) -> dict[str, Any]:
+        command = _command(game, out, given, record, metric)
+        return {"command": command, "game": game, "files": _digests([game, metric or "", *_references(given)])} | record
 
     try:
-        result = study.run(methods, tell, None, _short(game), origin)
+        result = run_comparison(found, methods, options, _short(game), origin)
     except KeyboardInterrupt:
         say("Interrupted. Finished runs are kept: run the same command to resume.", error=True)
         raise typer.Exit(130) from None
-    _show(result._shown)
-    assert study.output is not None
-    say(f"\nWrote {', '.join(path.name for path in study.output.written)} in {out}")
-    if study.failures:
+    _show(result)
+    say(f"\nWrote the tables, the figures and record.json in {out}")
+    if len(result.runs) < len(methods):
         raise typer.Exit(1)
 
 
@@ -127,29 +125,25 @@ def _digests(references: list[str]) -> dict[str, str]:
     return {name: hashlib.sha256(path.read_bytes()).hexdigest() for name, path in files.items()}
 
 
-def _command(game: str, out: Path, methods: list[str], options: Options, metric: str | None) -> str:
+def _command(game: str, out: Path, methods: list[str], record: dict[str, Any], metric: str | None) -> str:
     """With every default spelled out, since defaults may change."""
-    precision = "float64" if jax.config.jax_enable_x64 else "float32"  # type: ignore[attr-defined]
     flags: list[tuple[str, object]] = [("out", out), *(("method", method) for method in methods)]
-    if options.budget is not None:
-        flags += [("budget", options.budget), ("metric", metric), ("seeds", options.seeds)]
-    flags += [
-        (name.replace("_", "-"), getattr(options, name)) for name in ("starts", "seed", "settings", "tol", "max_steps")
-    ]
-    words = (
-        word
-        for flag, value in [*flags, ("precision", precision)]
-        if value is not None
-        for word in (f"--{flag}", str(value))
-    )
+    if record["budget"]:
+        flags += [("budget", record["budget"]), ("metric", metric), ("seeds", record["seeds"])]
+    record = record | {"tol": record["tol"] or None}  # the default of 0 within a budget cannot be typed
+    names = ("starts", "seed", "settings", "tol", "max_steps", "precision")
+    flags += [(name.replace("_", "-"), record[name]) for name in names]
+    words = (word for flag, value in flags if value is not None for word in (f"--{flag}", str(value)))
     return shlex.join(["lrsga", "compare", game, *words])
 
 
-def _show(table: Table) -> None:
+def _show(result: Comparison) -> None:
     """The columns that fit a terminal. The files hold the rest."""
+    report = result._report
+    cells = report.cells.drop(columns=["best setting", "per step", "compile, s", "steps"], errors="ignore")
     say()
-    show_table(table.brief.values(), ([row[column] for column in table.brief] for row in table.plain_rows))
-    for mark, note in table.notes.items():
-        say(f"({mark}) Warning: {note}")
-    if any("wider range" in note for note in table.notes.values()):
+    show_table(cells.columns, cells.values)
+    for note in report.notes:
+        say(note.replace(")", ") Warning:", 1))
+    if any("wider range" in note for note in report.notes):
         say("To widen a range, name a function of your own that has `ranges`, as docs/comparing.md shows.")

@@ -1,175 +1,282 @@
-"""The table of a comparison, as plain text and numbers."""
+"""The table of a comparison: a `DataFrame` of numbers for programs, and the same as text for people.
 
-import collections
+Each method's entry is scored into a row. The text is a second frame, of those rows put through templates, with a
+caption and lettered notes. pandas lays it out as plain text, Markdown, LaTeX and HTML. Labels and error messages are
+the user's, so each format first escapes every cell and sentence, and none of them is ever read as markup.
+"""
+
+import html
+import itertools
+import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from lrsga_jax._common.checks import local_devices
+from lrsga_jax._common.latex import latex_text
+from lrsga_jax._common.output import Output, as_json, figure_files
+from lrsga_jax._common.provenance import provenance, source_digest
+from lrsga_jax._compare.conditions import Conditions, Options
+from lrsga_jax._compare.contest import TUNING_SEEDS, TUNING_STARTS, Entry
 from lrsga_jax._compare.ends import Outcome
-from lrsga_jax._compare.entry import Entry
-from lrsga_jax._compare.markup import Table
-from lrsga_jax._compare.methods import Method
-from lrsga_jax._compare.race import Race
+from lrsga_jax._game.game import has_samples
+from lrsga_jax._optimizers.implicit import implicit_lrsga
 from lrsga_jax._solve.result import Status
 
-NOTHING = "–"
-_FAILURES = {Status.MAX_STEPS: "ran out of steps", Status.DIVERGED: "diverged", Status.STALLED: "stalled"}
-HEADER = (
-    "method",
-    "best setting",
-    "starts solved",
-    "evaluations of F",
-    "per step",
-    "time, ms",
-    "compile, s",
-    "% of settings",
-    "tuning, evaluations",
-)
-_BRIEF = {0: "method", 2: "solved", 3: "evaluations", 5: "ms", 7: "% of grid", 8: "tuning"}
+# The columns of the text, as templates of a row. A cell whose values were not measured shows a dash.
+_RACE = {
+    "method": "{label}",
+    "best setting": "{_setting}",
+    "starts solved": "{starts_solved}/{starts}",
+    "evaluations of F": "{evaluations:,.12g}",
+    "per step": "{evaluations_per_step:,.1f}",
+    "time, ms": "{_milliseconds:,.3f}",
+    "compile, s": "{compile_seconds:.1f}",
+    "% of settings": "{_share}",
+    "tuning, evaluations": "{tuning_evaluations:,}",
+}
+_BUDGET = {
+    "method": "{label}",
+    "best setting": "{_setting}",
+    "median error": "{error:.3g}",
+    "lower quartile": "{error_lower_quartile:.3g}",
+    "upper quartile": "{error_upper_quartile:.3g}",
+    "steps": "{steps:,.0f}",
+    "evaluations of F": "{evaluations:,.0f}",
+    "tuning, evaluations": "{tuning_evaluations:,}",
+}
+_LATEX = r"""% Needs \usepackage{{booktabs,graphicx}}.
+\begin{{table*}}
+\centering\small
+\caption{{{caption}}}
+\smallskip
+\resizebox{{\ifdim\width>\linewidth\linewidth\else\width\fi}}{{!}}{{%
+{tabular}}}
+\par\smallskip\raggedright\footnotesize
+{notes}
+\end{{table*}}
+"""
+
+Row = dict[str, Any]  # with None or NaN for what was not measured; a key that starts with _ is for the text alone
 
 
-def figures(number: float, digits: int = 2) -> str:
-    """Rounded to that many significant digits, but never in the whole part, and with no exponent."""
-    places = max(0, digits - 1 - int(np.floor(np.log10(float(f"{number:.{digits}g}"))))) if number > 0 else 0
-    return f"{number:,.{places}f}"
-
-
-def verdict(entry: Entry) -> str:
-    """Why there is no number, or nothing if there is one."""
-    if entry.error is not None:
-        return "failed"
-    if entry.solved:
-        return ""
-    return "not Nash" if Outcome.NOT_NASH in entry.outcomes else "not converged"
-
-
-def evaluations_text(entry: Entry) -> str:
-    return verdict(entry) or f"{entry.evaluations:,.1f}".removesuffix(".0")
-
-
-def share_text(entry: Entry) -> str:
-    if (search := entry.search) is None:
-        return NOTHING
-    percent = 100 * search.share
-    return "≥" * search.is_share_open + (
-        figures(percent, 1) if percent < 1 else f"{percent:.{int(99 < percent < 100)}f}"
-    )
-
-
-def cautions(entry: Entry) -> list[str]:
-    """What keeps a method's number from being a plain result."""
-    if entry.error is not None:
-        return [entry.error]
-    count, outcomes, said = len(entry.ends), collections.Counter(entry.outcomes), []
-
-    def some(number: int) -> str:
-        return f"From {number} of {count} starts" if number < count else "From every start"
-
-    if not entry.solved and entry.search is not None:
-        said.append("No setting was seen to reach an equilibrium. The curve is that of the lowest residual.")
-    for status, words in _FAILURES.items():
-        if number := sum(end.status == status for end in entry.ends):
-            said.append(f"{some(number)} it {words}.")
-    if number := outcomes[Outcome.NOT_NASH]:
-        said.append(f"{some(number)} it stopped at a point that is not a Nash equilibrium.")
-    if number := outcomes[Outcome.UNDECIDED]:
-        said.append(f"{some(number)} it stopped at a stationary point that could not be shown to be Nash.")
-    if entry.elsewhere:
-        said.append(f"{some(entry.elsewhere)} it reached an equilibrium that other methods did not.")
-    return said + edge_notes(entry.edges)
-
-
-def _row(entry: Entry) -> list[str]:
-    if entry.error is not None:
-        return [entry.method.label, NOTHING, NOTHING, verdict(entry), *[NOTHING] * 5]
-    search, a_step = entry.search, entry.evaluations_a_step
-    return [
-        entry.method.label,
-        "untuned" if search is None else setting_text(entry.setting) if entry.solved else NOTHING,
-        f"{len(entry.solved)}/{len(entry.ends)}",
-        evaluations_text(entry),
-        NOTHING if a_step is None else f"{a_step:.1f}".removesuffix(".0"),
-        NOTHING if entry.seconds is None else figures(1e3 * entry.seconds),
-        f"{entry.compile_seconds:.1f}",
-        share_text(entry),
-        "0" if search is None else f"{search.evaluations.sum():,}",
+def _race_numbers(entry: Entry, rates: Row) -> tuple[Row, list[str]]:
+    """What a race has measured, and what keeps that from being a plain result."""
+    best = entry.best
+    costs = best.evaluations[best.solved]
+    happenings = {
+        "ran out of steps": best.status == Status.MAX_STEPS,
+        "diverged": best.status == Status.DIVERGED,
+        "stalled": best.status == Status.STALLED,
+        "stopped at a point that is not a Nash equilibrium": best.outcome == Outcome.NOT_NASH,
+        "stopped at a stationary point that could not be shown to be Nash": best.outcome == Outcome.UNDECIDED,
+        "reached an equilibrium that other methods did not": best.elsewhere,
+    }
+    notes = [
+        f"From every start it {what}." if where.all() else f"From {where.sum()} of {len(best)} starts it {what}."
+        for what, where in happenings.items()
+        if where.any()
     ]
+    result = "solved, see notes" if notes or entry.edges(entry.setting) else "solved"
+    if costs.empty:
+        result = "not Nash" if Outcome.NOT_NASH in best.outcome.values else "not converged"
+        if entry.grid:
+            notes.insert(0, "No setting was seen to reach an equilibrium. The curve is that of the lowest residual.")
+
+    tried = entry.tried
+    share = tried.solved.groupby(tried.setting).all().mean()
+    is_lower_bound = (tried.solved | (tried.outcome == Outcome.UNCHECKED)).groupby(tried.setting).all().mean() > share
+    before_steps = entry.curves.evaluations[entry.curves.step == 0].sum()
+    numbers = {
+        "result": result,
+        **rates,
+        "starts": len(best),
+        "starts_solved": len(costs),
+        "starts_at_other_equilibrium": best.elsewhere.sum(),
+        "evaluations": costs.median(),
+        "evaluations_min": costs.min(),
+        "evaluations_max": costs.max(),
+        "evaluations_per_step": (best.evaluations.sum() - before_steps) / (best.steps.sum() or np.nan),
+        "seconds": best.seconds.median(),
+        "_milliseconds": 1e3 * best.seconds.median(),
+        "compile_seconds": entry.runner.compile_seconds,
+        "share_of_settings": share if entry.grid else None,
+        "share_is_lower_bound": is_lower_bound if entry.grid else None,
+        "_share": f"{'≥' if is_lower_bound else ''}{100 * share:.3g}" if entry.grid else None,
+    }
+    return numbers, notes
 
 
-def setting_text(setting: dict[str, float]) -> str:
-    return ", ".join(f"{key}={value:.12g}" for key, value in setting.items())
+def _budget_numbers(entry: Entry, rates: Row, rank: int) -> tuple[Row, list[str]]:
+    best = entry.best
+    lower, median, upper = entry.quartiles
+    notes = []
+    if lost := np.isinf(best.error).sum():
+        notes.append(f"{lost} of {len(best)} runs diverged or have no finite error, and count as infinite.")
+    if early := best.status.isin([Status.CONVERGED, Status.STALLED]).sum():
+        notes.append(f"{early} of {len(best)} runs ended early, at the tolerance or with steps lost in rounding.")
+    numbers = {
+        "rank": rank,
+        "error": median,
+        "error_lower_quartile": lower,
+        "error_upper_quartile": upper,
+        **rates,
+        "runs": len(best),
+        "runs_diverged": lost,
+        "steps": best.steps.median(),
+        "evaluations": best.evaluations.median(),
+    }
+    return numbers, notes
 
 
-def rate_columns(setting: dict[str, float]) -> dict[str, str | float | None]:
-    (first, first_value), (second, second_value) = [*setting.items(), (None, None), (None, None)][:2]
-    return {"rate": first, "rate_value": first_value, "second_rate": second, "second_rate_value": second_value}
+def _row(entry: Entry, place: int) -> Row:
+    """In a race that a method never finished, no setting is called its best."""
+    row = {"method": entry.method.name, "label": entry.method.label}
+    if entry.failure:
+        return row | {"result": "failed", "notes": entry.failure, "form": entry.method.form}
+    is_race = not entry.conditions.options.budget
+    setting = entry.setting if not is_race or entry.best.solved.any() else {}
+    rates: Row = dict.fromkeys(["rate", "rate_value", "second_rate", "second_rate_value"])
+    rates.update(zip(rates, itertools.chain(*setting.items()), strict=False))
+    numbers, notes = _race_numbers(entry, rates) if is_race else _budget_numbers(entry, rates, place)
+    shown = ", ".join(f"{key}={value:.12g}" for key, value in setting.items())
+    return {
+        **row,
+        **numbers,
+        "_setting": (shown or None) if entry.grid else "untuned",
+        "tuning_evaluations": entry.tried.evaluations.sum() if entry.grid else 0,
+        "notes": " ".join(notes + entry.edges(setting)),
+        "form": entry.method.form,
+    }
 
 
-def edge_notes(edges: dict[str, str]) -> list[str]:
-    return [f"Its best {key} is the {side} of the grid, so a wider range may do better." for key, side in edges.items()]
-
-
-def forms_text(methods: list[Method], has_sets: bool) -> list[str]:
-    """Which form of each method a table shows."""
-    said = [f"{method.label} runs with {method.form}." for method in methods if method.form]
-    if has_sets:
-        said.append("Each point is projected, and a method that corrects the direction follows the natural residual.")
-    return said
-
-
-def _caption(comparison: Race, game: str) -> str:
-    options, conditions, entries = comparison.options, comparison.conditions, comparison.entries
-    searches = [entry.search for entry in entries if entry.search is not None]
-    starts = f"{options.starts} starts" if options.starts > 1 else "start"
-    said = [
-        f"Methods on {game}, in {conditions.flat.players.dtype}. A start is solved if the residual falls to "
-        f"{conditions.limits.tol:g} within {options.max_steps:,} steps, at a local Nash equilibrium. "
-        "Evaluations and time are medians over the solved starts, without tuning or compilation. "
-        "A product with the Jacobian counts as one evaluation."
-    ]
-    if searches:
+def _caption(conditions: Conditions, entries: list[Entry], title: str) -> str:
+    options = conditions.options
+    said = [f"Methods on {title}, in {conditions.players.dtype}. A product with the Jacobian counts as one evaluation."]
+    if not options.budget:
         said.append(
-            f"Each tuned method tried {options.settings} settings on the same {starts} that the table reports. That "
-            "budget is equal in steps, so a method with more evaluations per step may spend more: the last column "
-            "gives what each spent. The column before it counts the settings that solve every start."
+            f"A start is solved if the residual falls to {conditions.limits.tol:g} within {options.max_steps:,} steps, "
+            "at a local Nash equilibrium. Evaluations and time are medians over the solved starts, without tuning or "
+            f"compilation. Each tuned method tried up to {options.settings} settings on the starts that the table "
+            "reports. That effort is equal in steps, so a method with more evaluations per step may spend more: the "
+            "last column gives what each spent. The column before it counts the settings that solve every start, "
+            "and has ≥ where runs ended at too many different points to check them all."
         )
-    said += forms_text([entry.method for entry in entries], conditions.has_sets)
-    if any(search.is_share_open for search in searches):
-        said.append("≥ marks a lower bound, where runs ended at too many different points to check them all.")
-    if any(entry.method.is_implicit_step for entry in entries):
-        said.append("The implicit method goes on past that residual until the point has settled.")
-    if idle := int((conditions.first_residuals <= conditions.limits.tol).sum()):
-        said.append(f"{idle} of the starts met the tolerance before any step.")
+        if any(entry.method.core is implicit_lrsga for entry in entries):
+            said.append("The implicit method goes on past that residual until the point has settled.")
+        if idle := (conditions.first_residuals <= conditions.limits.tol).sum():
+            said.append(f"{idle} of the starts met the tolerance before any step.")
+    else:
+        said.append(
+            f"The error is {'the given metric' if options.metric else 'the residual of the exact game'} after "
+            f"{options.budget:,} evaluations of F. The ends are not checked to be Nash equilibria. Each tuned method "
+            f"tried up to {options.settings} settings with that budget."
+        )
+        said.append(
+            f"It did so on {TUNING_SEEDS} seeds and {min(options.starts, TUNING_STARTS)} of the starts. Medians and "
+            f"quartiles are over {options.seeds} other seeds, each by its median over {options.starts} start(s)."
+            if has_samples(conditions.game)
+            else f"Medians and quartiles are over the same {options.starts} start(s)."
+        )
+    said += [f"{entry.method.label} runs with {entry.method.form}." for entry in entries if entry.method.form]
+    if conditions.problem.has_sets:
+        said.append("Each point is projected, and a method that corrects the direction follows the natural residual.")
     return " ".join(said)
 
 
-def table(comparison: Race, game: str) -> Table:
-    rows, cautioned = map(_row, comparison.entries), map(cautions, comparison.entries)
-    return Table.of(HEADER, [*rows], [*cautioned], _caption(comparison, game), key=3, brief=_BRIEF)
+def file_names(options: Options) -> list[str]:
+    """Those that `Report.write` will write."""
+    stems = ["errors"] if options.budget else ["residuals", "regions"]
+    return ["table.csv", "table.md", "table.tex", "record.json", f"{stems[0]}.csv", *figure_files(*stems)]
 
 
-def numbers(entry: Entry) -> dict[str, Any]:
-    """A row for programs. What was not measured is `None`."""
-    search = entry.search
-    costs = [entry.ends[start].evaluations for start in entry.solved]
-    return {
-        "method": entry.method.name,
-        "label": entry.method.label,
-        "result": verdict(entry) or ("solved, see notes" if cautions(entry) else "solved"),
-        **rate_columns(entry.setting if entry.solved else {}),
-        "starts": len(entry.ends) or None,
-        "starts_solved": len(entry.solved) if entry.ends else None,
-        "starts_at_other_equilibrium": entry.elsewhere if entry.ends else None,
-        "evaluations": entry.evaluations,
-        "evaluations_min": min(costs, default=None),
-        "evaluations_max": max(costs, default=None),
-        "evaluations_per_step": entry.evaluations_a_step,
-        "seconds": entry.seconds,
-        "compile_seconds": entry.compile_seconds,
-        "share_of_settings": search and search.share,
-        "share_is_lower_bound": search and search.is_share_open,
-        "tuning_evaluations": int(search.evaluations.sum()) if search else 0 if entry.ends else None,
-        "tuning_is_estimate": search and False,  # programs read this column
-        "notes": " ".join(cautions(entry)),
-        "form": entry.method.form,
-    }
+class Report:
+    """The entries as a `table` of numbers, and as the text of `cells`, `caption` and `notes`."""
+
+    def __init__(self, conditions: Conditions, entries: list[Entry], title: str) -> None:
+        self.conditions = conditions
+        self.entries = entries
+        self.finished = [entry for entry in entries if not entry.failure]
+        rows = [_row(entry, place) for place, entry in enumerate(entries, 1)]
+        # The cells are objects, so that counts stay whole beside what was not measured.
+        self.table = pd.DataFrame(rows, columns=max(rows, key=len), dtype=object).filter(regex="^[^_]")
+        self.caption = _caption(conditions, entries, title)
+        self.notes: list[str] = []  # each with its letter in front
+        templates = _BUDGET if conditions.options.budget else _RACE
+        compared = "median error" if conditions.options.budget else "evaluations of F"
+        lines = []
+        for row in rows:
+            cells = {title: _filled(template, row) for title, template in templates.items()}
+            if cells[compared] == "–":
+                cells[compared] = row["result"]
+            if row["notes"]:
+                letter = np.base_repr(10 + len(self.notes), 36).lower()  # a to z, and numbers after that
+                cells[compared] += f" ({letter})"
+                self.notes.append(f"({letter}) {row['notes']}")
+            lines.append(cells)
+        self.cells = pd.DataFrame(lines)
+
+    def _escaped(self, escape: Callable[[str], str]) -> tuple[pd.DataFrame, list[str]]:
+        """The cells, and the caption followed by the notes."""
+        cells = self.cells.map(printable).map(escape).rename(columns=escape)
+        return cells, [escape(printable(text)) for text in (self.caption, *self.notes)]
+
+    def as_text(self) -> str:
+        cells, paragraphs = self._escaped(str)
+        return "\n".join([cells.to_markdown(index=False, disable_numparse=True, tablefmt="plain"), "", *paragraphs])
+
+    def as_markdown(self) -> str:
+        cells, paragraphs = self._escaped(lambda text: re.sub(r"[\\`*_\[\]<>|&$~#]", r"\\\g<0>", text))
+        table = cells.to_markdown(index=False, disable_numparse=True, stralign="right", colalign=["left", "left"])
+        return "\n\n".join([table, *paragraphs]) + "\n"
+
+    def as_html(self) -> str:
+        cells, paragraphs = self._escaped(html.escape)
+        body = "<p>".join([cells.to_html(index=False, escape=False), *paragraphs])
+        return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'  # or a notebook reads $ as mathematics
+
+    def as_latex(self) -> str:
+        """A float that is at most as wide as the page."""
+        cells, (caption, *notes) = self._escaped(latex_text)
+        cells.columns = [r"\shortstack[r]{" + title.replace(" ", r"\\") + "}" for title in cells]  # a word a line
+        tabular = cells.to_latex(index=False, column_format="ll".ljust(cells.shape[1], "r"))
+        return _LATEX.format(caption=caption, tabular=tabular.strip(), notes="\\par\n".join(notes))
+
+    def write(self, output: Output, origin: Callable[[Row], Row]) -> None:
+        from lrsga_jax._compare.figures import write_figures
+
+        conditions = self.conditions
+        output.table("table.csv", [self.table])
+        output.text("table.md", self.as_markdown())
+        output.text("table.tex", self.as_latex())
+        methods = self.table.assign(
+            grid=[entry.grid for entry in self.entries], stores=[entry.stores for entry in self.entries]
+        )
+        record = {
+            **{key: x for key, x in vars(conditions.options).items() if key not in ("metric", "out", "progress")},
+            "tol": conditions.limits.tol,
+            "precision": str(conditions.players.dtype),
+            **provenance(local_devices()[0]),
+            "source_digest": source_digest(),
+            "units": conditions.units._asdict(),
+            "start_points": conditions.starts,
+            "methods": methods.to_dict("records"),
+        }
+        output.text("record.json", as_json(origin(record)) + "\n")
+        curves = [entry.curves for entry in self.finished]
+        output.table("errors.csv" if conditions.options.budget else "residuals.csv", curves)
+        write_figures(output, conditions, self.finished)
+
+
+def printable(text: str) -> str:
+    """With line breaks and control characters spelled out, so that they can neither end a row nor steer a terminal."""
+    return "".join(character if character.isprintable() else repr(character)[1:-1] for character in text)
+
+
+def _filled(template: str, row: Row) -> str:
+    try:
+        return template.format_map({key: value for key, value in row.items() if pd.notna(value)})
+    except KeyError:
+        return "–"

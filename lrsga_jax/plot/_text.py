@@ -12,24 +12,11 @@ from pathlib import Path
 import matplotlib
 from matplotlib import font_manager
 
-from lrsga_jax._common.latex import LATEX_ESCAPES
+from lrsga_jax._common.latex import latex_text
 
 _AXES = {"learning_rate": r"learning rate $\eta$", "tau": r"correction $\tau$"}
 _SYMBOLS = {"learning_rate": r"$\eta$", "tau": r"$\tau$"}
 
-# LaTeX has Greek letters only as mathematics, and no name for those that look like Latin ones.
-_GREEK = {
-    letter: unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")
-    for letter in "αβγδεζηθικλμνξπρστυφχψω"
-}
-_GREEK |= {letter: _GREEK[letter.lower()].title() for letter in "ΓΔΘΛΞΠΣΥΦΨΩ"}
-_FOR_LATEX = {
-    **{letter: rf"\ensuremath{{\{name}}}" for letter, name in _GREEK.items()},
-    **LATEX_ESCAPES,
-    "'": r"\textquotesingle{}",
-    "-": "-{}",  # or two would join into a dash
-    "‖": r"\ensuremath{\Vert}",
-}
 # Matplotlib's Computer Modern fonts have other glyphs in these places, such as a dot for the underscore.
 _FOR_COMPUTER_MODERN = {
     "$": r"\$",
@@ -48,7 +35,7 @@ def plain(text: object) -> str:
         for character in str(text)
     )
     if matplotlib.rcParams["text.usetex"]:
-        return shown.translate(str.maketrans(_FOR_LATEX))
+        return latex_text(shown)
     if Path(font_manager.findfont(font_manager.FontProperties())).name.startswith(("cmr", "cmb", "cmss")):
         # Those fonts end with ASCII, but mathematics borrows what it lacks from others.
         return "".join(_FOR_COMPUTER_MODERN.get(c, c) if c.isascii() else rf"$\mathrm{{{c}}}$" for c in shown)

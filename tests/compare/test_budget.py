@@ -9,13 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-import xarray as xr
 
 import lrsga_jax as lrsga
 from lrsga_jax._cli.compare import _split, _unlabelled
 from lrsga_jax._compare.conditions import Units
-from lrsga_jax._compare.ranking import Ranked
-from lrsga_jax._comparison import entrant
+from lrsga_jax._compare.methods import entrant
 from lrsga_jax._optimizers.by_name import find_method
 from tests.solve.test_noise import MATRIX, draws, noisy
 
@@ -84,18 +82,39 @@ def test_the_ranking_is_that_of_plain_loops_on_seeds_that_did_not_tune(tmp_path)
 )
 def test_each_named_method_has_its_rates_tuned(name, rates):
     game = noisy(bounds=(-1, 1))
-    method = entrant(game, name, None)
+    method = entrant(game, name)
     grid = method.grid(Units(1.0, 1.0, 1.0), 16)
     assert (list(grid), np.prod([*map(len, grid.values())])) == (rates, 16)
     optimizer = method.build(**{key: values[1] for key, values in grid.items()})
     assert jax.eval_shape(lambda: lrsga.solve(game, optimizer)).w.shape == (2,)
 
 
-@pytest.mark.parametrize("lost", [np.inf, -np.inf, np.nan])
-def test_an_error_that_is_not_finite_ranks_last(lost):
-    status = np.full(4, lrsga.Status.MAX_STEPS)
-    runs = xr.Dataset({"status": ("start", status), "residual": ("start", [lost, 1, 2, 3])})
-    assert Ranked(None, runs=runs).quartiles.tolist() == [1.75, 2.5, np.inf]
+@pytest.mark.slow
+def test_an_error_that_is_not_finite_ranks_last_and_a_changed_metric_is_computed_again(tmp_path):
+    game = lrsga.Game(w0=jnp.ones(2), gradient=lambda w: w)
+    methods = {"leaves": lambda: optax.sgd(-0.1), "stays": lambda: optax.sgd(0.0)}
+    for lost, scale in (-jnp.inf, 1.0), (jnp.nan, 2.0):
+
+        def metric(run, lost=lost, scale=scale):
+            return jnp.where(run.w[0] > 1.5, lost, scale * run.w[0])
+
+        table = lrsga.compare(game, methods, budget=10, metric=metric, starts=1, out=tmp_path).table
+        assert table.error.to_dict() == {"stays": scale, "leaves": np.inf} and list(table["rank"]) == [1, 2]
+        assert list(table.index) == ["stays", "leaves"] and "count as infinite" in table.notes["leaves"]
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"budget": 9, "metric": lambda run: jnp.stack(run.w), "methods": ["sgd"]}, "must be a real scalar"),
+        ({"methods": {"nothing": lambda: None}}, "optimizer"),
+    ],
+)
+def test_when_every_method_fails_the_files_say_why(options, message, tmp_path):
+    with pytest.warns(UserWarning, match=message):
+        result = lrsga.compare(lrsga.games.bilinear(), starts=1, settings=4, out=tmp_path, **options)
+    assert not result.runs and message in (tmp_path / "table.md").read_text("utf-8")
 
 
 def test_the_command_tells_labels_from_settings():
@@ -110,7 +129,7 @@ def test_the_command_tells_labels_from_settings():
         (lambda game: lrsga.compare(game, [lrsga.sga(0.1)]), "function from rates"),
         (lambda game: lrsga.compare(game, metric=jnp.sum), "give that budget"),
         (lambda game: lrsga.compare(game, budget=0), "budget must be at least"),
-        (lambda game: lrsga.compare(game, budget=9, metric=lambda run: jnp.stack(run.w)), "must be a real scalar"),
+        (lambda game: lrsga.compare(game, budget=9, metric=1), "must be a function"),
         (lambda game: find_method("sga(tua=1)", Path()), "Did you mean 'tau'"),
         (lambda game: find_method("sga(1)", Path()), "no setting of sga"),
         (lambda game: find_method("lookahead(sga", Path()), "brackets"),

@@ -1,5 +1,6 @@
 """One small comparison through the command, checked against plain NumPy."""
 
+import copy
 import csv
 import hashlib
 import json
@@ -12,15 +13,11 @@ import pytest
 
 from lrsga_jax._cli import main
 from lrsga_jax._cli.games import find_game
-from lrsga_jax._compare import tuning
-from lrsga_jax._compare.conditions import lay_out
+from lrsga_jax._compare.conditions import Conditions, Options
+from lrsga_jax._compare.contest import Entry
 from lrsga_jax._compare.ends import Ends, Outcome
-from lrsga_jax._compare.host import Host, store_path
 from lrsga_jax._compare.methods import Method
 from lrsga_jax._game.game import Game
-from lrsga_jax._sweep import stored
-from lrsga_jax._sweep.grid import checked_axes
-from lrsga_jax._sweep.job import build_job
 from tests.processes import snapshot
 
 FILE = "=a_b|c&%$,x.py"
@@ -100,7 +97,8 @@ def record(out):
 @pytest.fixture(scope="module")
 def judge(out):
     with jax.enable_x64(True):
-        return Ends(lay_out(find_game(f"{out.parent / FILE}:game"), 2, 0, None, MAX_STEPS))
+        options = Options(starts=2, settings=SETTINGS, max_steps=MAX_STEPS, out=out)
+        return Ends(Conditions(find_game(f"{out.parent / FILE}:game"), options))
 
 
 @pytest.mark.slow
@@ -117,7 +115,7 @@ def test_the_best_setting_its_share_and_the_cost_of_tuning(record):
     assert (row["evaluations"], row["rate_value"]) == (min(costs.values()), min(costs, key=costs.get))
     assert row["share_of_settings"] == len(costs) / SETTINGS
     assert row["tuning_evaluations"] == sum(len(residuals) for both in runs.values() for residuals, *_ in both)
-    assert (row["result"], row["tuning_is_estimate"]) == ("solved", False)
+    assert row["result"] == "solved"
     assert 0 < row["seconds"] < row["compile_seconds"]
 
 
@@ -138,17 +136,17 @@ def test_a_varying_cost_is_counted_in_the_curve_and_in_the_tuning(out, record):
 def test_a_doubtful_or_failed_method_is_no_plain_win(out, record):
     rows = record["methods"]
     assert (rows["implicit_lrsga"]["result"], rows["implicit_lrsga"]["tuning_evaluations"]) == ("solved", 0)
-    assert [run["status"] for run in rows["to_maximum"]["runs"]] == ["CONVERGED"] * 2
+    assert rows["to_maximum"]["notes"] == "From every start it stopped at a point that is not a Nash equilibrium."
     assert [rows["to_maximum"][key] for key in ("result", "evaluations", "seconds")] == ["not Nash", None, None]
     assert (rows["to_other"]["evaluations"], rows["to_other"]["starts_at_other_equilibrium"]) == (2, 2)
     assert rows["broken"]["result"] == "failed" and f"{FILE}, line 14" in rows["broken"]["notes"]
     text = (out / "table.md").read_text("utf-8")
-    assert "| 2 (b) |" in text and "(b) From every start it reached an equilibrium that other" in text
+    assert " 2 (b) |" in text and "(b) From every start it reached an equilibrium that other" in text
 
 
 def test_names_stay_text(out):
     assert [row["method"] for row in read_csv(out / "table.csv")][2:] == [f"'{name}" for name in OWN.values()]
-    assert r"| =a\_b\|c\&%\$,x.py:uneven |" in (out / "table.md").read_text("utf-8")
+    assert r"| =a\_b\|c\&%\$,x.py:uneven " in (out / "table.md").read_text("utf-8")
     assert r"=a\_b\textbar{}c\&\%\$,x.py:uneven &" in (out / "table.tex").read_text("utf-8")
     assert all((out / f"{stem}.pdf").stat().st_size > 5000 for stem in ("residuals", "regions"))
 
@@ -161,29 +159,23 @@ def test_the_record_names_the_files_and_every_option(record):
 
 
 @pytest.mark.slow
-def test_a_stored_sweep_is_reused_only_for_the_same_game_and_options(out, record, judge, monkeypatch):
-    def interrupt(*args, **kwargs):
-        raise KeyboardInterrupt
+def test_a_stored_sweep_is_reused_only_for_the_same_game_and_options(out, record, judge):
+    def store(grid=None, shift=0.0, **changes):
+        conditions = copy.copy(judge.conditions)
+        vars(conditions).update(changes)
+        entry = Entry(Method("sgd", "sgd", optax.sgd), conditions)
+        entry.sweep("race", grid or entry.grid, starts=tuple(conditions.starts.T + shift))
+        return entry.stores
 
-    monkeypatch.setattr(stored, "run_chunks", interrupt)
-    conditions, method, before = judge.conditions, Method.of("sgd", optax.sgd), snapshot(out)
-    entry, _ = tuning.enter(method, conditions, judge, SETTINGS, Host(out / "sweeps"))
-    assert entry.evaluations == record["methods"]["sgd"]["evaluations"] and snapshot(out) == before
-
-    def name(game=conditions.game, starts=conditions.starts, limits=conditions.limits, grid=entry.search.grid):
-        job = build_job(game, optax.sgd, checked_axes(grid), tuple(starts.T), limits)
-        return store_path(out, method, grid, job).name
-
-    changes = {
-        "game": Game(
-            gradient=lambda w: jax.tree.map(lambda x: 1.001 * x, conditions.game.gradient(w)), w0=conditions.game.w0
-        ),
-        "starts": conditions.starts + 1e-9,
-        "limits": conditions.limits._replace(tol=1e-7),
-        "grid": {"learning_rate": np.array([1e-4, 2e-4])},
-    }
-    assert name() == record["methods"]["sgd"]["store"]
-    assert name() not in [name(**{key: value}) for key, value in changes.items()]
+    before = snapshot(out)
+    assert store() == record["methods"]["sgd"]["stores"] == ["sgd-race-1.zarr"] and snapshot(out) == before
+    old = judge.conditions.game
+    steeper = Game(gradient=lambda w: jax.tree.map(lambda x: 1.001 * x, old.gradient(w)), w0=old.w0)
+    assert store(game=steeper) == ["sgd-race-2.zarr"]
+    assert store(shift=1e-9) == ["sgd-race-3.zarr"]
+    assert store(limits=judge.conditions.limits._replace(tol=1e-7)) == ["sgd-race-4.zarr"]
+    assert store({"learning_rate": np.array([1e-4, 2e-4])}) == ["sgd-race-5.zarr"]
+    assert store(game=steeper) == ["sgd-race-2.zarr"]
 
 
 @pytest.mark.slow

@@ -14,10 +14,7 @@ import xarray as xr
 
 import lrsga_jax as lrsga
 from lrsga_jax._cli import main
-from lrsga_jax._compare.host import Host
-from lrsga_jax._compare.methods import Method
 from lrsga_jax._jaxpr.program import Program
-from lrsga_jax._solve.solver import Limits
 from lrsga_jax._sweep import identity, stored
 from lrsga_jax._sweep.store.writers import Writers
 from tests.processes import snapshot
@@ -140,12 +137,13 @@ def test_a_late_process_shares_a_new_store_and_a_later_launch_is_refused(tmp_pat
 @pytest.mark.slow
 def test_a_comparison_computes_such_a_sweep_again_and_keeps_the_old_one(tmp_path):
     target = [1.0]
-    call = Limits.checked(1e-6, 10_000), game_of(target), Method.of("sgd", optax.sgd), {"learning_rate": RATES}
-    _, old = Host(tmp_path).sweep(*call, starts=None)
+    game = game_of(target)
+    options = {"budget": 100, "starts": 1, "settings": 4, "out": tmp_path}
+    methods = {"mine": lambda: optax.sgd(0.5)}
+    lrsga.compare(game, methods, **options)
     target[0] = 2.0
-    runs, _ = Host(tmp_path).sweep(*call, starts=None)
-    np.testing.assert_allclose(runs.w, 2, atol=1e-5)
-    np.testing.assert_allclose(lrsga.load_sweep(tmp_path / old).w, 1, atol=1e-5)
+    np.testing.assert_allclose(lrsga.compare(game, methods, **options).runs["mine"].w, 2, atol=1e-5)
+    np.testing.assert_allclose(lrsga.load_sweep(tmp_path / "sweeps/mine-best-1.zarr").w, 1, atol=1e-5)
 
 
 @pytest.mark.slow

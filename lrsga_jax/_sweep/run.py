@@ -129,7 +129,7 @@ def sweep_within(
         job = observed(build_job(game, method, checked_axes(grid), starts, limits, args, seeds), record, metrics, track)
         with progress_bar("runs", math.prod(job.shape), progress) as report:
             if path is not None:
-                from lrsga_jax._sweep.stored import StoredSweep
+                from lrsga_jax._sweep.store.resume import StoredSweep
 
                 def job_with(axes: list[Axis], rows: np.ndarray | None, seeds: np.ndarray | None) -> Job:
                     starts = None if rows is None else job.players.unflatten(rows)
@@ -157,7 +157,7 @@ def load_sweep(store: str | os.PathLike[str], *, partial: bool = False) -> xr.Da
         >>> lrsga.load_sweep("runs.zarr").steps.dims
         ('learning_rate', 'start')
     """
-    from lrsga_jax._sweep.store.reading import open_dataset
+    from lrsga_jax._sweep.store.store import open_dataset
 
     return open_dataset(Path(store) if Path(store).exists() else local_path(store), partial)
 

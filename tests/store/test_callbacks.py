@@ -15,7 +15,7 @@ import xarray as xr
 import lrsga_jax as lrsga
 from lrsga_jax._cli import main
 from lrsga_jax._jaxpr.program import Program
-from lrsga_jax._sweep import identity, stored
+from lrsga_jax._sweep.store import identity, resume
 from lrsga_jax._sweep.store.writers import Writers
 from tests.processes import snapshot
 
@@ -115,7 +115,7 @@ def test_jaxs_own_calls_and_printing_do_not_count():
 def test_a_late_process_shares_a_new_store_and_a_later_launch_is_refused(tmp_path, monkeypatch):
     """Two threads stand for the processes."""
     local = threading.local()
-    monkeypatch.setattr(stored, "Writers", lambda path, *_: Writers(path, local.rank, 2))
+    monkeypatch.setattr(resume, "Writers", lambda path, *_: Writers(path, local.rank, 2))
     store = tmp_path / "runs.zarr"
 
     def process(rank):

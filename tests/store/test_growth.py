@@ -8,7 +8,7 @@ import xarray as xr
 
 import lrsga_jax as lrsga
 from lrsga_jax._sweep import engine
-from lrsga_jax._sweep.store.growth import places_in
+from lrsga_jax._sweep.store.identity import places_in
 from tests import processes
 from tests.store.fixtures import GRID, region
 
@@ -68,14 +68,17 @@ def test_every_axis_and_the_starts_grow_and_only_new_runs_are_computed(tmp_path,
     [
         (np.geomspace(1e-20, 1, 6), np.geomspace(1e-20, 1, 16), [0, 3, 6, 9, 12, 15]),
         (np.linspace(-0.3, 0.3, 3), np.linspace(-0.4, 0.3, 8), [1, 4, 7]),
-        ([1e-20, 1.0], [2e-20, 0.5, 1.0], None),
+        ([1e-20, 1.0], [2e-20, 0.5, 1.0], []),
+        ([1.0, 2.0], [2.0, 1.0, 3.0], []),
+        ([1.0, 1.0], [1.0, 2.0], []),
+        (np.float32([-1000, 1e-4, 1000]), np.float32([-1000, 2e-4, 1000]), []),
+        ([2**60], [2**60 + 1], []),
         ([1, 1], [1, 2, 1], [0, 2]),
         ([3, 5], np.array(["None", "3", "5"], object), [1, 2]),
     ],
 )
 def test_old_values_are_found_to_rounding(old, new, places):
-    found = places_in(np.array(old), np.array(new))
-    assert (found if found is None else found.tolist()) == places
+    assert places_in(np.array(old), np.array(new)) == places
 
 
 @pytest.mark.slow

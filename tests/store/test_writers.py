@@ -1,3 +1,4 @@
+import contextlib
 import types
 
 import pytest
@@ -24,34 +25,39 @@ def pair(tmp_path, clock):
 
 def wait_in_vain(writer):
     with pytest.raises(RuntimeError, match=GONE):
-        writer.wait_for([3], lambda chunk: False, lambda chunk: None)
+        writer.wait(lambda: {1})
 
 
 def test_waiting_ends_when_a_peer_is_gone(pair, clock):
     me, peer = pair
-    with me.joined():
-        with peer.joined():
-            me.wait_for([1], lambda chunk: True, lambda chunk: None)
-        wait_in_vain(me)
-    assert 60 < clock.now < 100
+    with me.joined(), contextlib.ExitStack() as alive:
+        alive.enter_context(peer.joined())
+
+        def awaited():
+            if clock.now == 5:
+                alive.close()
+            return {1}
+
+        with pytest.raises(RuntimeError, match=GONE):
+            me.wait(awaited)
+    assert 65 < clock.now < 100
 
 
-@pytest.mark.parametrize("was_seen", [True, False])
-def test_chunks_may_show_a_minute_after_their_lock_is_free(pair, clock, was_seen):
-    (me, peer), reported = pair, []
-    with me.joined():
-        with peer.joined():
-            me.wait_for([5] * was_seen, lambda chunk: True, lambda chunk: None)
-            clock.now = 10_000
-        me.wait_for([1, 3], lambda chunk: clock.now >= 10_000 + 20 * chunk, reported.append)
-    assert reported == [1, 3]
+def wait_until(writer, clock, moment):
+    writer.wait(lambda: {1} if clock.now < moment else set())
+    assert clock.now == moment
+
+
+def test_chunks_may_show_a_minute_after_their_lock_is_free(pair, clock):
+    with pair[0].joined():
+        clock.now = 10_000
+        wait_until(pair[0], clock, 10_060)
 
 
 def test_a_peer_gets_as_long_as_it_holds_its_lock(pair, clock):
     me, peer = pair
     with me.joined(), peer.joined():
-        me.wait_for([1], lambda chunk: clock.now > 400, (reported := []).append)
-    assert reported == [1] and clock.now > 400
+        wait_until(me, clock, 400)
 
 
 def test_a_peer_gets_five_minutes_to_show_up(pair, clock):
@@ -68,27 +74,13 @@ def test_nobody_waits_for_a_peer_that_gave_up_in_this_launch(pair, clock):
         wait_in_vain(me)
     assert clock.now == 0
     with (resumed := Writers(me.store, 0, 2)).joined():
-        resumed.wait_for([1], lambda chunk: clock.now > 200, lambda chunk: None)
-
-
-def test_a_meeting_waits_for_every_peer(pair, clock):
-    me, peer = pair
-    with me.joined():
-        with peer.joined():
-            me.meet(lambda: False)
-        assert clock.now == 0
-        me.meet(lambda: clock.now == 50)  # the peer has come, written and gone
-        assert clock.now == 50
-        with pytest.raises(RuntimeError, match=GONE):
-            me.meet(lambda: False)
-    assert 300 <= clock.now < 310
+        wait_until(resumed, clock, 200)
 
 
 def test_a_peer_that_is_interrupted_after_its_share_still_counts(pair, clock):
     me, peer = pair
     with pytest.raises(KeyboardInterrupt), peer.joined():
-        peer.wait_for([], lambda chunk: True, lambda chunk: None)
+        peer.has_done_its_share = True
         raise KeyboardInterrupt
     with me.joined():
-        me.wait_for([1], lambda chunk: clock.now >= 60, (reported := []).append)
-    assert reported == [1] and clock.now >= 60
+        wait_until(me, clock, 60)

@@ -17,10 +17,11 @@ from lrsga_jax._cli.sweep_file import load_sweep_file
 from lrsga_jax._common.output import Output
 from lrsga_jax._common.progress import progress_bar
 from lrsga_jax._solve.solver import Limits
-from lrsga_jax._sweep import engine, identity, kernel, memory
+from lrsga_jax._sweep import engine, kernel, memory
 from lrsga_jax._sweep.grid import checked_axes
 from lrsga_jax._sweep.job import build_job
 from lrsga_jax._sweep.plan import plan_tiling
+from lrsga_jax._sweep.store import identity
 from tests.solve.test_noise import MATRIX, draws, noisy
 
 RECORD, RATES = [0, 1, 7, 32, 50, 70, 99], [0.05, 0.1, 3.0]
@@ -80,7 +81,7 @@ def test_a_noisy_store_extends_exports_and_knows_its_track(tmp_path, monkeypatch
     with pytest.raises(ValueError, match="code or constants of track"):
         other()
     monkeypatch.setattr(identity, "source_digest", lambda: "of another release")
-    with pytest.raises(ValueError, match="track, which gives other values of x"):
+    with pytest.raises(ValueError, match="track or metrics, which gives other values of x"):
         other()
     assert experiment(store=store).status.shape == (3, 2, 2)
 

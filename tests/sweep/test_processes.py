@@ -10,7 +10,7 @@ import xarray as xr
 
 import lrsga_jax as lrsga
 from lrsga_jax._cli.sweep_file import load_sweep_file
-from lrsga_jax._sweep.store.header import SEALS
+from lrsga_jax._sweep.store.store import SEALS
 from tests.processes import finish, snapshot, start
 
 STEPS = 60_000  # a sweep must last until a signal reaches it
@@ -84,15 +84,16 @@ jax.devices()
 jax.distributed.shutdown()  # returns only once the command has left too
 import lrsga_jax as lrsga
 from lrsga_jax._cli.sweep_file import load_sweep_file
-from lrsga_jax._sweep.store.writers import Writers, ending_on_sigterm
+from lrsga_jax._sweep.store import resume
+from lrsga_jax._sweep.store.writers import ending_on_sigterm
 
 with ending_on_sigterm():
     pass
 signal.raise_signal(signal.SIGTERM)  # outside a sweep it is JAX's again
-def stall(self, chunk):
+def stall(*args, **options):
     print("stalled", flush=True)
     time.sleep(100)
-Writers.owner = stall
+resume.run_chunks = stall
 lrsga.sweep(**load_sweep_file(pathlib.Path(sys.argv[1])), store=sys.argv[2])
 """
 

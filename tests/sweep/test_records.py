@@ -10,7 +10,7 @@ import xarray as xr
 
 import lrsga_jax as lrsga
 from lrsga_jax._cli import main
-from lrsga_jax._sweep import identity
+from lrsga_jax._sweep.store import identity
 from tests.store import fixtures
 
 GRID = {"learning_rate": [0.01, 0.9, 3.0], "shift": [1.0, 2.0]}
@@ -118,7 +118,7 @@ def test_a_store_keeps_mends_extends_and_guards_them(tmp_path, monkeypatch):
     for options, message in [
         ({"record": None}, r"record \(stored \[.*5000\], now None"),
         ({"record": [0, 7]}, "record"),
-        ({"metrics": None}, r"metrics \(stored above, one, total \(\$\); now none"),
+        ({"metrics": None}, r"metrics \(stored \['above', 'one', 'total \(\$\)'\], now \[\]"),
         ({"metrics": changed}, "code or constants of metrics"),
     ]:
         with pytest.raises(ValueError, match=message):

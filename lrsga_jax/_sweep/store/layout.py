@@ -1,8 +1,12 @@
-"""The arrays of a sweep's results, and how they are cut into chunks."""
+"""The arrays of a sweep's results, and how they are cut into chunks.
+
+The runs form an array, with a dimension for each axis of the grid, one for the starts and perhaps one for the seeds.
+Every variable has those dimensions first. A chunk is a block of that array. It is the unit in which runs are computed,
+shared among processes and stored.
+"""
 
 import dataclasses
 import math
-from collections.abc import Collection
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -11,16 +15,6 @@ Results: TypeAlias = dict[str, np.ndarray]
 
 # xarray's `sel` takes these for itself, so no dimension has such a name. An older store's gets the one beside it.
 SEL_KEYWORDS = {"method": "optimizer", "drop": "drop_", "tolerance": "tolerance_"}
-
-
-def selectable(dimension: str, taken: Collection[object]) -> str:
-    """The name under which a stored dimension is shown, given the names of all the store's arrays."""
-    if dimension not in SEL_KEYWORDS:
-        return dimension
-    name = SEL_KEYWORDS[dimension]
-    while name in taken:
-        name += "_"
-    return name
 
 
 def padded(w: np.ndarray, size: int) -> np.ndarray:
@@ -35,21 +29,16 @@ class Variable(NamedTuple):
     attrs: dict[str, Any]
 
 
-class Layout(NamedTuple):
-    variables: dict[str, Variable]
-    coordinates: dict[str, tuple[tuple[str, ...], np.ndarray]]
-    attrs: dict[str, Any]
-
-
 @dataclasses.dataclass(frozen=True)
 class Chunks:
     """Blocks of the array of runs, in C order. Each is one Zarr chunk."""
 
-    shape: tuple[int, ...]
-    block: tuple[int, ...]
+    shape: tuple[int, ...]  # of the array of runs
+    block: tuple[int, ...]  # the shape of a chunk. The last along a dimension may be shorter.
 
     @classmethod
     def of_about(cls, runs: int, shape: tuple[int, ...]) -> "Chunks":
+        """Chunks of at most so many runs, as equal as can be, and whole along the last dimensions."""
         block = []
         for length in reversed(shape):
             parts = -(-length // max(1, runs))

@@ -1,25 +1,44 @@
-"""A sweep on disk, as Zarr.
+"""A sweep on disk, as a Zarr group. docs/store.md describes the format.
 
-Each file appears by a rename. A chunk is finished when its seal, written last, holds the digests of its files. So a
-writer may die at any moment, and there is no journal to repair. Format 1 has no seals: there a chunk must decode,
-and nothing is written.
+A store has a frame and chunks. The *frame* is the metadata and the coordinates, and appears whole, by one rename. Each
+part of it has a copy or a digest, so damage shows. The *chunks* hold the results, and come one by one. A chunk is
+finished when its *seal*, which is written last, holds the digests of its files. So a writer may die at any moment and
+leave nothing to repair: a chunk that is missing, half written or damaged is simply not finished, and reads as NaN.
+
+Format 1 has no seals. There a chunk counts as finished if it decodes, and nothing is ever written.
 """
 
+import errno
 import functools
+import hashlib
 import json
-from collections.abc import Iterator
+import os
+import shutil
+import textwrap
+import uuid
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import xarray as xr
 import zarr
+from zarr.codecs import Crc32cCodec, ZstdCodec
+from zarr.storage import LocalStore, StorePath, WrapperStore
 
+from lrsga_jax._common.files import draft_beside, written_atomically
 from lrsga_jax._jaxpr.code import array_digest
-from lrsga_jax._sweep.store.files import explaining_disk_errors, file_digest, read_json, values_digest, write_json
-from lrsga_jax._sweep.store.header import SEALS, arrays_in, mend_header, read_header, write_header
-from lrsga_jax._sweep.store.layout import Chunks, Layout, Results, selectable
+from lrsga_jax._sweep.store.layout import SEL_KEYWORDS, Chunks, Results, Variable
 
-FIRST_VARIABLES = ["status", "steps", "residual", "rate", "w"]  # of a store that does not list its own
+FORMAT = "lrsga-jax sweep"
+FORMAT_VERSION = 3
+SEALS = "status/seals"  # inside an array's folder, where Zarr does not look
+_SPARE_HEADER = f"{SEALS}/zarr-copy.json"
+_FIRST_VARIABLES = '["status", "steps", "residual", "rate", "w"]'  # of a store that does not list its own
+_SHAPING = "shape", "data_type", "chunk_grid", "codecs", "dimension_names"  # the metadata that reading depends on
+_EVERY_CHUNK: Any = {"write_empty_chunks": True}  # a chunk that is all NaN needs its file too, to count as finished
+
+Json = dict[str, Any]
 
 
 class Store:
@@ -27,138 +46,330 @@ class Store:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self.header, self.damaged_metadata = read_header(path)
-        self.attrs = self.header["attributes"]
+        self.header = header = _checked_header(path)
+        self.attrs = header["attributes"]
         self.is_sealed = (path / SEALS).is_dir()
-        self.variables: list[str] = json.loads(self.attrs.get("variables", "null")) or FIRST_VARIABLES
-        self.folders: dict[str, str] = {}  # of the dimensions, whose names may differ on disk
-        status = self._array("status")
-        on_disk = status.metadata.dimension_names
-        self.folders = {selectable(name, [*on_disk, *self.variables]): name for name in on_disk}
-        self.dims = tuple(self.folders)
+        self.variables = json.loads(self.attrs.get("variables", _FIRST_VARIABLES))
+        # Arrays are opened by the header's copies of their metadata, so that their own may be damaged.
+        self._metadata = (header.get("consolidated_metadata") or {}).get("metadata", {})
+        self.arrays = {name: self._array(name) for name in self.variables}
+        status = self.arrays["status"]
         self.chunks = Chunks(status.shape, status.chunks)
-        # Written in this order, so that a status implies the rest.
-        self._arrays = {name: self._array(name) for name in reversed(self.variables)}
-        self._whole: set[int] = set()
+        self._finished: set[int] = set()
 
-    def _array(self, name: str) -> Any:
-        """By the root's copy of its metadata, so that its own may be damaged."""
-        name = self.folders.get(name, name)
-        metadata = arrays_in(self.header).get(name) or read_json(self.path / name / "zarr.json")
-        if metadata is None:
+        folders = status.metadata.dimension_names
+        self.frame = {_selectable(folder, [*folders, *self.arrays]): self._array(folder) for folder in folders}
+        self.dims = [*self.frame]
+        self.frame |= {name: self._array(name) for name in ["coordinate", "w0"] + ["step"] * ("curve" in self.arrays)}
+        # The values of the axes, the starts and any recorded steps, except for those that are damaged.
+        self.coordinates = {
+            name: values
+            for name, array in self.frame.items()
+            if (values := _decoded(array, ...)) is not None and self.confirms(name, values, is_read=True)
+        }
+        # Each damaged file of metadata, with what it should hold.
+        self._lost = {} if _is_header(_read_json(path / "zarr.json")) else {"zarr.json": header}
+        for name, expected in self._metadata.items():
+            found = _read_json(path / name / "zarr.json")
+            if any(found.get(key) != expected.get(key) for key in _SHAPING):
+                self._lost[f"{name}/zarr.json"] = expected
+        self.frame_faults = [*self._lost, *self.frame.keys() - self.coordinates]
+
+    def _array(self, name: str, view: Any = None) -> Any:
+        metadata = self._metadata.get(name) or _read_json(self.path / name / "zarr.json")
+        if not metadata:
             raise ValueError(f"{self.path} is damaged: its array {name} is missing. Write the sweep to a new folder.")
-        array = zarr.Array.from_dict(zarr.storage.StorePath(zarr.storage.LocalStore(self.path), name), metadata)
-        # A chunk that is all NaN needs its file too, to count as finished.
-        return array.with_config({"write_empty_chunks": True})
+        place = StorePath(view or LocalStore(self.path), name)
+        return zarr.Array.from_dict(place, metadata).with_config(_EVERY_CHUNK)
 
-    @property
-    def users_variables(self) -> list[str]:
-        """Metrics and tracked values, which have their own names for a description."""
-        return [name for name in self.variables if self._arrays[name].attrs.get("long_name") == name]
+    def confirms(self, name: str, values: np.ndarray, is_read: bool = False) -> bool:
+        """Whether these are a coordinate's values. They were read from its files, or are offered in their place."""
+        array = self.frame[name]
+        if "coordinate_digests" in self.attrs:
+            return values_digest(values) == json.loads(self.attrs["coordinate_digests"])[array.path]
+        if name == "w0":
+            return array_digest(values) == self.attrs["starts_fingerprint"]
+        # Format 1 keeps no digest of an axis, and wrote no file for a lone zero.
+        return is_read and (len(values) == 1 or array.nchunks_initialized > 0)
 
-    def files(self, chunk: int) -> list[str]:
+    def mend_frame(self, coordinates: Json) -> None:
+        """The coordinates must be those of the store's own sweep."""
+        for name in self.frame_faults:
+            if name in self._lost:
+                _write_json(self.path / name, self._lost[name], durable=True)
+            else:
+                # Zarr would read a damaged file to fill the margin of a chunk.
+                shutil.rmtree(self.path / self.frame[name].path / "c", ignore_errors=True)
+                self.frame[name][:] = coordinates[name][1]
+        self.frame_faults = []
+
+    def _files(self, chunk: int) -> tuple[str, list[str]]:
+        """The seal of a chunk, and its file in each variable."""
         key = "/".join(map(str, self.chunks.position(chunk)))
-        return [f"{name}/c/{key}" + "/0" * (array.ndim - len(self.dims)) for name, array in self._arrays.items()]
+        files = [f"{name}/c/{key}" + "/0" * (array.ndim - len(self.dims)) for name, array in self.arrays.items()]
+        return f"{SEALS}/{key}", files
 
-    def _seal_file(self, chunk: int) -> Path:
-        return self.path.joinpath(SEALS, *map(str, self.chunks.position(chunk)))
-
-    def _digests(self, chunk: int) -> dict[str, str | None]:
-        return {file: file_digest(self.path / file, self.attrs["store_id"] + file) for file in self.files(chunk)}
-
-    def faults(self, chunk: int) -> list[str] | None:
-        """The damaged files of a chunk, or `None` if it was never finished."""
-        if chunk in self._whole:
-            return []
-        files = self.files(chunk)
-        if not (self._seal_file(chunk) if self.is_sealed else self.path / files[-1]).exists():
-            return None
-        if not self.is_sealed:
-            faults = [file for file in files if not self._decodes(chunk, file)]
-        elif (seal := read_json(self._seal_file(chunk))) is None:
-            faults = [self._seal_file(chunk).relative_to(self.path).as_posix()]
-        else:
-            faults = [
-                file for file, digest in self._digests(chunk).items() if digest is None or digest != seal.get(file)
-            ]
-        if not faults:
-            self._whole.add(chunk)
-        return faults
+    def _digest(self, file: str) -> str:
+        """It ties the bytes to their place, so a file that is whole but belongs elsewhere shows too."""
+        place = self.attrs["store_id"] + file
+        return hashlib.sha256(place.encode() + _read(self.path / file)).hexdigest()[:32]
 
     def _decodes(self, chunk: int, file: str) -> bool:
-        array = self._arrays[file.partition("/")[0]]
+        array = self.arrays[file.partition("/")[0]]
         values = _decoded(array, self.chunks.region(chunk)) if (self.path / file).is_file() else None
         return values is not None and (values.dtype.kind != "i" or values.min() > array.fill_value)
 
-    def is_finished(self, chunk: int) -> bool:
-        return self.faults(chunk) == []
+    def _faults(self, chunk: int) -> list[str] | None:
+        """The damaged files of a chunk, or `None` if it was never finished."""
+        seal, files = self._files(chunk)
+        if not (self.path / (seal if self.is_sealed else files[0])).exists():
+            return None
+        if not self.is_sealed:
+            return [file for file in files if not self._decodes(chunk, file)]
+        digests = _read_json(self.path / seal)
+        return [file for file in files if self._digest(file) != digests.get(file)] if digests else [seal]
 
-    def finished(self) -> Iterator[int]:
-        return filter(self.is_finished, range(len(self.chunks)))
+    def is_finished(self, chunk: int) -> bool:
+        if chunk not in self._finished and self._faults(chunk) == []:
+            self._finished.add(chunk)
+        return chunk in self._finished
 
     def unfinished(self) -> list[int]:
-        """Damaged chunks too."""
         return [chunk for chunk in range(len(self.chunks)) if not self.is_finished(chunk)]
 
-    def read(self, chunk: int) -> Results:
-        return {name: np.asarray(array[self.chunks.region(chunk)]) for name, array in self._arrays.items()}
-
     def write(self, chunk: int, results: Results) -> None:
-        with explaining_disk_errors(self.path):
-            self._seal_file(chunk).unlink(missing_ok=True)
-            for (name, array), file in zip(self._arrays.items(), self.files(chunk), strict=True):
-                (self.path / file).unlink(missing_ok=True)  # or Zarr would read a damaged one to fill its margin
-                array[self.chunks.region(chunk)] = results[name]
-            write_json(self._seal_file(chunk), self._digests(chunk))
-        self._whole.add(chunk)
+        seal, files = self._files(chunk)
+        for file in seal, *files:
+            (self.path / file).unlink(missing_ok=True)
+        for name, array in reversed(self.arrays.items()):  # so for plain xarray too, a status implies the rest
+            array[self.chunks.region(chunk)] = results[name]
+        _write_json(self.path / seal, {file: self._digest(file) for file in files})
+        self._finished.add(chunk)
+
+    def _view(self, unfinished: list[int]) -> Any:
+        return _View(self.path, {file for chunk in unfinished for file in self._files(chunk)[1]})
 
     @functools.cached_property
-    def coordinates(self) -> dict[str, np.ndarray | None]:
-        """The axes, the starts and any recorded steps. A damaged one is `None`."""
-        names = [*self.dims, "coordinate", "w0"] + ["step"] * ("curve" in self.variables)
-        found = {name: _decoded(self._array(name), ...) for name in names}
-        return {name: None if values is None or self.denies(name, values) else values for name, values in found.items()}
+    def finished_arrays(self) -> Json:
+        """The variables, to be read. A run that was not finished at the first call has the status -1."""
+        view = self._view(self.unfinished())
+        return {name: self._array(name, view) for name in self.arrays}
 
-    def denies(self, name: str, values: np.ndarray) -> bool:
-        """Whether what the store knows of a coordinate rules these values out."""
-        name = self.folders.get(name, name)
-        if "coordinate_digests" in self.attrs:
-            return values_digest(values) != json.loads(self.attrs["coordinate_digests"])[name]
-        if name == "w0":
-            return array_digest(values) != self.attrs["starts_fingerprint"]
-        if name in ("start", "coordinate"):
-            return not np.array_equal(values, np.arange(self._array(name).shape[0]))
-        # Format 1 keeps no digest of an axis, and wrote no file for a lone zero.
-        return len(values) > 1 and not any((self.path / name / "c").glob("*"))
+    def dataset(self, partial: bool = False) -> xr.Dataset:
+        """The results, read lazily. A store that is not whole is refused, unless a `partial` one will do."""
+        unfinished = self.unfinished()
+        if self.frame_faults or (unfinished and not partial):
+            damaged = self.frame_faults + [file for chunk in unfinished for file in self._faults(chunk) or ()]
+            state = f"unfinished: {len(unfinished)} of {len(self.chunks)} chunks are missing"
+            if damaged:
+                named = textwrap.shorten(", ".join(damaged), 160)
+                state = f"damaged, and so unfinished: {named} cannot be read or has changed"
+            otherwise = ", or use load_sweep(store, partial=True) to see NaN in the missing cells"
+            raise ValueError(
+                f"The sweep in {self.path} is {state}. "
+                f"Run the same sweep again to restore just that{'' if self.frame_faults else otherwise}."
+            )
+        runs = _opened(self._view(unfinished), mask_and_scale=bool(unfinished))[self.variables]
+        for variable in runs.variables.values():
+            variable.attrs.pop("_FillValue", None)
+        return runs
 
-    def can_tell(self, name: str) -> bool:
-        return "coordinate_digests" in self.attrs or name not in self.dims[:-1]
 
-    @property
-    def damaged_frame(self) -> list[str]:
-        """What is damaged besides the results."""
-        return self.damaged_metadata + [name for name, values in self.coordinates.items() if values is None]
+class _View(WrapperStore):  # type: ignore[type-arg]
+    """A store's files, less the hidden ones, for as long as that very store is in its folder.
 
-    def mend_frame(self, layout: Layout) -> None:
-        """`layout` must be the store's own."""
-        mend_header(self.path)
-        for name, values in self.coordinates.items():
-            if values is None:
-                for file in (self.path / self.folders.get(name, name) / "c").rglob("*"):
-                    if file.is_file():
-                        file.unlink()
-                self._array(name)[:] = self.coordinates[name] = layout.coordinates[name][1]
-        self.damaged_metadata = []
+    Zarr reads a chunk with `get` or, in its fused codec pipeline, with `get_sync`.
+    """
 
-    def add_attrs(self, attrs: dict[str, Any]) -> None:
-        self.attrs |= attrs
-        write_header(self.path, self.header)
+    def __init__(self, path: Path, hidden: set[str]) -> None:
+        super().__init__(LocalStore(path, read_only=True))
+        self.path = path
+        self.hidden = hidden
+        self.first_stamp = self._stamp()
+
+    def _stamp(self) -> tuple[int, int] | None:
+        try:
+            found = (self.path / "status/zarr.json").stat()
+        except FileNotFoundError:
+            return None
+        return found.st_ino, found.st_mtime_ns
+
+    async def get(self, key: str, *args: Any, **options: Any) -> Any:
+        return self._shown(key, await self._store.get(key, *args, **options))
+
+    def get_sync(self, key: str, **options: Any) -> Any:
+        return self._shown(key, self._store.get_sync(key, **options))
+
+    def _shown(self, key: str, content: Any) -> Any:
+        """Called after the read, so that no extension can come between the check and the read."""
+        if self._stamp() != self.first_stamp:  # the same keys now give other runs
+            raise RuntimeError(
+                f"{self.path} has been extended, moved or replaced since this dataset was opened. Open it again "
+                "with load_sweep, or call .load() on a dataset that you want to keep."
+            )
+        return None if key in self.hidden else content
+
+
+def open_dataset(path: Path, partial: bool) -> xr.Dataset:
+    """Of a store, or of results that xarray saved."""
+    path = standing(path.resolve())
+    return _opened(path) if _is_saved_copy(path) else Store(path).dataset(partial)
+
+
+def create(path: Path, variables: dict[str, Variable], coordinates: Json, attrs: Json, chunks: Chunks) -> Store:
+    """A store with no finished chunk, unless another process makes it first."""
+    draft = draft_beside(path)
+    own = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "store_id": uuid.uuid4().hex,
+        "variables": json.dumps([*variables]),
+        "coordinate_digests": json.dumps({name: values_digest(values) for name, (_, values) in coordinates.items()}),
+    }
+    try:
+        group = zarr.create_group(draft, zarr_format=3, attributes=attrs | own)
+        codecs = ZstdCodec(), Crc32cCodec()
+        add_array = functools.partial(group.create_array, compressors=codecs, config=_EVERY_CHUNK)
+        for name, (dims, values) in coordinates.items():
+            dtype = str if values.dtype == object else values.dtype
+            add_array(name, shape=values.shape, dtype=dtype, dimension_names=dims)[:] = values
+        for name, (dims, shape, dtype, described) in variables.items():
+            fill = np.nan
+            if dtype.kind == "i":
+                fill = -128 if name == "trend" else -1
+                described = described | {"_FillValue": fill}  # so plain xarray shows a missing run as NaN
+            if name == "w":
+                described = described | {"coordinates": "w0"}
+            block = chunks.block + shape[len(chunks.block) :]
+            add_array(
+                name,
+                shape=shape,
+                dtype=dtype,
+                chunks=block,
+                fill_value=fill,
+                dimension_names=dims,
+                attributes=described,
+            )
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Consolidated metadata")  # xarray expects it
+            zarr.consolidate_metadata(draft)
+        write_header(draft, _read_json(draft / "zarr.json"))
+        if path.exists():
+            path.rmdir()
+        draft.rename(path)
+    except OSError as error:  # on NFS, another host's store can stay invisible until it is in the way
+        if error.errno not in (errno.ENOTEMPTY, errno.EEXIST):
+            raise
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+    return Store(path)
+
+
+def beside(path: Path, role: str) -> Path:
+    """A hidden folder that belongs to a store. It lies outside, so that the store is plain Zarr."""
+    return path.with_name(f".{path.name}.{role}")
+
+
+def standing(path: Path) -> Path:
+    """Where the store is. A kill between the two renames that end an extension leaves it under another name."""
+    replaced = beside(path, "replaced")
+    return replaced if not path.exists() and replaced.exists() else path
+
+
+def write_header(path: Path, header: Json) -> None:
+    """The header is the group's metadata, which holds the attributes and a copy of each array's metadata."""
+    for file in _SPARE_HEADER, "zarr.json":
+        _write_json(path / file, header, durable=True)
+
+
+def _checked_header(path: Path) -> Json:
+    if not path.exists():
+        raise FileNotFoundError(f"There is no stored sweep at {path}.")
+    header = _read_json(path / "zarr.json")
+    if not _is_header(header):
+        header = _read_json(path / _SPARE_HEADER)
+    if not _is_header(header) or _is_saved_copy(path):
+        raise ValueError(
+            f"{path} is not a sweep store, or its zarr.json is damaged. It was left as it is. "
+            "Name a store, such as DIR/results.zarr after lrsga sweep, or a new folder for a new sweep."
+        )
+    if (version := header["attributes"]["format_version"]) > FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this release knows up to {FORMAT_VERSION}. "
+            "Upgrade lrsga-jax to open it."
+        )
+    return header
+
+
+def _is_header(content: Json) -> bool:
+    attrs = content.get("attributes", {})
+    return attrs.get("format") == FORMAT and isinstance(attrs.get("format_version"), int)
+
+
+def _is_saved_copy(path: Path) -> bool:
+    """Whether xarray's `to_zarr` wrote this from a sweep's results.
+
+    It may have a store's attributes, but its chunks follow xarray's rules. It has no seals, and no mark for a
+    missing run.
+    """
+    root, status = (_read_json(folder / "zarr.json").get("attributes", {}) for folder in (path, path / "status"))
+    is_marked = not status or status.get("_FillValue") == -1
+    return "lrsga_jax_version" in root and not is_marked and not (path / SEALS).exists()
+
+
+def _selectable(dimension: Any, taken: Any) -> str:
+    """The name under which a stored dimension is shown, given the names of all the store's arrays."""
+    name = SEL_KEYWORDS.get(dimension, dimension)
+    while name != dimension and name in taken:
+        name += "_"
+    return name
+
+
+def _opened(files: Any, mask_and_scale: bool = True) -> xr.Dataset:
+    """Lazily, and with dimensions by which `sel` can select."""
+    runs = xr.open_zarr(files, chunks=None, mask_and_scale=mask_and_scale, zarr_format=3)  # type: ignore[arg-type]
+    if "optimizer" in runs.coords and runs["optimizer"].dims == ("method",):  # in a copy saved from 0.3.0's results
+        runs = runs.drop_vars("optimizer")
+    return runs.rename({name: _selectable(name, runs.variables) for name in SEL_KEYWORDS if name in runs.dims})
+
+
+def values_digest(values: np.ndarray) -> str:
+    """Of a coordinate, whatever type holds its numbers or its text."""
+    if values.dtype.kind in "fiub":
+        return array_digest(values.astype(float) + 0.0)
+    return hashlib.sha256(json.dumps(values.tolist()).encode()).hexdigest()
 
 
 def _decoded(array: Any, region: Any) -> np.ndarray | None:
     try:
-        return np.asarray(array[region])
+        return array[region]
     except OSError:
         raise
     except Exception:  # each codec has errors of its own
         return None
+
+
+def _read(file: Path) -> bytes:
+    """A lost file reads as empty, which no whole one is."""
+    try:
+        return file.read_bytes()
+    except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
+        return b""
+
+
+def _read_json(file: Path) -> Json:
+    """Empty if the file is lost or damaged."""
+    try:
+        return dict(json.loads(_read(file)))
+    except (TypeError, ValueError):
+        return {}
+
+
+def _write_json(file: Path, content: Json, durable: bool = False) -> None:
+    """`durable` is for what could not be computed again after a power cut."""
+    file.parent.mkdir(parents=True, exist_ok=True)
+    with written_atomically(file) as draft, draft.open("w") as stream:
+        json.dump(content, stream)
+        if durable:
+            stream.flush()
+            os.fsync(stream.fileno())

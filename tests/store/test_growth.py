@@ -8,6 +8,7 @@ import xarray as xr
 
 import lrsga_jax as lrsga
 from lrsga_jax._sweep import engine
+from lrsga_jax._sweep.store import resume
 from lrsga_jax._sweep.store.identity import places_in
 from tests import processes
 from tests.store.fixtures import GRID, region
@@ -61,6 +62,37 @@ def test_every_axis_and_the_starts_grow_and_only_new_runs_are_computed(tmp_path,
     assert sorted(path.name for path in tmp_path.iterdir()) == [".runs.zarr.locks", "runs.zarr"]
     with pytest.raises(RuntimeError, match="Open it again"):
         lazy.load()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error:This game has no sample")
+def test_an_axis_grows_under_a_name_that_other_sweeps_give_to_their_seeds_or_records(tmp_path):
+    def sweep(values):
+        game = lrsga.Game(w0=np.ones(1), gradient=lambda w: w)
+        grid = {"step": values, "seed": values}
+        options = {"store": tmp_path / "runs.zarr", "extend": True, "max_steps": 1}
+        return lrsga.sweep(game, lambda step, seed: optax.sgd(step * seed), grid, **options).w.values.ravel()
+
+    sweep([0.5])
+    np.testing.assert_allclose(sweep([0.5, 0.25]), [0.75, 0.875, 0.875, 0.9375])
+
+
+@pytest.mark.slow
+def test_an_interrupted_extension_outlasts_another_one(tmp_path, monkeypatch, computed):
+    def extend(*rates):
+        return run(tmp_path / "runs.zarr", {"grid": {"learning_rate": rates}}, extend=True)
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    extend(0.5)
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(resume, "_replace", interrupt)
+        extend(0.5, 0.6, 0.7)
+    extend(0.5, 0.6)
+    computed.clear()
+    np.testing.assert_allclose(extend(0.5, 0.6, 0.7).w, 1, atol=1e-5)
+    assert not computed and not (tmp_path / ".runs.zarr.extending").exists()
 
 
 @pytest.mark.parametrize(

@@ -99,7 +99,8 @@ class Identity:
                 )
                 for axis, some in zip(job.axes, places, strict=False)
             ]
-            smaller = Identity(job_with(axes, None if job.start_axes else stored["w0"], stored.get("seed")))
+            seeds = None if job.seeds is None else stored["seed"]
+            smaller = Identity(job_with(axes, None if job.start_axes else stored["w0"], seeds))
         if not places_in(*(starts.reshape(-1, starts.shape[-1]) for starts in (stored["w0"], smaller.job.starts))):
             _refuse(store, ["the starts"])
         _refuse(store, smaller._other_code(store))
@@ -109,9 +110,10 @@ class Identity:
         # The user's own variables have their names for a description.
         measured = [name for name, array in store.arrays.items() if array.attrs.get("long_name") == name]
         wanted = [name for name, variable in self.variables.items() if variable.attrs["long_name"] == name]
+        recorded = stored.get("step", "damaged") if "curve" in store.arrays else None
         pairs: Json = {key: (store.attrs[key], self.settings[key]) for key in ("tol", "max_steps", "precision")} | {
             "the grid's names": (", ".join(store.dims), ", ".join(self.job.dims)),
-            "record": (stored.get("step"), self.coordinates.get("step", [None])[-1]),
+            "record": (recorded, self.job.record and self.job.record.steps),
             "track or metrics": (sorted(measured), sorted(wanted)),
         }
         with np.printoptions(threshold=8):

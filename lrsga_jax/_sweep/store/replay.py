@@ -11,14 +11,13 @@ along them are never sharp: a run whose residual sinks into rounding, as is usua
 """
 
 import dataclasses
-from typing import Any
 
 import jax
 import numpy as np
 
-from lrsga_jax._sweep.engine import run_chunks
+from lrsga_jax._sweep.engine import run_batches
 from lrsga_jax._sweep.job import Job
-from lrsga_jax._sweep.store.layout import Chunks, Results
+from lrsga_jax._sweep.store.layout import Results
 from lrsga_jax._sweep.store.store import Store
 from lrsga_jax._sweep.track import at_end
 
@@ -81,10 +80,7 @@ def _replayed(job: Job, stored: Results, nudge: int) -> Results:
     nudged = dataclasses.replace(job, starts=starts, axes=axes, metrics=None)
 
     indices = stored["start"].T
-    single_runs = Chunks(job.shape, (1,) * len(job.shape))
-    wanted: Any = np.ravel_multi_index(indices, job.shape)
-    runs = dict(run_chunks(nudged, single_runs, wanted))
-    results = jax.tree.map(lambda *rows: np.stack(rows), *map(runs.get, wanted))
+    [results] = run_batches(nudged, [indices])
     if job.metrics:  # they are taken at the stored ends, so that they are sharp in chaotic runs too
         ends = stored["w"] + uneven_shift * np.maximum(abs(stored["w"]), 1)
         results |= job.metrics(job.points_at(indices), ends, job.variants_at(indices))

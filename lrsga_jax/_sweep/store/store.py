@@ -49,17 +49,17 @@ class Store:
         self.header = header = _checked_header(path)
         self.attrs = header["attributes"]
         self.is_sealed = (path / SEALS).is_dir()
-        self.variables = json.loads(self.attrs.get("variables", _FIRST_VARIABLES))
         # Arrays are opened by the header's copies of their metadata, so that their own may be damaged.
         self._metadata = (header.get("consolidated_metadata") or {}).get("metadata", {})
-        self.arrays = {name: self._array(name) for name in self.variables}
+        self.arrays = {name: self._array(name) for name in json.loads(self.attrs.get("variables", _FIRST_VARIABLES))}
         status = self.arrays["status"]
         self.chunks = Chunks(status.shape, status.chunks)
-        self._finished: set[int] = set()
+        self._finished: set[int] = set()  # those known to be, so that no file is checked twice
 
+        # The arrays of the coordinates, by the names under which they are shown.
         folders = status.metadata.dimension_names
         self.frame = {_selectable(folder, [*folders, *self.arrays]): self._array(folder) for folder in folders}
-        self.dims = [*self.frame]
+        self.dims = [*self.frame]  # of the runs
         self.frame |= {name: self._array(name) for name in ["coordinate", "w0"] + ["step"] * ("curve" in self.arrays)}
         # The values of the axes, the starts and any recorded steps, except for those that are damaged.
         self.coordinates = {
@@ -169,7 +169,7 @@ class Store:
                 f"The sweep in {self.path} is {state}. "
                 f"Run the same sweep again to restore just that{'' if self.frame_faults else otherwise}."
             )
-        runs = _opened(self._view(unfinished), mask_and_scale=bool(unfinished))[self.variables]
+        runs = _opened(self._view(unfinished), mask_and_scale=bool(unfinished))[[*self.arrays]]
         for variable in runs.variables.values():
             variable.attrs.pop("_FillValue", None)
         return runs

@@ -4,9 +4,9 @@
 2. The settings are put in order by the scores of their runs.
 3. The best runs again, since the runs that chose it may have been lucky. Only these new runs are reported.
 
-What "best" means is left to the two kinds of contest: a `Race` counts the evaluations of F
-that reach a Nash equilibrium, and a `Budget` measures the error after a fixed number of them. Each has a method for
-each step:
+What "best" means is left to the two kinds of contest. A `Race` counts the evaluations of F that reach a Nash
+equilibrium, and a `Budget` measures the error after a fixed number of them. Each has a method for each step, which
+`run_comparison` calls in turn:
 
 - `search` gives the runs of every setting. Their column `setting` is a place in `Entry.settings`.
 - `ranked` scores each setting, and gives their places, best first.

@@ -79,10 +79,10 @@ def _residuals(entries: list[Entry], conditions: Conditions) -> Figure:
     looks = map(itertools.cycle, ([_style.ink(), *_style.colours(6)], _DASHES, "osD^v<>Pph*"))
     for entry, colour, dashes, marker in zip(entries, *looks, strict=False):
         counts, residuals = _median_curve(entry)
-        face = colour if entry.best.solved.any() else "white"
-        style: Any = _style.mark(marker, 0.75, colour) | {"linestyle": dashes, "markerfacecolor": face}
+        style: Any = _style.mark(marker, 0.75, colour) | {"linestyle": dashes}
+        style["fillstyle"] = "full" if entry.best.solved.any() else "none"
         ax.plot(counts, residuals.clip(*frame), markevery=[-1], clip_on=False, zorder=3, **style)
-    ax.axhline(tol, color="#999999", linewidth=0.6)
+    ax.axhline(tol, color="grey", linewidth=0.6)
     labels = [*map(_legend_label, entries), "tolerance"]
     figure.legend(ax.lines, labels, loc="outside lower center", ncols=2, handlelength=3.4, frameon=False)
     return figure

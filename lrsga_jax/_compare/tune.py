@@ -95,10 +95,10 @@ def tune_and_solve(game: Game, limits: Limits) -> tuple[Tuning, Solution]:
     attempts = []
     for trial in [trial for trial in ranked if trial.succeeded][:4] or ranked[:1]:
         solution = solve(game, search.optimizer(trial.rates), tol=limits.tol, max_steps=limits.max_steps)
-        attempts.append(((solution.status != Status.CONVERGED, solution.steps), trial, solution))
+        attempts.append((solution.status != Status.CONVERGED, solution.steps, trial, solution))
         if solution.status == Status.CONVERGED and solution.steps <= 1.25 * trial.steps:
             break
-    _, trial, solution = min(attempts, key=lambda attempt: attempt[0])
+    *_, trial, solution = min(attempts)
     learning_rate, tau, step = trial.rates
     message = _account(search.tried, trial, solution.status)
     tuning = Tuning(learning_rate, tau, search.optimizer(trial.rates), search.memory, step, message)

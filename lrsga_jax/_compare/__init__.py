@@ -101,7 +101,7 @@ def compare(
     folder = None if out is None else local_path(out)
     options = Options(starts, seed, settings, tol, max_steps, budget, seeds, metric, folder, progress).checked()
     given: Any = default_names(game) if methods is None else methods
-    if isinstance(given, str) or callable(given):
+    if isinstance(given, str) or callable(given) or hasattr(given, "init"):  # one alone, or by mistake an optimizer
         given = [given]
     if isinstance(given, Mapping):
         entrants = [entrant(game, method, str(label)) for label, method in given.items()]

@@ -71,7 +71,7 @@ def _legend_label(entry: Entry) -> str:
 def _residuals(entries: list[Entry], conditions: Conditions) -> Figure:
     """Residuals beyond the frame lie on its edge. A mark ends each line, and is hollow if no start was solved."""
     tol = conditions.limits.tol
-    frame = (tol / 30, conditions.first_residual * 30)
+    frame = tol / 30, conditions.first_residual * 30
     figure = _style.new_page(_COLUMN, 2.6 + 0.08 * len(entries))
     ax = figure.add_subplot(
         xscale="log", yscale="log", ylim=frame, xlabel="evaluations of $F$", ylabel="median residual"

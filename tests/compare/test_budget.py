@@ -127,6 +127,7 @@ def test_the_command_tells_labels_from_settings():
     [
         (lambda game: lrsga.compare(game, ["sga", lrsga.sga]), "Two methods are called 'SGA'"),
         (lambda game: lrsga.compare(game, [lrsga.sga(0.1)]), "function from rates"),
+        (lambda game: lrsga.compare(game, lrsga.sga(0.1)), "function from rates"),
         (lambda game: lrsga.compare(game, metric=jnp.sum), "give that budget"),
         (lambda game: lrsga.compare(game, budget=0), "budget must be at least"),
         (lambda game: lrsga.compare(game, budget=9, metric=1), "must be a function"),

@@ -54,7 +54,7 @@ def read_csv(text: str, spellings: list[Row]) -> tuple[np.ndarray, tuple[int, ..
         io.BytesIO("\n".join(lines).encode()),
         sep=r"\s+" if delimiter == " " else delimiter,
         decimal=decimal,
-        names=range(max(map(len, rows))),
+        names=range(max(map(len, rows[first:]))),
         skipinitialspace=True,
         skip_blank_lines=False,
         keep_default_na=False,
@@ -63,6 +63,8 @@ def read_csv(text: str, spellings: list[Row]) -> tuple[np.ndarray, tuple[int, ..
         # Older versions round the last digit wrongly without this, and newer ones warn of it.
         **({"float_precision": "round_trip"} if pd.__version__ < "3.1" else {}),
     ).dropna(how="all")
+    if delimiter == " " and table.isna().any(axis=None):  # an empty cell leaves no trace, and moves those after it
+        raise ValueError("its rows differ in length. Fill every cell, or put commas between them.")
     return np.column_stack([_numbers(table[column], decimal) for column in columns]), columns
 
 
@@ -88,7 +90,10 @@ def _first_start(rows: list[Row], names: Row) -> int:
             first = None
             has_header = len([*filter(None, row)]) >= size
     if first is None:
-        raise ValueError(f"it holds no starts in its first {_SAMPLE} lines. Give one row of {size} numbers for each.")
+        raise ValueError(
+            f"it holds no starts in its first {_SAMPLE} lines, or ends with a line of other text. "
+            f"Give one row of {size} numbers for each start, and nothing below them."
+        )
 
     # pandas heads columns with their numbers, as in `0,1`, and players may have numbers for names.
     row, *below = filter(any, rows[first:])
@@ -165,7 +170,7 @@ def _decimal_mark(cells: Row, delimiter: str) -> str:
     marked = [cell for cell in cells if re.search("[.,]", cell)]
     for cell in marked:
         if not re.fullmatch(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", cell):  # such as 1.250, which shows nothing
-            return "," if "," in cell else "."
+            return max(".,", key=cell.rfind)
     for cell in marked:
         # Spreadsheets of all countries write tabs, and they give the numbers below 1000 no mark for thousands.
         if usual not in cell or (delimiter == "\t" and marked != cells):

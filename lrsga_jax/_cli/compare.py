@@ -1,29 +1,29 @@
-"""`lrsga compare`."""
+"""`lrsga compare`: `lrsga.compare` for a game and methods that are named on the command line.
 
-import dataclasses
+The command also adds to `record.json` what it takes to repeat it: its own line, and digests of the user's files.
+"""
+
 import hashlib
 import re
 import shlex
 import sys
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from lrsga_jax._cli.games import GAMES, find_game
+from lrsga_jax._cli.games import GAMES, GameName, find_game
 from lrsga_jax._cli.output import say, show_table
 from lrsga_jax._cli.settings import Precision, use_precision
 from lrsga_jax._common.names import as_known, file_of, find_function
-from lrsga_jax._compare import Comparison, run_comparison
+from lrsga_jax._compare import run_comparison
 from lrsga_jax._compare.conditions import Options
-from lrsga_jax._compare.methods import Method, default_names, entrant
-from lrsga_jax._game.game import Game
+from lrsga_jax._compare.methods import default_names, entrant
 from lrsga_jax._optimizers.by_name import METHODS, split_at_commas
 
 
 def compare(
-    game: Annotated[str, typer.Argument(help="A name from `lrsga games`, or file.py:name, which runs that file.")],
+    game: GameName,
     out: Annotated[Path, typer.Option(help="The folder for the tables, the figures and the sweeps.")],
     method: Annotated[
         list[str] | None,
@@ -54,25 +54,47 @@ def compare(
 
     The same command resumes an interrupted comparison. Exits with 1 if a method raised an error.
     """
-    options = Options(starts, seed, settings, tol, max_steps, budget, seeds, out=out).checked(as_flags=True)
     use_precision(precision)
     game = as_known(game, GAMES)
+    function = None if metric is None else find_function(metric, Path(), "metric", {})
+    options = Options(starts, seed, settings, tol, max_steps, budget, seeds, function, out).checked(as_flags=True)
     found = find_game(game)
-    if metric is not None:
-        options = dataclasses.replace(options, metric=find_function(metric, Path(), "metric", {}))
     given = _split(method) if method else default_names(found)
-    methods = [_method(one, given, found) for one in given]
+    labelled = [*map(_unlabelled, given)]
+    # A file's method is labelled without its folder, unless that is all that tells it from another.
+    short_names = [_short(name) for _, name in labelled]
+    methods = [
+        entrant(found, name, label or (short if short != name and short_names.count(short) == 1 else None))
+        for (label, name), short in zip(labelled, short_names, strict=True)
+    ]
 
     def origin(record: dict[str, Any]) -> dict[str, Any]:
-        command = _command(game, out, given, record, metric)
-        return {"command": command, "game": game, "files": _digests([game, metric or "", *_references(given)])} | record
+        # Every default is spelled out, since defaults may change.
+        flags = [("out", out), *(("method", one) for one in given), ("metric", metric)]
+        names = ["budget", "seeds"] if record["budget"] else []
+        names += ["starts", "seed", "settings", "tol", "max_steps", "precision"]
+        flags += [(name.replace("_", "-"), record[name]) for name in names]
+        words = ["lrsga", "compare", game]
+        for flag, value in flags:
+            if value is not None and (flag, value) != ("tol", 0):  # that default of a budget cannot be typed
+                words += f"--{flag}", str(value)
+        files = _digests([game, metric or "", *(name for _, name in labelled)])
+        return {"command": shlex.join(words), "game": game, "files": files} | record
 
     try:
         result = run_comparison(found, methods, options, _short(game), origin)
     except KeyboardInterrupt:
         say("Interrupted. Finished runs are kept: run the same command to resume.", error=True)
-        raise typer.Exit(130) from None
-    _show(result)
+        raise
+    report = result._report
+    say()
+    # These columns do not fit a terminal. The files hold them.
+    cells = report.cells.drop(columns=["best setting", "per step", "compile, s", "steps"], errors="ignore")
+    show_table(cells.columns, cells.values)
+    for note in report.notes:
+        say(note.replace(")", ") Warning:", 1))
+    if "wider range" in " ".join(report.notes):
+        say("To widen a range, name a function of your own that has `ranges`, as docs/comparing.md shows.")
     say(f"\nWrote the tables, the figures and record.json in {out}")
     if len(result.runs) < len(methods):
         raise typer.Exit(1)
@@ -88,8 +110,7 @@ def _split(given: list[str]) -> list[str]:
 
 def _short(reference: str) -> str:
     """Without its folder, which has no place in a paper."""
-    is_file = file_of(reference).is_file()
-    return f"{file_of(reference).name}:{reference.rpartition(':')[2]}" if is_file else reference
+    return Path(reference).name if file_of(reference).is_file() else reference
 
 
 def _unlabelled(given: str) -> tuple[str | None, str]:
@@ -98,52 +119,14 @@ def _unlabelled(given: str) -> tuple[str | None, str]:
     return (None, given) if found is None else (found[1].strip(), found[2].strip())
 
 
-def _method(given: str, names: list[str], game: Game) -> Method:
-    label, name = _unlabelled(given)
-    if label is None and _short(name) != name and list(map(_short, names)).count(_short(name)) == 1:
-        label = _short(name)
-    return entrant(game, name, label)
-
-
-def _references(methods: list[str]) -> Iterator[str]:
-    """The names of methods, and of those inside their wrappers."""
-    for given in methods:
-        _, name = _unlabelled(given)
-        yield from [name] if file_of(name).is_file() else map(str.strip, re.split(r"[(),]", name))
-
-
 def _digests(references: list[str]) -> dict[str, str]:
-    """Of the named files, and of the modules that they imported from their folders."""
-    files = {str(file_of(one)): file_of(one).resolve() for one in references if file_of(one).is_file()}
-    folders = {path.parent: Path(name).parent for name, path in files.items()}
-    for name, module in list(sys.modules.items()):
-        path, top = Path(str(getattr(module, "__file__", ""))), name.partition(".")[0]
-        for folder, given in folders.items():
-            is_neighbour = path == folder / f"{top}.py" or path.is_relative_to(folder / top)
-            if is_neighbour and top != "lrsga_jax" and path.is_file():
-                files[str(given / path.relative_to(folder))] = path
-    return {name: hashlib.sha256(path.read_bytes()).hexdigest() for name, path in files.items()}
-
-
-def _command(game: str, out: Path, methods: list[str], record: dict[str, Any], metric: str | None) -> str:
-    """With every default spelled out, since defaults may change."""
-    flags: list[tuple[str, object]] = [("out", out), *(("method", method) for method in methods)]
-    if record["budget"]:
-        flags += [("budget", record["budget"]), ("metric", metric), ("seeds", record["seeds"])]
-    record = record | {"tol": record["tol"] or None}  # the default of 0 within a budget cannot be typed
-    names = ("starts", "seed", "settings", "tol", "max_steps", "precision")
-    flags += [(name.replace("_", "-"), record[name]) for name in names]
-    words = (word for flag, value in flags if value is not None for word in (f"--{flag}", str(value)))
-    return shlex.join(["lrsga", "compare", game, *words])
-
-
-def _show(result: Comparison) -> None:
-    """The columns that fit a terminal. The files hold the rest."""
-    report = result._report
-    cells = report.cells.drop(columns=["best setting", "per step", "compile, s", "steps"], errors="ignore")
-    say()
-    show_table(cells.columns, cells.values)
-    for note in report.notes:
-        say(note.replace(")", ") Warning:", 1))
-    if any("wider range" in note for note in report.notes):
-        say("To widen a range, name a function of your own that has `ranges`, as docs/comparing.md shows.")
+    """Of the files that are named, also inside a wrapper, and of the modules that they imported from their folders."""
+    parts = [part.strip() for reference in references for part in (reference, *re.split(r"[(),]", reference))]
+    files = {file: file.resolve() for file in map(file_of, parts) if file.is_file()}  # by the paths that were given
+    for given, folder in {file.parent: path.parent for file, path in files.items()}.items():
+        for name, module in sys.modules.copy().items():
+            path = Path(str(getattr(module, "__file__", "")))
+            package = name.partition(".")[0]
+            if package != "lrsga_jax" and (path == folder / f"{package}.py" or path.is_relative_to(folder / package)):
+                files[given / path.relative_to(folder)] = path
+    return {str(file): hashlib.sha256(path.read_bytes()).hexdigest() for file, path in files.items() if path.is_file()}

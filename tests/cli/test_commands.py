@@ -237,6 +237,18 @@ def test_solve_knows_a_method_however_it_is_spelled(lrsga_command):
     assert lrsga_command(f"{line} MultiLRSGA") == lrsga_command(f"{line} multi_lrsga")
 
 
+@pytest.mark.slow
+def test_compare_records_wrapped_files_and_what_they_import(lrsga_command, tmp_path):
+    (tmp_path / "mine").mkdir()
+    (tmp_path / "mine/a_neighbour.py").write_text("from optax import sgd")
+    (tmp_path / "mine/method.py").write_text("from a_neighbour import sgd")
+    line = "compare bilinear --out out --method ours=lookahead(mine/method.py:sgd) --budget 20 --settings 4 --starts 1"
+    assert "ours" in lrsga_command(line)
+    record = json.loads((tmp_path / "out/record.json").read_text())
+    assert set(record["files"]) == {"mine/method.py", "mine/a_neighbour.py"}
+    assert "ours" in lrsga_command(record["command"].removeprefix("lrsga ").replace("'", ""))
+
+
 def test_an_svg_repeats_byte_for_byte(tmp_path):
     for name in "first.svg", "second.svg":
         figure = Figure()

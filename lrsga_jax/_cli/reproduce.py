@@ -40,7 +40,7 @@ def reproduce(
     """Make the paper's figure, a map of where the method converges, and its rate beside the theorem's."""
     import pandas as pd
 
-    from lrsga_jax.plot._paper import paper_page, rates_page, region_page
+    from lrsga_jax.plot._pages import paper_page, rates_page, region_page
     from lrsga_jax.plot._style import page_style
 
     figures = figure_files("paper", "region", "rates")

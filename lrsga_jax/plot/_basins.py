@@ -1,61 +1,67 @@
-"""Which point each start of a plane leads to."""
+"""Which point each start of a plane leads to.
+
+The ends of the converged runs are grouped into points. Each of the commonest points gets a colour, which its starts
+take, and a marker, which tells it from the others in greyscale. The points are found over all panels at once, so that
+a colour means the same in each.
+"""
 
 import math
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib import cm, colors
-from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
+from matplotlib.axes import Axes
 
 from lrsga_jax._common.checks import check_scalar
 from lrsga_jax._solve.result import Status
-from lrsga_jax.plot import _style
-from lrsga_jax.plot._cells import named_sweeps
-from lrsga_jax.plot._colouring import tick_like
-from lrsga_jax.plot._legend import legend_below
-from lrsga_jax.plot._outcomes import LOOKS, outcomes, swatch
-from lrsga_jax.plot._scales import cell_edges
-from lrsga_jax.plot._text import number, plain
+from lrsga_jax.plot._cells import LOOKS, Sweeps, labelled_sweeps, outcomes
+from lrsga_jax.plot._scales import Colouring, cell_edges
+from lrsga_jax.plot._style import Look, Panels, colours, legend_below, mark, paint, panel_axes, set_title
+from lrsga_jax.plot._text import number, told_apart
 
-_OTHERS = "#2B1B0E"
-_MARKERS = "*os^DvP"  # in greyscale they tell the points apart
-_MOST_SEARCHED = 100
+_OTHERS = Look("other points", "#2B1B0E")
+_MARKERS = "*os^DvP"
+# A line through one point shows only in the legend, where it is the marker's coloured ground.
+_GROUND: Any = {"linestyle": "-", "linewidth": 8, "solid_capstyle": "butt", "markerfacecolor": "white"}
+_MOST_SEARCHED = 100  # points, since a continuum of them has no end
 _MOST_ACROSS = 2000  # starts drawn along a side: more than a figure has pixels, and they fit in memory
 _PALEST = 0.7  # the share of white in the colour of the slowest run
 
 
-def panels_of(runs: xr.Dataset) -> dict[str, int]:
-    """The dimensions along which each value needs a panel of its own: the grid's, and the seeds."""
-    return {str(name): runs.sizes[name] for name in runs.status.dims if name != "start"}
+class Plane(NamedTuple):
+    """The runs of one panel. The arrays have a row for each start upwards, and a column for each start across."""
+
+    coordinates: np.ndarray  # the two in which the starts differ
+    edges: list[np.ndarray]  # of the starts' cells, across and upwards
+    outcome: np.ndarray
+    steps: np.ndarray
+    ends: np.ndarray  # with one more axis, for the coordinates
+
+    @property
+    def converged(self) -> np.ndarray:
+        return self.outcome == Status.CONVERGED
 
 
-def unpadded(runs: xr.Dataset) -> xr.Dataset:
-    """One setting, less the coordinates that only the larger games of its sweep have."""
-    is_padding = np.isnan(runs.w0.values).reshape(-1, runs.sizes["coordinate"]).all(0)
-    return runs.isel(coordinate=~is_padding) if is_padding.any() else runs
-
-
-def plane_of(starts: np.ndarray) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray]]] | None:
-    """If the starts fill a grid over two coordinates: those, and the values and each start's index on both."""
-    varying = np.flatnonzero(np.ptp(starts, axis=0))
-    if len(varying) != 2:
+def plane_of(runs: xr.Dataset) -> Plane | None:
+    """Of the runs at one setting, if their starts fill a grid over two coordinates."""
+    runs = runs.dropna("coordinate", subset=["w0"])  # those that only the larger games of a sweep have
+    starts = np.atleast_2d(runs.w0.values)
+    coordinates = np.flatnonzero(np.ptp(starts, axis=0))
+    if len(coordinates) != 2:
         return None
-    lines = [np.unique(starts[:, coordinate], return_inverse=True) for coordinate in varying]
-    (across, column), (up, row) = lines
-    fills = len(across) * len(up) == len(starts) == len(np.unique(row * len(across) + column))
-    return (varying, lines) if fills else None
+    places = pd.MultiIndex.from_arrays(starts.T[coordinates])
+    if not places.is_unique or len(places) != math.prod(places.levshape):
+        return None
+    stride = math.ceil(max(places.levshape) / _MOST_ACROSS)
+    drawn = np.lexsort(places.codes).reshape(-1, places.levshape[0])[::stride, ::stride]
+    status, steps, ends = (runs[name].values[drawn] for name in ("status", "steps", "w"))
+    edges = [cell_edges(line.values[::stride]) for line in places.levels]
+    return Plane(coordinates, edges, outcomes(status), np.maximum(steps, 1), ends)
 
 
-def basins(
-    runs: xr.Dataset | Mapping[str, xr.Dataset],
-    ax: _style.Panels | None = None,
-    *,
-    radius: float | None = None,
-    legend: bool = True,
-) -> Any:
+def basins(runs: Sweeps, ax: Panels | None = None, *, radius: float | None = None, legend: bool = True) -> Any:
     """Draw a plane of starts, coloured by the point reached and paler where that took more steps.
 
     The points are stationary. `diagnose` says which of them are Nash.
@@ -73,110 +79,80 @@ def basins(
         >>> runs = lrsga.sweep(game, optax.sgd, {"learning_rate": [0.1]}, starts=starts)
         >>> lrsga.plot.basins(runs).figure.savefig("basins.png")
     """
-    named = named_sweeps(runs)
-    planes = [_Plane.of(one) for one in named.values()]
-    if len({plane.ends.shape[1] for plane in planes}) > 1:
+    panels = []
+    for title, one in labelled_sweeps(runs):
+        grid = [name for name in one.status.dims if name != "start"]
+        for name in grid:
+            if one.sizes[name] > 1:
+                raise ValueError(f"basins draws one point of the grid. Pick it first, as in runs.isel({name}=0).")
+        plane = plane_of(one.squeeze(grid))
+        if plane is None:
+            raise ValueError("basins needs starts that fill a grid over two coordinates, with the others fixed.")
+        panels.append((title, plane))
+    if len({plane.ends.shape[-1] for _, plane in panels}) > 1:
         raise ValueError("These sweeps have different numbers of variables. Draw each game in a figure of its own.")
-    if radius is None:
-        radius = 0.01 * min(np.ptp(line) for plane in planes for line in plane.lines)
-    check_scalar(radius, "radius", least=0)
-    axes = _style.panel_axes(ax, len(planes), 3.6, 4.8)
-    if len(axes) != len(planes):
-        raise ValueError(f"Got {len(axes)} axes for {len(planes)} panels. Give one for each.")
-
-    # All panels are coloured as one, so that a colour means the same in each.
-    kinds = np.concatenate([plane.kinds for plane in planes])
-    steps = np.maximum(np.concatenate([plane.steps for plane in planes]), 1)
-    ends = np.concatenate([plane.ends for plane in planes])
-    panel = np.repeat(np.arange(len(planes)), [len(plane.kinds) for plane in planes])
-    converged = kinds == Status.CONVERGED
-    picture = np.ones((len(kinds), 3))
-    picture[converged] = colors.to_rgb(_OTHERS)
-    entries: dict[str, Any] = {}
-    groups = _group(ends, converged, radius)
-    centres = [ends[members].mean(0) for members in groups]
-    for members, centre, label, colour, marker in zip(
-        groups, centres, _point_labels(centres, radius), _style.colours(len(groups)), _MARKERS, strict=False
-    ):
-        picture[members] = colors.to_rgb(colour)
-        mark = _style.mark(marker, 1.4 if marker == "*" else 0.9)
-        for index in np.unique(panel[members]):
-            axes[index].plot(*centre[planes[index].coordinates], scalex=False, scaley=False, **mark)
-        entries[label] = (Patch(color=colour), Line2D([], [], **mark))
-    if sum(map(len, groups)) < converged.sum():
-        entries["other points"] = Patch(color=_OTHERS)
-    least = steps[converged].min() if converged.any() else 1
-    norm = colors.LogNorm(least, max(2 * least, steps[converged].max(initial=1)))
-    paleness = _PALEST * np.asarray(norm(steps[converged]))[:, None] if converged.any() else 0
-    picture[converged] += (1 - picture[converged]) * paleness
-    for kind, look in LOOKS.items():
-        if (kinds == kind).any():
-            picture[kinds == kind] = colors.to_rgb(look.colour)
-            entries[look.label] = swatch(look._replace(hatch=""))  # a pattern would be lost in single pixels
-
-    for index, (one, title, plane) in enumerate(zip(axes, named, planes, strict=True)):
-        image = np.empty((len(plane.lines[1]), len(plane.lines[0]), 3))
-        image[plane.row, plane.column] = picture[panel == index].clip(0, 1)
-        edges = [cell_edges(line) for line in plane.lines]
-        one.pcolormesh(*edges, image, rasterized=True)
-        one.grid(False)
-        one.set(xlim=edges[0][[0, -1]], ylim=edges[1][[0, -1]])
-        one.set(xlabel=f"start $w_{{{plane.coordinates[0]}}}$", ylabel=f"start $w_{{{plane.coordinates[1]}}}$")
-        if not isinstance(runs, xr.Dataset):
-            _style.set_title(one, plain(title))
-    shades = colors.LinearSegmentedColormap.from_list("steps", ["black", str(_PALEST + 0.15)])
-    bar = axes[0].figure.colorbar(cm.ScalarMappable(norm, shades), ax=list(axes), label="steps", pad=0.03)
-    tick_like(bar.ax.yaxis, norm, "count")
+    if radius is not None:
+        check_scalar(radius, "radius", least=0)
+    axes = panel_axes(ax, len(panels), height=3.9)
+    draw_basins(axes, panels, radius)
     if legend:
-        legend_below(axes, entries)
+        legend_below(axes)
     return axes[0] if isinstance(runs, xr.Dataset) else axes
 
 
-class _Plane(NamedTuple):
-    """The runs that one panel draws."""
-
-    coordinates: np.ndarray
-    lines: tuple[np.ndarray, np.ndarray]
-    column: np.ndarray
-    row: np.ndarray
-    kinds: np.ndarray
-    steps: np.ndarray
-    ends: np.ndarray
-
-    @classmethod
-    def of(cls, runs: xr.Dataset) -> "_Plane":
-        grid = panels_of(runs)
-        if several := [name for name, size in grid.items() if size > 1]:
-            raise ValueError(f"basins draws one point of the grid. Pick it first, as in runs.isel({several[0]}=0).")
-        runs = unpadded(runs.squeeze(list(grid)))
-        plane = plane_of(runs.w0.values) if "start" in runs.dims else None
-        if plane is None:
-            raise ValueError("basins needs starts that fill a grid over two coordinates, with the others fixed.")
-        coordinates, ((across, column), (up, row)) = plane
-        right, down = (math.ceil(len(line) / _MOST_ACROSS) for line in (across, up))
-        drawn = (column % right == 0) & (row % down == 0)
-        status, steps, ends = (runs[name].values[drawn] for name in ("status", "steps", "w"))
-        places = column[drawn] // right, row[drawn] // down
-        return cls(coordinates, (across[::right], up[::down]), *places, outcomes(status), steps, ends)
+def draw_basins(axes: Any, panels: list[tuple[str, Any]], radius: float | None = None) -> None:
+    """Draw planes under their titles, with one colour bar for the steps."""
+    planes = [plane for _, plane in panels]
+    if radius is None:
+        radius = 0.01 * min(np.ptp(edges) for plane in planes for edges in plane.edges)
+    points = _commonest_points(np.concatenate([plane.ends[plane.converged] for plane in planes]), radius)
+    colouring = Colouring.of("count", np.concatenate([plane.steps[plane.converged] for plane in planes]))
+    for ax, (title, plane) in zip(axes, panels, strict=True):
+        _draw_plane(ax, plane, points, radius, colouring.norm)
+        set_title(ax, title)
+    shades = colors.LinearSegmentedColormap.from_list("steps", ["black", str(_PALEST + 0.15)])
+    bar = axes[0].figure.colorbar(cm.ScalarMappable(colouring.norm, shades), ax=list(axes), label="steps", pad=0.03)
+    colouring.put_on(bar.ax)
 
 
-def _group(ends: np.ndarray, converged: np.ndarray, radius: float) -> list[np.ndarray]:
-    """The runs of the commonest ends, in the order of their coordinates, so that colours stay put."""
+def _draw_plane(ax: Axes, plane: Plane, points: list[np.ndarray], radius: float, norm: Any) -> None:
+    picture = np.full((*plane.outcome.shape, 3), colors.to_rgb(_OTHERS.colour))
+    is_left = plane.converged
+    labels = told_apart([_point_label(point, radius) for point in points])
+    for point, label, colour, marker in zip(points, labels, colours(len(points)), _MARKERS, strict=False):
+        reaches = is_left & (np.linalg.norm(plane.ends - point, axis=-1) <= radius)
+        picture[reaches] = colors.to_rgb(colour)
+        is_left &= ~reaches
+        if reaches.any():
+            style = mark(marker, 1.4 if marker == "*" else 0.9, colour) | _GROUND
+            ax.plot(*point[plane.coordinates], label=label, **style)
+    if is_left.any():
+        paint(ax, _OTHERS)
+    picture += (1 - picture) * _PALEST * norm(plane.steps).filled(0)[..., None]
+    for outcome, look in LOOKS.items():
+        if (failed := plane.outcome == outcome).any():
+            picture[failed] = colors.to_rgb(look.colour)
+            paint(ax, look._replace(hatch=""))  # a pattern would be lost in single pixels
+
+    ax.pcolormesh(*plane.edges, picture.clip(0, 1), rasterized=True)
+    ax.grid(False)
+    ax.set(xlim=plane.edges[0][[0, -1]], xlabel=f"start $w_{{{plane.coordinates[0]}}}$")
+    ax.set(ylim=plane.edges[1][[0, -1]], ylabel=f"start $w_{{{plane.coordinates[1]}}}$")
+
+
+def _commonest_points(ends: np.ndarray, radius: float) -> list[np.ndarray]:
+    """At most one for each marker. They come in the order of their coordinates, so that colours stay put."""
     groups: list[np.ndarray] = []
-    left = np.random.RandomState(0).permutation(np.flatnonzero(converged))  # meets the large basins first
+    left = np.random.RandomState(0).permutation(ends)  # meets the large basins first
     while len(left) and len(groups) < _MOST_SEARCHED:
-        near = np.linalg.norm(ends[left] - ends[left[0]], axis=1) <= radius
-        groups.append(left[near])
-        left = left[~near]
+        is_near = np.linalg.norm(left - left[0], axis=1) <= radius
+        groups.append(left[is_near])
+        left = left[~is_near]
     commonest = sorted(groups, key=len, reverse=True)[: len(_MARKERS)]
-    return sorted(commonest, key=lambda members: tuple(np.round(ends[members].mean(0) / (radius or 1))))
+    points = [np.median(group, axis=0) for group in commonest]
+    return sorted(points, key=lambda point: tuple(np.round(point / (radius or 1))))
 
 
-def _point_labels(points: list[np.ndarray], radius: float) -> list[str]:
-    def label(point: np.ndarray) -> str:
-        shown = [number(0 if abs(value) < radius / 10 else value) for value in point[:4]]
-        return f"({', '.join(shown + ['...'] * (len(point) > 4))})"
-
-    labels = [label(point) for point in points]
-    # Points may differ only in digits or coordinates that are not shown.
-    return [text if labels.count(text) == 1 else f"{text}, no. {index + 1}" for index, text in enumerate(labels)]
+def _point_label(point: np.ndarray, radius: float) -> str:
+    shown = [number(0 if abs(value) < radius / 10 else value) for value in point[:4]]
+    return f"({', '.join(shown)}{', ...' if len(point) > 4 else ''})"

@@ -1,123 +1,218 @@
-"""A sweep, summed up over everything but the one or two axes of a figure."""
+"""From a sweep's dataset to the numbers that a figure shows.
+
+A figure first splits its sweeps into *settings*, each with a label, which become its panels or its lines. A region
+then sums up each panel in *cells*. A cell is one pair of values on the figure's two axes. It holds the runs from
+every start and seed, and from every value of the grid's other axes.
+
+Each run has an *outcome*. That is its status, except that the forecast tells apart the runs that ran out of steps, and
+that a partial store lacks some runs. A cell's *quantity* is a median over the runs whose outcome counts for it.
+"""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from lrsga_jax._common.checks import suggestion
+from lrsga_jax._jaxpr.tally import UNKNOWN
 from lrsga_jax._solve.result import Status
-from lrsga_jax.plot._outcomes import FAILURES, FALLING, MISSING, is_sampled, outcomes
-from lrsga_jax.plot._quantity import Quantity
-from lrsga_jax.plot._scales import cell_edges, is_logarithmic
+from lrsga_jax.plot._scales import Scale
+from lrsga_jax.plot._style import Look
+from lrsga_jax.plot._text import plain, setting_label
+
+Sweeps = xr.Dataset | Mapping[str, xr.Dataset]
+Labelled = list[tuple[str, xr.Dataset]]  # users' text in the labels is already `plain`
+
+# These outcomes go on from the values of Status.
+FALLING, LEVEL, RISING, MISSING, NO_RATE = range(len(Status), len(Status) + 5)
+FAILURES = (LEVEL, RISING, Status.MAX_STEPS, Status.STALLED, Status.DIVERGED)
+LOOKS: dict[int, Look] = {
+    FALLING: Look("forecast", "#FFFFFF", "\\" * 5, "#00456B"),
+    LEVEL: Look("level", "#E8E8E8", "---", "#B4B4B4"),
+    RISING: Look("rising", "#BEBEBE", "|||", "#8A8A8A"),
+    Status.MAX_STEPS: Look("out of steps", "#DDDDDD"),
+    Status.STALLED: Look("stalled", "#F3D9C4", "...", "#A9805F"),
+    Status.DIVERGED: Look("diverged", "#8A8A8A", "xxx", "#666666"),
+    MISSING: Look("not computed", "#FFFFFF"),
+    NO_RATE: Look("no rate", "#F6F6F6"),
+}
 
 
-class Scale(NamedTuple):
-    name: str
-    positions: np.ndarray
-    logarithmic: bool
-    ticks: list[str] | None  # for values that are not numbers
+class Quantity(NamedTuple):
+    """What the colours of a region show."""
+
+    name: str  # of the dataset's variable
+    label: str
+    # A "count" is logarithmic, a "metric" is if it spans decades, and "nines" are logarithmic in 1 − value.
+    # A "rate" and a "share" are linear, and end at 1.
+    spacing: str
+    counted: tuple[int, ...] = (Status.CONVERGED,)  # the outcomes of the runs that a cell's median is taken over
+    colours: str = "viridis_r"
+
+
+_BUILT_IN = {
+    "steps": Quantity("steps", "steps", "count"),
+    "evaluations": Quantity("evaluations", "evaluations", "count"),
+    "rate": Quantity("rate", "mean rate", "rate"),
+    "converged": Quantity("status", "share converged", "share", colours="cividis"),
+    "late_rate": Quantity("late_rate", "late rate", "nines", (Status.CONVERGED, FALLING)),
+}
 
 
 class Cells(NamedTuple):
-    scales: list[Scale]
+    """One panel of a region. The arrays have an axis for each scale."""
+
+    scales: list[Scale]  # two for a map, and one for a curve
     values: np.ndarray  # NaN where there is nothing to show
     outcome: np.ndarray  # converged if any run did, else falling if half are, else the commonest failure
-    some_fall: np.ndarray  # out of steps, and forecast to converge
-    some_fail: np.ndarray
-    some_diverge: np.ndarray
+    runs: np.ndarray  # the outcome of each run, along one more axis
     blows_up: np.ndarray  # the value is that of runs whose residual grows, so it must not set the scale
     pooled: list[str]  # the grid's other axes that vary
 
     @property
     def edges(self) -> list[np.ndarray]:
-        return [cell_edges(scale.positions, scale.logarithmic) for scale in self.scales]
+        return [scale.edges for scale in self.scales]
+
+    def some(self, *outcomes: int) -> np.ndarray:
+        """Whether a complete cell has a run with one of these outcomes."""
+        return np.isin(self.runs, outcomes).any(-1) & (self.outcome != MISSING)
 
 
-def check_sweep(runs: object) -> None:
-    if not isinstance(runs, xr.Dataset) or not {"status", "steps", "rate", "w"} <= set(runs):
-        raise TypeError("Expected the dataset that sweep or load_sweep gives.")
+Titled = list[tuple[str, Cells]]  # the panels of a region
 
 
-def named_sweeps(runs: xr.Dataset | Mapping[str, xr.Dataset]) -> dict[str, xr.Dataset]:
-    """One sweep or a dict of them, as a dict."""
-    named = dict(runs) if isinstance(runs, Mapping) and not isinstance(runs, xr.Dataset) else {"": runs}
+def labelled_sweeps(runs: Sweeps) -> Labelled:
+    """One sweep or a dict of them, checked."""
+    named = runs if isinstance(runs, Mapping) and not isinstance(runs, xr.Dataset) else {"": runs}
     if not named:
         raise ValueError("There is no sweep to draw.")
     for one in named.values():
-        check_sweep(one)
-    return named
+        if not isinstance(one, xr.Dataset) or not {"status", "steps", "rate", "w"} <= set(one):
+            raise TypeError("Expected the dataset that sweep or load_sweep gives.")
+    return [(plain(label), one) for label, one in named.items()]
+
+
+def settings_of(runs: xr.Dataset, axes: Collection[str], title: str = "") -> Labelled:
+    """The runs at each point of these axes.
+
+    A label has the title and the values that vary. If there is neither, it has all the values.
+    """
+    named = [name for name in axes if runs.sizes[name] > 1] or ([] if title else axes)
+    settings = []
+    for place in np.ndindex(*(runs.sizes[name] for name in axes)):
+        setting = runs.isel(dict(zip(axes, place, strict=True)))
+        values = setting_label({name: setting[name].item() for name in named})
+        settings.append((f"{title}, {values}" if title and values else title or values, setting))
+    return settings
+
+
+def is_sampled(runs: xr.Dataset) -> bool:
+    """Whether the runs saw noise, under which they have seeds and no forecast."""
+    return runs.attrs.get("noise") == "sampled"
 
 
 def grid_of(runs: xr.Dataset) -> dict[str, int]:
     """The grid's axes and their lengths. Without noise, a grid may have an axis `seed` of its own."""
     repeats = ("start", "seed") if is_sampled(runs) else ("start",)
-    return {str(name): runs.sizes[name] for name in runs.status.dims if name not in repeats}
+    return {str(name): size for name, size in runs.status.sizes.items() if name not in repeats}
 
 
-def settings_of(runs: xr.Dataset, axes: Mapping[str, int]) -> Iterator[xr.Dataset]:
-    """The runs at each point of these axes."""
-    for place in np.ndindex(*axes.values()):
-        yield runs.isel(dict(zip(axes, place, strict=True)))
+def recorded_names(runs: xr.Dataset) -> dict[str, str]:
+    """The variables that can be drawn along `step`, each with the one that holds its value at a run's end."""
+    ends = {str(name): "residual" if name == "curve" else f"{name}_at_end" for name in runs}
+    # A recorded variable has one more dimension than its end. The name `step` proves nothing, since a grid may use it.
+    return {name: end for name, end in ends.items() if end in runs and runs[name].ndim > runs[end].ndim}
 
 
-def summarise(runs: xr.Dataset, quantity: Quantity, x: str | None, y: str | None, forecast: bool = True) -> Cells:
-    grid = list(grid_of(runs))
-    chosen = [name for name in (x, y) if name is not None]
-    for name in chosen:
-        if name not in grid:
-            raise ValueError(f"The sweep has no axis {name!r}. {suggestion(name, grid)}")
-    spare = [name for name in grid if runs.sizes[name] > 1 and name not in chosen]
-    x = x or (spare.pop(0) if spare else next((name for name in grid if name != y), None))
-    y = y or (spare.pop(0) if spare else None)
-    if x is None or x == y:
-        raise ValueError("A region needs a grid axis for x, and another or none for y.")
-    names = [x] if y is None else [x, y]
+def check_counted(runs: xr.Dataset) -> None:
+    if "evaluations" not in runs.data_vars or (runs["evaluations"] == UNKNOWN).any():
+        raise ValueError(
+            "The evaluations of some of these runs could not be counted, or a release before 0.3.0 stored them without "
+            "a count. Draw their steps instead."
+        )
 
-    has_trend = "trend" in runs.data_vars and not is_sampled(runs)
-    needed = ("status", "trend" if has_trend else "rate", quantity.name)
-    runs, scales = runs[[name for name in runs.data_vars if name in needed]], []
-    others = [name for name in runs.status.dims if name not in names]
+
+def quantity_of(value: str, runs: xr.Dataset) -> Quantity:
+    """What `value` names in this sweep. A tracked value stands for its value at the end."""
+    per_run = [str(name) for name in runs if runs[name].sizes == runs.status.sizes and name not in ("status", "trend")]
+    ends = recorded_names(runs)
+    known = ["converged", *per_run, *ends]
+    if value == "late_rate" and (is_sampled(runs) or value not in known):
+        raise ValueError(
+            "This sweep has no late_rate: runs on samples have none, and release 0.1.0 did not record it. Draw "
+            "'rate', the mean over the whole run, or 'residual', a metric or a tracked value."
+        )
+    if value == "evaluations":
+        check_counted(runs)
+    if value not in known:
+        raise ValueError(f"Unknown value {value!r}. {suggestion(str(value), known)}")
+    name = ends.get(value, value)
+    # A metric also matters for methods that settle where F ≠ 0, which never count as converged.
+    ended = (Status.CONVERGED, Status.MAX_STEPS, Status.STALLED, FALLING, LEVEL, RISING)
+    label = f"final {plain(name.removesuffix('_at_end'))}"
+    return _BUILT_IN.get(name, Quantity(name, label, "metric", ended, "viridis"))
+
+
+def outcomes(status: np.ndarray) -> np.ndarray:
+    """Without the forecast. In a partial store the status is a float, and NaN for the runs that it lacks."""
+    return np.where(np.isnan(status), MISSING, status).astype(np.int8)
+
+
+def summarise(runs: xr.Dataset, quantity: Quantity, x: str | None, y: str | None, forecast: bool) -> Cells:
+    """The cells over the axes `x` and `y`, which by default are the first two that vary."""
+    names, pooled = _chosen_axes(grid_of(runs), x, y)
+    scales = []
+    order = {}
     for name in names:
-        if runs[name].dtype.kind in "fiu":
-            positions, order = np.unique(runs[name].values.astype(float), return_index=True)
-            runs = runs.isel({name: order})
-            scales.append(Scale(name, positions, is_logarithmic(positions), None))
+        values = runs[name].values
+        if values.dtype.kind in "fiu":
+            positions, order[name] = np.unique(values.astype(float), return_index=True)
+            scales.append(Scale(name, positions))
         else:
-            scales.append(Scale(name, np.arange(runs.sizes[name]), False, [str(v) for v in runs[name].values]))
+            scales.append(Scale(name, np.arange(len(values)), values))
+    others = [name for name in runs.status.dims if name not in names]
 
     def table(variable: str) -> np.ndarray:
-        values = runs[variable].transpose(*names, *others).values
+        """With the runs of each cell along the last axis."""
+        values = runs[variable].isel(order).transpose(*names, *others).values
         return values.reshape(*values.shape[: len(names)], -1)
 
-    kinds = outcomes(table("status"), table("trend") if has_trend and forecast else None)
-    counted = np.isin(kinds, quantity.counted)
+    kinds = outcomes(table("status"))
+    has_trend = "trend" in runs.data_vars and not is_sampled(runs)
     # Without a trend, all that is known is whether the residual ended above its start.
-    grows = counted & (kinds != Status.CONVERGED) & (table("trend") > 0 if has_trend else table("rate") > 1)
-    converged, some_fall, missing = kinds == Status.CONVERGED, (kinds == FALLING).any(-1), (kinds == MISSING).any(-1)
-    failures = np.array([(kinds == kind).sum(-1) for kind in FAILURES])
+    trend = table("trend") if has_trend else table("rate") - 1
+    if has_trend and forecast:
+        for sign, kind in (-1, FALLING), (0, LEVEL), (1, RISING):
+            kinds[(kinds == Status.MAX_STEPS) & (trend == sign)] = kind
+
+    converged = kinds == Status.CONVERGED
+    missing = (kinds == MISSING).any(-1)
     # One falling run among many is more often a wrong forecast than a slow start.
-    outcome = np.select(
-        [missing, converged.any(-1), (kinds == FALLING).mean(-1) >= 0.5],
-        [MISSING, Status.CONVERGED, FALLING],
-        np.array(FAILURES)[failures.argmax(0)],
-    )
+    falls = (kinds == FALLING).mean(-1) >= 0.5
+    commonest = np.take(FAILURES, np.argmax([(kinds == kind).sum(-1) for kind in FAILURES], axis=0))
+    outcome = np.select([missing, converged.any(-1), falls], [MISSING, Status.CONVERGED, FALLING], commonest)
+
+    counted = np.isin(kinds, quantity.counted)
     if quantity.spacing == "share":
         values = converged.mean(-1)
     else:
-        with warnings.catch_warnings(), np.errstate(invalid="ignore"):
-            warnings.filterwarnings("ignore", "All-NaN")
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of cells in which no run counts
             values = np.nanmedian(np.where(counted, table(quantity.name), np.nan), -1)
-    values = np.where(missing | ~np.isfinite(values), np.nan, values).astype(float)
-    return Cells(
-        scales=scales,
-        values=values,
-        outcome=outcome,
-        some_fall=some_fall & ~missing,
-        some_fail=failures.any(0) & ~missing,
-        some_diverge=(kinds == Status.DIVERGED).any(-1),
-        blows_up=2 * grows.sum(-1) >= counted.sum(-1),
-        pooled=spare,
-    )
+    values = np.where(missing | np.isinf(values), np.nan, values).astype(float)
+    grows = counted & ~converged & (trend > 0)
+    return Cells(scales, values, outcome, kinds, 2 * grows.sum(-1) >= counted.sum(-1), pooled)
+
+
+def _chosen_axes(grid: dict[str, int], x: str | None, y: str | None) -> tuple[list[str], list[str]]:
+    """The one or two axes of the figure, and the others that vary."""
+    for name in x, y:
+        if name is not None and name not in grid:
+            raise ValueError(f"The sweep has no axis {name!r}. {suggestion(name, grid)}")
+    spare = (name for name, size in grid.items() if size > 1 and name not in (x, y))
+    across = x or next(spare, None) or next((name for name in grid if name != y), None)
+    up = y or next(spare, None)
+    if across is None or across == up:
+        raise ValueError("A region needs a grid axis for x, and another or none for y.")
+    return [across, up] if up else [across], list(spare)

@@ -1,23 +1,26 @@
-"""What a sweep recorded along its runs, as a line and a band for each setting."""
+"""What a sweep recorded along its runs, as a line and a band for each setting.
+
+The line is the median over the setting's runs, and the band reaches their quartiles. Every run counts at every place,
+with the last value that it had recorded by then. Nothing is interpolated, and no run drops out when it ends: dropping
+the fast runs or the lost ones would bend the line.
+"""
 
 import math
-from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
-from matplotlib.typing import ColorType
 
 from lrsga_jax._common.checks import suggestion
-from lrsga_jax.plot import _style
-from lrsga_jax.plot._bands import Band, band_of, check_counted, recorded_names
-from lrsga_jax.plot._cells import grid_of, named_sweeps, settings_of
-from lrsga_jax.plot._legend import joined, legend_below
-from lrsga_jax.plot._scales import is_logarithmic, spans_decades, tick_counts
-from lrsga_jax.plot._text import plain, setting_label
+from lrsga_jax._solve.result import Status
+from lrsga_jax._sweep.quartiles import quartiles
+from lrsga_jax.plot._cells import Sweeps, check_counted, grid_of, labelled_sweeps, recorded_names, settings_of
+from lrsga_jax.plot._scales import fix_heights, is_logarithmic, spans_decades, tick_counts
+from lrsga_jax.plot._style import Look, add_key, draw_lines, ink, legend_below, mark, paint, panel_axes
+from lrsga_jax.plot._text import plain, told_apart
 
 MOST_LINES = 12  # more cannot be told apart
 _BAND_OPACITY = 0.2
@@ -25,14 +28,17 @@ _ROOM_FOR_THE_LOST = 0.5  # lines that blow up widen the axis by at most this sh
 _LARGEST = 1e200  # Matplotlib's ticks overflow on an axis that nears the largest float
 
 
-def curves(
-    runs: xr.Dataset | Mapping[str, xr.Dataset],
-    ax: Axes | None = None,
-    *,
-    value: str = "curve",
-    x: str = "step",
-    legend: bool = True,
-) -> Axes:
+class _Band(NamedTuple):
+    """The runs of one setting."""
+
+    label: str  # with the counts of the runs that diverged or are left out
+    places: np.ndarray  # steps or evaluations
+    quartiles: np.ndarray  # the lower, the median and the upper, each along the places
+    has_several: bool = False  # runs, and so a band around its line
+    blows_up: bool = False  # half of the runs diverged, or ended with a residual above their first
+
+
+def curves(runs: Sweeps, ax: Axes | None = None, *, value: str = "curve", x: str = "step", legend: bool = True) -> Axes:
     """Draw a recorded value along the runs: for each setting, the median and the quartiles over starts and seeds.
 
     Every run counts everywhere, so neither the fast runs nor the lost ones bend the line by dropping out. One that has
@@ -54,156 +60,139 @@ def curves(
         >>> runs = lrsga.sweep(game, lrsga.multi_lrsga, grid, record=[0, 10, 20, 50, 100])
         >>> lrsga.plot.curves(runs).figure.savefig("curves.png")
     """
-    named = named_sweeps(runs)
-    for one in named.values():
-        _check_recorded(one, value, x)
-    _check_count([grid_of(one) for one in named.values()])
+    sweeps = labelled_sweeps(runs)
+    _check([one for _, one in sweeps], value, x)
     name = "residual" if value == "curve" else plain(value)
     bands = [
-        (_setting_name(title, one, setting) or name, band_of(setting, value, x))
-        for title, one in named.items()
-        for setting in settings_of(one, grid_of(one))
+        _band(setting, label or name, value, x)
+        for title, one in sweeps
+        for label, setting in settings_of(one, grid_of(one), title)
     ]
 
-    ax = _style.new_figure(5, 4.2).add_subplot() if ax is None else ax
-    ax.set(xlabel=x, ylabel=name)
-    ax.margins(x=0, y=0)
-    _scale_x(ax, [one["step"].values for one in named.values()], [band for _, band in bands])
-    _scale_y(ax, [band for _, band in bands], is_residual=value == "curve")
-    lines: dict[str, Line2D] = {}
-    for index, ((label, band), dashes) in enumerate(zip(bands, _style.dashes(), strict=False)):
-        label += _remarks(band)
-        label = f"{label}, no. {index + 1}" if label in lines else label
-        lines[label] = _draw_band(ax, band, {"label": label, **dashes})
-    marks: dict[str, Artist] = {}
-    for (_, band), line in zip(bands, lines.values(), strict=True):
-        marks |= _mark_exits(ax, band, line.get_color())
-    if any(band.runs > 1 for _, band in bands):
-        marks["quartiles"] = Patch(color=_style.ink(), alpha=_BAND_OPACITY, linewidth=0)
+    panel: Axes = panel_axes(ax)[0]
+    panel.set(xlabel=x, ylabel=name, xmargin=0)
+    _scale_x(panel, [one["step"].values for _, one in sweeps], bands)
+    _scale_y(panel, bands, is_residual=value == "curve")
+    medians = [(band.places, band.quartiles[1]) for band in bands]
+    lines = draw_lines(panel, told_apart([band.label for band in bands]), medians)
+    for band, line in zip(bands, lines, strict=True):
+        _complete(panel, band, line)
+    if any(band.has_several for band in bands):
+        paint(panel, Look("quartiles", ink(), ink="none"), alpha=_BAND_OPACITY)
     if legend:
-        legend_below(ax, joined(lines, marks))
-    return ax
+        legend_below([panel])
+    return panel
 
 
-def _check_recorded(runs: xr.Dataset, value: str, x: str) -> None:
-    names = recorded_names(runs)
-    if not names:
-        raise ValueError(
-            "This sweep has recorded nothing along step. Run it with record=, as in "
-            "sweep(..., record=[0, 10, 100]), or with record = [0, 10, 100] in its file."
-        )
-    if not isinstance(value, str) or value not in names:
-        raise ValueError(
-            f"This sweep has not recorded {value!r}: value is 'curve' for the residual, or a name from the sweep's "
-            f"track=. {suggestion(str(value), names)}"
-        )
+def _check(sweeps: list[xr.Dataset], value: str, x: str) -> None:
     if x not in ("step", "evaluations"):
         raise ValueError(f"x must be 'step' or 'evaluations', not {x!r}.")
-    if x == "evaluations" and not {"evaluations", "curve_evaluations"} <= set(runs.data_vars):
-        raise ValueError(
-            "This sweep has no count of evaluations, since releases before 0.3.0 did not store one. Draw it with "
-            "x='step', or run it again into a new store."
-        )
-    if x == "evaluations":
-        check_counted(runs)
-
-
-def _check_count(grids: list[dict[str, int]]) -> None:
-    count = sum(math.prod(grid.values()) for grid in grids)
+    for runs in sweeps:
+        if value not in recorded_names(runs):
+            raise ValueError(
+                f"This sweep has not recorded {value!r}. The residual, 'curve', needs record=, as in "
+                "sweep(..., record=[0, 10, 100]) or record = [0, 10, 100] in its file. Another value also needs its "
+                f"name in track=. {suggestion(str(value), recorded_names(runs))}"
+            )
+        if x == "evaluations":
+            check_counted(runs)
+    count = sum(math.prod(grid_of(runs).values()) for runs in sweeps)
     if count > MOST_LINES:
-        size, longest = max(((size, name) for grid in grids for name, size in grid.items()), default=(1, ""))
-        remedy = f"Pick some, as in runs.isel({longest}=[0, -1])" if size > 1 else "Pick some of the sweeps"
         raise ValueError(
-            f"There are {count:,} settings, and more than {MOST_LINES} lines cannot be told apart. "
-            f"{remedy}, or draw them all with plot.region."
+            f"There are {count:,} settings, and more than {MOST_LINES} lines cannot be told apart. Pick fewer sweeps "
+            "or settings, with runs.sel or runs.isel, or draw them all with plot.region."
         )
 
 
-def _setting_name(title: str, runs: xr.Dataset, setting: xr.Dataset) -> str:
-    """The sweep's label and the values that vary in it. With neither, its one setting."""
-    grid, title = grid_of(runs), plain(title)
-    names = [name for name, size in grid.items() if size > 1]
-    if not names and not title:
-        names = list(grid)
-    return ", ".join(filter(None, [title, setting_label({name: setting[name].item() for name in names})]))
+def _band(runs: xr.Dataset, label: str, value: str, x: str) -> _Band:
+    known = ~np.isnan(runs.status.values.ravel())
+    if not known.any():
+        return _Band(f"{label} (not computed)", np.zeros(0), np.zeros((3, 0)))
 
+    def rows(name: str) -> np.ndarray:
+        """One for each run that the store holds."""
+        values = runs[name].transpose(*runs.status.dims, ...).values
+        return values.reshape(len(known), -1)[known].astype(float)
 
-def _remarks(band: Band) -> str:
-    if band.missing == band.runs:
-        return " (not computed)"
-    diverged = band.diverged if band.runs > 1 else 0  # the mark says it of a single run
-    counts = {"diverged": diverged, "not computed": band.missing, "with NaN": band.undefined}
+    diverged = rows("status")[:, 0] == Status.DIVERGED
+    has_ended = runs["step"].values >= rows("steps")
+    curve = rows(value)
+    last = rows(recorded_names(runs)[value])
+    # A run that diverged ends at infinity, with the sign of its last number.
+    numbers = pd.DataFrame(np.hstack([curve, last])[diverged]).ffill(axis=1).values[:, -1:]
+    last[diverged] = np.where(numbers < 0, -np.inf, np.inf)
+    table = np.where(has_ended, last, curve)
+
+    places = np.minimum(runs["step"].values, rows("steps").max())
+    if x == "evaluations":
+        total = rows("evaluations")
+        costs = np.where(has_ended, total, rows("curve_evaluations"))
+        # By the cost of the dearest run, every run has passed that recorded step. Each counts with its latest value
+        # that cost no more.
+        places = costs.max(0)
+        latest = [np.searchsorted(row, places, side="right") - 1 for row in np.hstack([costs, total])]
+        table = np.take_along_axis(np.hstack([table, last]), np.array(latest), 1)
+    # Once all runs have ended, the places repeat.
+    is_kept = np.append(np.diff(places) > 0, True)
+    table = table[:, is_kept]
+
+    counts = {
+        "diverged": diverged.sum(),
+        "not computed": (~known).sum(),
+        "with NaN": np.isnan(table).any(1).sum(),
+    }
     remarks = ", ".join(f"{count:,} {what}" for what, count in counts.items() if count)
-    return f" ({remarks})" if remarks else ""
+    label += f" ({remarks})" if remarks else ""
+    blows_up = np.mean(diverged | (rows("rate")[:, 0] > 1)) >= 0.5
+    return _Band(label, places[is_kept], quartiles(table), len(known) > 1, blows_up)
 
 
-def _scale_x(ax: Axes, records: list[np.ndarray], bands: list[Band]) -> None:
+def _scale_x(ax: Axes, records: list[np.ndarray], bands: list[_Band]) -> None:
     """Logarithmic if the steps were recorded so. Rounding to whole steps makes the first of such steps even."""
     places = np.concatenate([band.places[band.places > 0] for band in bands])
-    records = [steps[steps > 0] for steps in records]
-    by_ratio = (is_logarithmic(steps[len(steps) // 2 :]) or is_logarithmic(steps) for steps in records)
-    if places.size and all(by_ratio) and ax.get_xscale() == "linear":
+    by_ratio = all(is_logarithmic(steps[len(steps) // 2 :]) or is_logarithmic(steps[steps > 0]) for steps in records)
+    if places.size and by_ratio and ax.get_xscale() == "linear":
         ax.set_xscale("symlog", linthresh=places.min(), linscale=0.4)
     tick_counts(ax.xaxis)
 
 
-def _scale_y(ax: Axes, bands: list[Band], is_residual: bool) -> None:
+def _scale_y(ax: Axes, bands: list[_Band], is_residual: bool) -> None:
     """Fix the limits before drawing, since infinite values are drawn at the frame."""
-    lines = [(line, band.blows_up or np.isinf(line[-1:]).any()) for band in bands for line in band.quartiles]
-    values = _finite([line for line, _ in lines])
-    if all(is_lost or not line.size for line, is_lost in lines):
-        steady = values
-    else:
-        steady = _finite([line[:1] if is_lost else line for line, is_lost in lines])
-    if ax.get_yscale() == "linear" and (is_residual or spans_decades(values)):
+    values = np.concatenate([band.quartiles.ravel() for band in bands])
+    if ax.get_yscale() == "linear" and (is_residual or spans_decades(values[np.isfinite(values)])):
         ax.set_yscale("log")
-    is_log = ax.get_yscale() == "log"
-    shown, steady = (np.log10(part[part > 0].clip(1 / _LARGEST)) if is_log else part for part in (values, steady))
-    if steady.size and np.ptp(steady) > 0:
+    scale = ax.yaxis.get_transform()
+
+    def heights(values: np.ndarray) -> np.ndarray:
+        """On the axis's scale, of the values that it can show."""
+        can_show = np.isfinite(values) & ((values > 0) | (ax.get_yscale() != "log"))
+        return scale.transform(values[can_show].clip(-_LARGEST, _LARGEST))
+
+    shown = heights(values)
+    # A quartile is lost with its band, or by itself if it ends at infinity.
+    lines = [line for band in bands if not band.blows_up for line in band.quartiles if np.isfinite(line[-1:]).all()]
+    steady = heights(np.concatenate([[], *lines]))
+    if len(np.unique(steady)) > 1:
         reach = _ROOM_FOR_THE_LOST * np.ptp(steady)
         shown = shown.clip(steady.min() - reach, steady.max() + reach)
-    least, most = (shown.min(), shown.max()) if shown.size else (0.0, 0.0)
-    margin = 0.05 * (most - least)
-    margin = max(margin, np.log10(2)) if is_log else margin or 0.05 * abs(most) or 1
-    limits = np.array([least - margin, most + margin])
-    if ax.get_autoscaley_on():
-        ax.update_datalim([(0, limit) for limit in (10**limits if is_log else limits)], updatex=False)
-        ax.autoscale_view(scalex=False)
-    ax.set_ylim(ax.get_ylim())
+    fix_heights(ax, scale.inverted().transform(shown))
 
 
-def _finite(lines: list[np.ndarray]) -> np.ndarray:
-    values = np.concatenate(lines)
-    return values[np.isfinite(values)].clip(-_LARGEST, _LARGEST)
-
-
-def _draw_band(ax: Axes, band: Band, style: _style.Keywords) -> Line2D:
+def _complete(ax: Axes, band: _Band, line: Line2D) -> None:
+    """Add the band to a median's line, and a mark on the frame where it first leaves what the axis can show."""
     lower, median, upper = band.quartiles
     bottom, top = ax.get_ybound()
-    is_finite = np.isfinite(median)
-    (line,) = ax.plot(band.places, np.where(is_finite, median, np.nan), **style)
-    if is_finite.sum() == 1:
-        line.set(marker="o", clip_on=not bottom <= median[is_finite][0] <= top)
-    if band.runs > 1:
-        is_lost = np.isinf(lower) & (lower == upper)
-        low, high = np.clip([np.where(is_lost, np.nan, lower), upper], bottom, top)
+    if np.isfinite(median).sum() == 1:
+        line.set_marker("o")
+    if band.has_several:
+        low, high = np.clip([lower, upper], bottom, top)
         ax.fill_between(band.places, low, high, color=line.get_color(), alpha=_BAND_OPACITY, linewidth=0)
-    return line
 
-
-def _mark_exits(ax: Axes, band: Band, colour: ColorType) -> dict[str, Artist]:
-    """Mark on the frame where the median first leaves what the axis can show. Returns the legend's entries."""
-    median, (bottom, top) = band.quartiles[1], ax.get_ybound()
-    exits = []
-    if band.diverged:
-        lost = "median diverged" if band.runs > 1 else "diverged"
-        exits += [(median == np.inf, top, "X", lost), (median == -np.inf, bottom, "X", lost)]
+    lost = "median diverged" if band.has_several else "diverged"
+    exits = [(median == np.inf, top, "X", lost), (median == -np.inf, bottom, "X", lost)]
     if ax.get_yscale() == "log":
-        is_below = np.isfinite(median) & (median <= 0)
-        exits.append((is_below, bottom, "v", "0 or less" if (median[is_below] < 0).any() else "exactly 0"))
-    marks: dict[str, Artist] = {}
+        exits.append((np.isfinite(median) & (median <= 0), bottom, "v", "0 or less"))
     for where, edge, marker, label in exits:
-        for place in band.places[where][:1]:
-            ax.plot(place, edge, clip_on=False, zorder=3, **_style.mark(marker, colour=colour))
-            marks[label] = Line2D([], [], **_style.mark(marker))
-    return marks
+        if where.any():
+            ax.plot(band.places[where][0], edge, clip_on=False, zorder=3, **mark(marker, colour=line.get_color()))
+            add_key(ax, label, **mark(marker))

@@ -1,125 +1,192 @@
-"""The background of a phase portrait: arrows, strategy sets and shared constraints."""
+"""The background of a phase portrait: its window, the arrows of −F, the strategy sets and the shared constraints.
 
-from typing import Any
+The game is evaluated once, on a fine lattice over a plane of two of its coordinates. The other coordinates are those of
+an *anchor*, unless the strategy sets tie them to these two, as a simplex does. Every sixth point gets an arrow, and all
+of them give the outlines.
+"""
 
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
 import numpy as np
-from matplotlib.lines import Line2D
-from matplotlib.patches import PathPatch, Polygon
+from jax.flatten_util import ravel_pytree
 from matplotlib.path import Path
-from scipy.spatial import ConvexHull
 
-from lrsga_jax._game.game import Game, has_sets
-from lrsga_jax.plot import _style
-from lrsga_jax.plot._outcomes import Look, swatch
-from lrsga_jax.plot._slice import Samples, sample
+from lrsga_jax._common.linear import norm
+from lrsga_jax._game.game import Game, constraint_values, has_sets, project
+from lrsga_jax._game.players import Players
+from lrsga_jax._game.problem import Problem
+from lrsga_jax._jaxpr.program import full_precision
+from lrsga_jax._solve.result import Status
+from lrsga_jax.plot._style import Look, add_key, ink, line_width, mark, paint
 
-_ARROWS, _FINER = 16, 6  # arrows along a side, and samples for each
+_ARROWS = 16  # along a side
+_FINER = 6  # samples for each arrow
+_MOST_PROJECTIONS = 200
+_LARGEST_BATCHED = 10_000  # variables; a whole row of samples of a larger game might not fit in memory
+_SMALL = 1e-3  # of the window: a distance that cannot be seen
 _ARROW_COLOUR = "#999999"
+# An arrow's direction and length are in the units of the data, and its width is in inches.
+_QUIVER = {"angles": "xy", "scale_units": "xy", "scale": 1, "pivot": "mid", "units": "inches", "headwidth": 4}
 _OUTSIDE = Look("outside sets", "#D9D9D9")
 _BROKEN = Look("inequality broken", "none", "////", "#B08A66")
 _UNDEFINED = Look("undefined", "none", "xxx", "#AAAAAA")
 
 
-def draw_field(ax: Any, game: Game, anchor: np.ndarray, chosen: list[int], noise: float) -> tuple[dict[str, Any], bool]:
-    """Fill the limits of `ax`. Returns the legend's entries, and whether the sets moved other coordinates.
+class Run(NamedTuple):
+    """A solution, as it lies over the plane."""
+
+    status: Status
+    end: np.ndarray  # in all coordinates
+    path: np.ndarray  # rows of the two coordinates; without a trace, only the end
+
+
+class _Samples(NamedTuple):
+    """The game at a point of the plane, or at each point of a lattice."""
+
+    nearest: Any  # the two coordinates of the point of the strategy sets that was evaluated
+    inside: Any  # whether that is the point asked for
+    velocity: Any  # the two coordinates of −F, projected on the sets
+    defined: Any
+    excess: Any  # the largest of the inequalities
+    equalities: Any
+
+
+class _Projection(NamedTuple):
+    x: jax.Array
+    moves: Any  # whether the last round changed the two coordinates visibly
+    rounds: Any
+
+
+def window_around(game: Game, start: np.ndarray, chosen: list[int], runs: list[Run]) -> np.ndarray:
+    """The lower and the upper corner of the part of the plane that is worth showing."""
+    converged = [run.path for run in runs if run.status == Status.CONVERGED]
+    trusted = converged or [run.path for run in runs if run.status != Status.DIVERGED]
+    starts = np.array([run.path[0] if len(run.path) > 1 else start[chosen] for run in runs] or [start[chosen]])
+    # If nothing says where the game plays, look around the origin, as far out as the starts.
+    core = _box([starts, *(trusted or [-starts])])
+    span = np.ptp(core, axis=0)
+    # A run that stays on a line has no extent across it, and takes one from its size or from the other coordinate.
+    size = np.abs(core).max(0)
+    span = np.select([span > 1e-6 * size, size > 0], [span, size], span.max() or 2)
+    centre = core.mean(0)
+    nearby = [run.path[(np.abs(run.path - centre) <= 1.25 * span).all(1)] for run in runs]
+    low, high = _box([centre - 0.6 * span, centre + 0.6 * span, *nearby])
+
+    # Points far out along the two coordinates are projected on the edges of the sets, if there are any.
+    players = Players.of(game.w0)
+    far: Any = np.tile(start.astype(players.dtype), (4, 1))
+    far[range(4), chosen * 2] = np.ravel([low - 20 * span, high + 20 * span])
+    lower, upper = _box([players.flatten(project(game, players.unflatten(x)))[np.array(chosen)] for x in far])
+    # End at the edges that are near, and show all of a set that is not much larger.
+    near = np.where(upper - lower <= 10 * span, np.inf, 0.5 * span)
+    return np.array([np.where(low - lower <= near, lower, low), np.where(upper - high <= near, upper, high)])
+
+
+def _box(parts: list[Any]) -> np.ndarray:
+    """The lower and the upper corner of the finite points."""
+    points = np.vstack(parts)
+    points = points[np.isfinite(points).all(1)]
+    return np.array([points.min(0), points.max(0)]) if len(points) else np.zeros((2, 2))
+
+
+def draw_field(ax: Any, game: Game, anchor: np.ndarray, chosen: list[int], noise: float) -> None:
+    """Fill the limits of `ax`.
 
     A field that nowhere exceeds `noise` is not drawn, since its arrows would be scaled up like any others.
     """
     # Samples are even on the screen, whatever the axes' scales, and go one beyond the frame to hide their own edge.
-    from_screen = (ax.transScale + ax.transLimits).inverted()
     line = np.arange(-1, _ARROWS * _FINER + 2) / (_ARROWS * _FINER)
-    screen = np.stack(np.meshgrid(line, line), -1)
-    points = from_screen.transform(screen.reshape(-1, 2)).reshape(screen.shape)
-    spans = np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1)
-    samples, mesh = sample(game, anchor, chosen, points, spans), (points[..., 0], points[..., 1])
-
-    shown = np.zeros(samples.inside.shape, bool)
-    shown[1 + _FINER // 2 : -1 : _FINER, 1 + _FINER // 2 : -1 : _FINER] = True
-    is_thin = np.count_nonzero(shown & samples.inside) <= _ARROWS
-    # A set without area, such as two coordinates of one simplex, gets its arrows from the points next to it.
-    near = (np.abs(samples.nearest - points) <= 0.45 * spans / _ARROWS).all(-1)
-    shown &= (near if is_thin else samples.inside) & samples.defined
-    name, entries = "projected $-F$" if has_sets(game) else "$-F$", dict[str, Any]()
-    if (np.abs(samples.velocity[shown]) > noise).any():
-        _arrows(ax, samples, shown, from_screen, _style.line_width(0.9 if is_thin else 0.45))
-        arrow = Line2D(
-            [],
-            [],
-            color=_ARROW_COLOUR,
-            marker=r"$\rightarrow$",
-            markersize=_style.mark("o", 1.8)["markersize"],
-            markeredgewidth=0,
-            linestyle="",
-        )
-        entries[name] = arrow
-    elif shown.any():
-        entries[rf"{name} $\approx$ 0"] = Line2D([], [], linestyle="")
-
+    across, up = (ax.transScale + ax.transLimits).inverted().transform(np.column_stack([line, line])).T
+    points = np.stack(np.meshgrid(across, up), -1)
+    samples = _sample(game, anchor, chosen, points)
+    _draw_arrows(ax, samples, points, "projected $-F$" if has_sets(game) else "$-F$", noise)
     if not samples.inside[1:-1, 1:-1].all():
-        _outside(ax, points, samples.nearest.reshape(-1, 2), spans)
-        entries[_OUTSIDE.label] = swatch(_OUTSIDE)
-    # Beyond the sets, the samples repeat the values on their edge.
-    if (samples.inside & ~samples.defined).any():
-        entries[_UNDEFINED.label] = _hatch(ax, mesh, samples.defined * -2.0 + 1, _UNDEFINED)
-    if (samples.inside & (samples.excess > 0)).any():
-        entries[_BROKEN.label] = _hatch(ax, mesh, samples.excess, _BROKEN)
-        _zero_line(ax, mesh, samples.excess, colors=_BROKEN.ink, linestyles="-")
+        # The sets are convex, so the points nearest to the lattice's rim trace their edge, more sharply than `inside`.
+        # Run backwards, that edge is a hole in the rim.
+        edge = _rim(samples.nearest)
+        paint(ax, _OUTSIDE, Path(np.vstack([_rim(points), edge[::-1]])), zorder=1.5)
+        ax.plot(*edge.T, color=ink(), linestyle="-", linewidth=line_width(0.5), zorder=1.6)
+
+    # Beyond the sets, the samples repeat the values on their edge, and the shade covers them.
+    for look, excess in (_UNDEFINED, 0.5 - samples.defined), (_BROKEN, samples.excess):
+        if (samples.inside & (excess > 0)).any():
+            filled = ax.contourf(across, up, np.nan_to_num(excess.clip(-1e30, 1e30), nan=-1), [0, 2e30])
+            paint(ax, look, filled.get_paths()[0], linewidth=line_width(0.6), zorder=1.2)
+            filled.remove()
     for values in np.moveaxis(samples.equalities, -1, 0):
-        if _zero_line(ax, mesh, values, colors=_style.ink(), linestyles=":"):
-            entries["equality holds"] = Line2D([], [], color=_style.ink(), linestyle=":")
-    return entries, bool((samples.moved & samples.inside).any())
+        # An equality that holds in the whole plane changes sign only by rounding, and then all over it.
+        flips = np.mean(np.diff(np.sign(values), axis=0) != 0)
+        if (values < 0).any() and (values > 0).any() and flips < 0.1:
+            ax.contour(across, up, values, [0], colors=ink(), linestyles=":", zorder=1.3)
+            add_key(ax, "equality holds", color=ink(), linestyle=":")
 
 
-def _arrows(ax: Any, samples: Samples, shown: np.ndarray, from_screen: Any, points: float) -> None:
-    places, velocity = samples.nearest[shown], samples.velocity[shown]
-    screen = from_screen.inverted().transform(places)
-    units = np.abs(from_screen.transform(screen + 1e-3) - places) / 1e-3  # of the data, in the width of the frame
-    speed = np.hypot(*(velocity / units).T)
-    moves = speed > 0
-    # By the root of the speed and with a cap, or a pole of F would leave every other arrow too short to see.
-    length = np.sqrt(speed[moves] / np.quantile(speed[moves], 0.9)).clip(0.3, 1)
-    velocity[moves] *= (0.85 / _ARROWS * length / speed[moves])[:, None]
-    shape: _style.Keywords = {
-        "pivot": "mid",
-        "units": "inches",
-        "width": points / 72,
-        "headwidth": 4,
-        "headlength": 4.5,
-        "headaxislength": 4,
-    }
-    ax.quiver(*places.T, *velocity.T, angles="xy", scale_units="xy", scale=1, color=_ARROW_COLOUR, zorder=1.8, **shape)
-
-
-def _outside(ax: Any, points: np.ndarray, nearest: np.ndarray, spans: np.ndarray) -> None:
-    """The sets are convex, and the nearest points lie on their edge, so the hull is sharper than the samples."""
-    nearest = nearest[np.isfinite(nearest).all(1)]
-    if not len(nearest):
+def _draw_arrows(ax: Any, samples: _Samples, points: np.ndarray, name: str, noise: float) -> None:
+    # The distance to the next arrow along each coordinate, which varies on a logarithmic axis.
+    gaps = _FINER * np.abs(np.gradient(points, axis=0) + np.gradient(points, axis=1))
+    shown = np.zeros_like(samples.inside)
+    shown[1 + _FINER // 2 :: _FINER, 1 + _FINER // 2 :: _FINER] = True
+    # A point next to the sets has its arrow on their edge. So a set without area gets some too.
+    shown &= (np.abs(samples.nearest - points) <= 0.45 * gaps).all(-1) & samples.defined
+    velocity = samples.velocity[shown].astype(float)
+    if not (np.abs(velocity) > noise).any():
+        if shown.any():
+            add_key(ax, rf"{name} $\approx$ 0", linestyle="")
         return
-    # A trace of noise gives a segment or a point the area that a hull needs.
-    scaled = (nearest - nearest[0]) / spans + np.random.RandomState(0).uniform(-1e-7, 1e-7, nearest.shape)
-    hull = nearest[ConvexHull(scaled, qhull_options="QJ").vertices]
-    (left, bottom), (right, top) = points.min((0, 1)), points.max((0, 1))
-    frame = np.array([[left, bottom], [left, top], [right, top], [right, bottom]])  # clockwise, against the hull
-    rings = (Path(np.vstack([ring, ring[:1]]), closed=True) for ring in (frame, hull))
-    shade = {"facecolor": _OUTSIDE.colour, "linewidth": 0, "zorder": 1.5, "label": _OUTSIDE.label}
-    ax.add_artist(PathPatch(Path.make_compound_path(*rings), **shade))
-    ax.add_artist(Polygon(hull, fill=False, edgecolor=_style.ink(), linewidth=_style.line_width(0.5), zorder=1.6))
+
+    speed = np.hypot(*(velocity / gaps[shown]).T)
+    # By the root of the speed and with a cap, or a pole of F would leave every other arrow too short to see.
+    length = np.sqrt(speed / np.quantile(speed[speed > 0], 0.9)).clip(0.3, 1)
+    arrows = 0.85 * length * velocity.T / np.where(speed > 0, speed, 1)
+    width = line_width(0.45 if len(speed) > 2 * _ARROWS else 1)  # so few lie on a line, which would hide thin ones
+    ax.quiver(*samples.nearest[shown].T, *arrows, color=_ARROW_COLOUR, width=width / 72, zorder=1.8, **_QUIVER)
+    add_key(ax, name, **mark(r"$\rightarrow$", 1.8, _ARROW_COLOUR) | {"markeredgewidth": 0})
 
 
-def _hatch(ax: Any, mesh: tuple[np.ndarray, ...], values: np.ndarray, look: Look) -> Any:
-    """Where `values` is positive."""
-    filled = ax.contourf(*mesh, np.nan_to_num(values.clip(-1e30, 1e30), nan=-1), [0, 2e30], colors="none", zorder=1.2)
-    for path in filled.get_paths():
-        style = {"edgecolor": look.ink, "hatch": look.hatch, "hatch_linewidth": 0.5, "linewidth": 0}
-        ax.add_artist(PathPatch(path, facecolor="none", zorder=1.2, label=look.label, **style))
-    filled.remove()
-    return swatch(look)
+def _rim(lattice: np.ndarray) -> np.ndarray:
+    """The outermost points, once around."""
+    return np.vstack([lattice[0], lattice[:, -1], lattice[-1, ::-1], lattice[::-1, 0]])
 
 
-def _zero_line(ax: Any, mesh: tuple[np.ndarray, ...], values: np.ndarray, **style: Any) -> bool:
-    finite = values[np.isfinite(values)]
-    # An equality that holds in the whole plane changes sign only by rounding, and then all over it.
-    flips = np.mean(np.diff(np.sign(values), axis=0) != 0) if finite.size else 0
-    if crosses := bool(finite.size and finite.min() < 0 < finite.max() and flips < 0.1):
-        ax.contour(*mesh, np.ma.masked_invalid(values), [0], linewidths=_style.line_width(0.8), zorder=1.3, **style)
-    return crosses
+def _sample(game: Game, anchor: np.ndarray, chosen: list[int], points: np.ndarray) -> _Samples:
+    """Evaluate at `points`, whose last axis holds the `chosen` coordinates."""
+    players = Players.of(game.w0)
+    problem = Problem.of(game).unconstrained()
+    onto_sets = players.in_flat(problem.project)
+    index = np.array(chosen)
+    base = jnp.asarray(anchor, players.dtype)
+    spans = np.ptp(points, axis=(0, 1))
+    unseen = np.maximum(_SMALL * spans, 8 * players.epsilon * np.abs(points).max((0, 1))).astype(players.dtype)
+
+    def at(point: jax.Array) -> _Samples:
+        # Projections alternate, onto the points with these two coordinates and onto the sets.
+        def again(state: _Projection) -> _Projection:
+            x = onto_sets(state.x.at[index].set(point))
+            return _Projection(x, (jnp.abs(x - state.x)[index] > unseen / 100).any(), state.rounds + 1)
+
+        first = _Projection(onto_sets(base.at[index].set(point)), has_sets(game), 0)
+        x = jax.lax.while_loop(lambda state: state.moves & (state.rounds < _MOST_PROJECTIONS), again, first).x
+        w = players.unflatten(x)
+        gradient = problem.gradient(w)
+        force = players.flatten(gradient)
+
+        # For a short step, the natural residual is the part of F that the sets let play follow.
+        step = 1 / jnp.maximum((jnp.abs(force[index]) / unseen).max(), jnp.maximum(norm(force) / unseen.max(), 1e-20))
+        projected = players.flatten(problem.residual(w, gradient, step))[index]
+        rounding = 8 * players.epsilon * jnp.maximum(jnp.abs(x[index]), spans) / step
+        is_blocked = (projected != force[index]).any() & (jnp.abs(projected) < rounding).all()
+        inequalities, equalities = (ravel_pytree(values)[0] for values in constraint_values(game, w))
+        return _Samples(
+            nearest=x[index],
+            inside=(jnp.abs(x[index] - point) <= unseen).all(),
+            velocity=jnp.where(is_blocked, 0, -projected),
+            defined=problem.is_defined(w) & jnp.isfinite(force).all(),
+            excess=inequalities.astype(x.dtype).max(initial=-jnp.inf),
+            equalities=equalities,
+        )
+
+    along_row: Any = jax.vmap(at) if players.dimension <= _LARGEST_BATCHED else lambda row: jax.lax.map(at, row)
+    with full_precision():
+        return jax.device_get(jax.lax.map(along_row, points.astype(players.dtype)))

@@ -1,32 +1,38 @@
-"""Whole figures for the commands, built without pyplot."""
+"""Whole figures for the commands. They are built without pyplot, so they need no display and leave nothing open."""
 
 import math
+from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from lrsga_jax._analysis.diagnose import Diagnosis
 from lrsga_jax._game.players import Players
 from lrsga_jax._solve.result import Solution
-from lrsga_jax.plot._bands import recorded_names
-from lrsga_jax.plot._basins import basins, panels_of, plane_of, unpadded
-from lrsga_jax.plot._cells import grid_of, settings_of
+from lrsga_jax._solve.trace import flat_trace
+from lrsga_jax.plot._basins import draw_basins, plane_of
+from lrsga_jax.plot._cells import grid_of, recorded_names, settings_of
 from lrsga_jax.plot._curves import MOST_LINES, curves
 from lrsga_jax.plot._region import region
 from lrsga_jax.plot._runs import residuals, trajectories
-from lrsga_jax.plot._style import Size, label_outer, new_page, set_title
+from lrsga_jax.plot._style import (
+    Size,
+    colours,
+    draw_lines,
+    ink,
+    label_outer,
+    legend_below,
+    mark,
+    new_page,
+    new_panels,
+    set_title,
+)
 from lrsga_jax.plot._text import setting_label
 
 _MOST_BASINS = 6
 _THINNED_LINES = 9
-
-
-def _panels(count: int, width: float, height: float, size: Size | None) -> tuple[Figure, list[Axes]]:
-    columns = count if count <= 3 else 2 if count == 4 else 3
-    rows = math.ceil(count / columns)
-    figure = new_page(1.3 + width * columns, 0.9 + height * rows, size)
-    return figure, [figure.add_subplot(rows, columns, place + 1) for place in range(count)]
+_PAPERS_PLAYERS = (r"$\Vert{x}\Vert$", "$|y|$", "$|z|$")
 
 
 def sweep_pages(
@@ -36,57 +42,63 @@ def sweep_pages(
 
     A tracked `value`, and "evaluations" as `x`, choose what the curves show.
     """
-    grid, recorded, pages = grid_of(runs), recorded_names(runs), {}
-    along = "evaluations" if x == "evaluations" and x not in grid else "step"
-    x = None if along == "evaluations" else x
-    if (page := _basins_page(runs, size)) is not None:
+    grid = grid_of(runs)
+    recorded = recorded_names(runs)
+    along = "step"
+    if x == "evaluations" and x not in grid:
+        along = x
+        x = None
+    pages = {}
+    if page := _basins_page(runs, size):
         pages["basins"] = page
     is_asked_for = x or y or (value != "steps" and (grid or value not in recorded))
     if is_asked_for or (grid and not pages):
-        panels = 1 if "optimizer" in (x, y) else grid.get("optimizer", 1)
-        pages["region"], axes = _panels(panels, 2.9, 2.8, size)
+        axes = new_panels(1 if "optimizer" in (x, y) else grid.get("optimizer", 1), 2.9, 2.8, size)
         region(runs, axes, value=value, x=x, y=y)
         label_outer(axes)
+        pages["region"] = axes[0].figure
     if recorded or along == "evaluations":
         pages["curves"] = _curves_page(runs, value if value in recorded else "curve", along, size)
     return pages
 
 
 def _basins_page(runs: xr.Dataset, size: Size | None) -> Figure | None:
-    panels = panels_of(runs)
-    if math.prod(panels.values()) > _MOST_BASINS:
+    """With a panel for each point of the grid and each seed, if those are few and their starts fill planes."""
+    sizes = {str(name): count for name, count in runs.status.sizes.items() if name != "start"}
+    if math.prod(sizes.values()) > _MOST_BASINS:
         return None
-    cells = [unpadded(cell) for cell in settings_of(runs, panels)]
-    if len({cell.sizes["coordinate"] for cell in cells}) > 1 or any(plane_of(cell.w0.values) is None for cell in cells):
+    panels = [(label, plane_of(setting)) for label, setting in settings_of(runs, sizes)]
+    dimensions = {plane and plane.ends.shape[-1] for _, plane in panels}
+    if None in dimensions or len(dimensions) > 1:
         return None
-    figure, axes = _panels(len(cells), 2.2, 2.1, size)
-    basins({str(index): cell for index, cell in enumerate(cells)}, axes)
-    named = [name for name, count in panels.items() if count > 1] or list(panels)
-    for ax, cell in zip(axes, cells, strict=True):
-        set_title(ax, setting_label({name: cell[name].item() for name in named}))
-    if runs.w0.dims == cells[0].w0.dims:  # all have the same starts
+    axes = new_panels(len(panels), 2.2, 2.1, size)
+    draw_basins(axes, panels)
+    if runs.w0.ndim == 2:  # all have the same starts
         label_outer(axes)
-    return figure
+    legend_below(axes)
+    return axes[0].figure
 
 
 def _curves_page(runs: xr.Dataset, value: str, x: str, size: Size | None) -> Figure:
     """Of a large grid, a few settings that are spread evenly along each axis."""
     grid = grid_of(runs)
-    counts, points = dict(grid), math.prod(grid.values())
+    points = math.prod(grid.values())
+    counts = dict(grid)
     while points > MOST_LINES and math.prod(counts.values()) > _THINNED_LINES:
         counts[max(reversed(counts), key=counts.__getitem__)] -= 1
+    lines = math.prod(counts.values())
     # The middles of equal parts, since the ends of a grid are often its failures.
-    places = {name: ((np.arange(count) + 0.5) * grid[name] / count).astype(int) for name, count in counts.items()}
-    figure = new_page(4.2, 3.2 + 0.1 * math.prod(counts.values()), size)
-    ax = curves(runs.isel(places), figure.add_subplot(), value=value, x=x)
-    if counts != grid:
-        fixed = {name: runs[name][places[name][0]].item() for name in grid if counts[name] == 1 < grid[name]}
-        title = f"{math.prod(counts.values())} of {points:,} settings" + f", at {setting_label(fixed)}" * bool(fixed)
-        set_title(ax, title)
+    runs = runs.isel({name: ((np.arange(n) + 0.5) * grid[name] / n).astype(int) for name, n in counts.items()})
+    figure = new_page(4.2, 3.2 + 0.1 * lines, size)
+    ax = curves(runs, figure.add_subplot(), value=value, x=x)
+    if lines < points:
+        fixed = setting_label({name: runs[name].item() for name in grid if counts[name] == 1 < grid[name]})
+        set_title(ax, f"{lines} of {points:,} settings{', at ' if fixed else ''}{fixed}")
     return figure
 
 
 def run_page(solution: Solution) -> Figure:
+    """For `lrsga solve --plot`."""
     figure = new_page(10, 4.4)
     sizes = [size for size in Players.of(solution.w).sizes if size]
     # Norms hide the path of two players with several variables each.
@@ -95,3 +107,36 @@ def run_page(solution: Solution) -> Figure:
     trajectories(solution, paths, coordinates=coordinates).set_title("Path, from the circle to the star")
     residuals(solution, figure.add_subplot(1, 2, 2)).set_title(f"{solution.status} after {solution.steps} steps")
     return figure
+
+
+def paper_page(runs: Mapping[str, Solution]) -> Figure:
+    """The paper's own figure. This page and the next two are those of `lrsga reproduce`."""
+    figure = new_page(7, 5.6)
+    axes = figure.subplot_mosaic("ab;cd", height_ratios=(1.3, 1), per_subplot_kw={"a": {"projection": "3d"}})
+    trajectories(runs, axes["a"], legend=False).set(xlabel=_PAPERS_PLAYERS[0], ylabel="$y$", zlabel="$z$")
+    residuals(runs, axes["b"], legend=False).set_ylabel(r"$\Vert{F}\Vert$")
+    axes["d"].sharey(axes["c"])
+    for letter, solution in zip("cd", runs.values(), strict=True):
+        trace = flat_trace(solution)
+        distances = [(trace.steps, np.linalg.norm(trace.w[:, rows], axis=1)) for rows in trace.players.slices]
+        # Other colours than those that stand for the two methods above.
+        axes[letter].set_prop_cycle(color=[ink(), *colours(4)[2:]])
+        draw_lines(axes[letter], _PAPERS_PLAYERS, distances)
+        axes[letter].set(xlabel="step", ylabel="distance", xlim=(0, 8000))
+    for letter, title in zip("abcd", ["Paths", "Game gradient", *runs], strict=True):
+        set_title(axes[letter], f"({letter}) {title}")
+    legend_below([*axes.values()])
+    return figure
+
+
+def region_page(runs: xr.Dataset, theory: Diagnosis, rates: Mapping[str, float]) -> Figure:
+    (ax,) = new_panels(1, 3.1, 3.3)
+    ax.plot(rates["learning_rate"], rates["tau"], label="paper's setting", zorder=3, **mark("*", 2))
+    region({"MultiLRSGA on the paper's game": runs}, ax, theory=theory)
+    return ax.figure
+
+
+def rates_page(runs: xr.Dataset, theory: Diagnosis) -> Figure:
+    axes = region(runs, new_panels(3, 1.9, 2.0), value="late_rate", theory=theory)
+    label_outer(axes)
+    return axes[0].figure

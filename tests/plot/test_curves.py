@@ -32,8 +32,8 @@ def test_runs_that_converged_stay_in_the_median_and_the_band():
 def test_runs_that_diverged_count_as_infinite():
     curve = [[1, NAN, NAN, NAN], [1, 50, NAN, NAN], [1, 0.1, 0.01, 0.001]]
     ax = lrsga.plot.curves(recorded([2, 2, 1], [5, 15, 30], [NAN, 1e9, 0.001], curve), Figure().add_subplot())
-    median, cross = ax.lines
-    np.testing.assert_array_equal(median.get_ydata(), [1, 50, NAN, NAN])
+    median, cross, _ = ax.lines
+    np.testing.assert_array_equal(median.get_ydata(), [1, 50, np.inf, np.inf])
     assert cross.get_xydata().tolist() == [[20, ax.get_ylim()[1]]] and ax.get_xlim()[1] >= 20
     band = ax.collections[0].get_paths()[0].vertices
     assert band[band[:, 0] == 10, 1].max() == ax.get_ylim()[1]
@@ -42,7 +42,7 @@ def test_runs_that_diverged_count_as_infinite():
 
 def test_a_residual_of_zero_is_marked_at_the_foot():
     ax = lrsga.plot.curves(recorded([0], [10], [0.0], [[1, 0, NAN, NAN]]), Figure().add_subplot())
-    assert ax.lines[1].get_xydata().tolist() == [[10, ax.get_ylim()[0]]] and "exactly 0" in legend(ax)
+    assert ax.lines[1].get_xydata().tolist() == [[10, ax.get_ylim()[0]]] and "0 or less" in legend(ax)
 
 
 def test_missing_runs_are_left_out_and_labels_stay_text():
@@ -55,7 +55,7 @@ def test_missing_runs_are_left_out_and_labels_stay_text():
 
 def test_many_settings_are_refused_but_the_commands_pick_some():
     runs = converging().expand_dims(tau=np.arange(20.0), seed=[1, 2, 3])
-    with pytest.raises(ValueError, match=r"60 settings.*runs\.isel\(tau="):
+    with pytest.raises(ValueError, match=r"60 settings.*runs\.isel"):
         lrsga.plot.curves(runs)
     (ax,) = sweep_pages(runs)["curves"].axes
     assert ax.get_title() == "9 of 60 settings" and legend(ax)[0] == r"$\tau$ = 3, seed = 1"

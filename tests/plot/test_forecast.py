@@ -8,11 +8,6 @@ import pytest
 from matplotlib.figure import Figure
 
 import lrsga_jax as lrsga
-from lrsga_jax.plot._cells import summarise
-from lrsga_jax.plot._legend import legend_below
-from lrsga_jax.plot._quantity import Quantity
-from lrsga_jax.plot._region import draw_panels
-from lrsga_jax.plot._text import plain
 from tests.plot.test_plot import TEXT, dataset, is_paler, legend
 
 FORECAST = "forecast"
@@ -40,10 +35,9 @@ def covered(ax, label):
     return [cell for cell in cells if any(path.contains_point(cell) for path in paths)]
 
 
-def page_legend(figure):
-    (only,) = figure.legends
-    assert not any(ax.get_legend() for ax in figure.axes)
-    return [text.get_text() for text in only.get_texts()]
+def hatched(ax):
+    """The cells that keep their colour under a pattern."""
+    return covered(ax, "")
 
 
 def test_slow_runs_are_a_forecast_with_a_pattern_of_their_own():
@@ -51,7 +45,7 @@ def test_slow_runs_are_a_forecast_with_a_pattern_of_their_own():
     np.testing.assert_array_equal(shown(ax), [[20, NAN], [NAN, NAN], [NAN, 80]])
     labels = [FORECAST, "level", "rising", "diverged"]
     assert [covered(ax, label) for label in labels] == [[(0.1, 2)], [(0.2, 1)], [(0.2, 2)], [(0.3, 1)]]
-    assert len({patch.get_hatch()[0] for patch in ax.patches}) == 4
+    assert len({patch.get_hatch()[0] for patch in ax.patches if patch.get_label()}) == 4
     assert legend(ax) == [*labels, "some forecast"]
     assert ax.lines[0].get_xydata().tolist() == [[0.3, 2]]
 
@@ -67,7 +61,7 @@ def test_a_cell_is_a_forecast_only_if_half_of_its_runs_fall():
 def test_a_forecast_adds_nothing_to_the_share_that_converged():
     ax = lrsga.plot.region(trended(), Figure().add_subplot(), value="converged")
     np.testing.assert_array_equal(shown(ax), [[1, 0], [0, 0], [0, 0.5]])
-    assert covered(ax, "more forecast") == [(0.1, 2), (0.3, 2)]
+    assert hatched(ax) == [(0.1, 2), (0.3, 2)] and legend(ax) == ["more forecast"]
 
 
 def test_the_late_rate_shares_its_scale_with_the_theory():
@@ -81,7 +75,7 @@ def test_the_late_rate_shares_its_scale_with_the_theory():
     np.testing.assert_allclose(shown(theorem), np.where((rate < 1) & (eta * tau < 1), rate, NAN))
     assert np.isnan(shown(theorem)).sum() > np.isnan(shown(frozen)).sum() > 0
     (norm,) = {id(ax.collections[0].norm): ax.collections[0].norm for ax in axes}.values()
-    assert np.diff(norm(np.array([0.9, 0.99, 0.999])), 2) == pytest.approx(0, abs=1e-9)
+    assert np.diff(norm(np.array([10 / 11, 100 / 101, 1000 / 1001])), 2) == pytest.approx(0, abs=1e-9)
     assert sum(ax.get_legend() is not None for ax in axes) == 1
 
 
@@ -104,7 +98,7 @@ def test_a_metric_counts_unconverged_runs_but_a_rising_one_does_not_set_the_scal
     ax = lrsga.plot.region(runs, Figure().add_subplot(), value="gap")
     np.testing.assert_array_equal(shown(ax), [[-2, 1], [2, 1e9], [NAN, 0.5]])
     assert (ax.collections[0].norm.vmin, ax.collections[0].norm.vmax) == (-2, 2)
-    assert covered(ax, "level") == [(0.2, 1)]
+    assert hatched(ax) == [(0.1, 2), (0.2, 1), (0.2, 2)] and "level" in legend(ax)
 
 
 @pytest.mark.parametrize("value", ["steps", "late_rate", "converged"])
@@ -128,16 +122,12 @@ def test_regions_with_different_axes_share_one_scale_and_one_legend():
     runs["evaluations"] = 2 * runs.steps
     panels = {TEXT: runs.rename(tau="alpha"), "slow": runs * 1, "curve": runs.isel(tau=1)}
     panels["slow"]["evaluations"] = 50 * runs.steps
-    figure, cost = Figure(layout="constrained"), Quantity("evaluations", "cost", "count")
-    axes = list(figure.subplots(1, 3))
-    cells = [(plain(title), summarise(panel, cost, None, None)) for title, panel in panels.items()]
-    legend_below(axes, draw_panels(axes, cells, cost))
-    first, second, curve, bar = figure.axes
+    first, second, curve, bar = lrsga.plot.region(panels, value="evaluations")[0].figure.axes
     np.testing.assert_array_equal(shown(first), [[40, NAN], [NAN, NAN], [NAN, 160]])
-    for ax in first, second, curve:
+    for ax in first, second:
         assert (ax.collections[0].norm.vmin, ax.collections[0].norm.vmax) == (40, 4000)
     assert curve.get_ylim()[0] < 40 < 4000 < curve.get_ylim()[1]
-    assert bar.get_ylabel() == "cost" and page_legend(figure).count(FORECAST) == 1
+    assert bar.get_ylabel() == "evaluations" and legend(first).count(FORECAST) == 1
     assert dict(matplotlib.rcParams) == before
 
 
@@ -149,4 +139,4 @@ def test_a_point_has_one_colour_in_all_basin_panels():
     left, right = (np.asarray(ax.collections[0].get_array()) for ax in axes)
     assert (left[0, 1] == right[0, 0]).all() and (left[0, 0] != right[0, 0]).any()
     assert is_paler(right[1, 0], right[0, 0]) and is_paler(left[1, 1], right[1, 0])
-    assert page_legend(axes[0].figure) == ["($-$5, 0)", "(5, 0)", "not computed"] and len(axes[0].figure.axes) == 3
+    assert legend(axes[0]) == ["($-$5, 0)", "(5, 0)", "not computed"] and len(axes[0].figure.axes) == 3

@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 import lrsga_jax as lrsga
 
 TEXT = r"_cost in $\oops$"
+SHOWN = r"_cost in \$\oops\$"
 
 
 def dataset(status, steps, coordinates, w=None, w0=None):
@@ -34,7 +35,8 @@ def is_paler(colour, other):
 
 
 def legend(ax):
-    return [text.get_text() for text in ax.get_legend().get_texts()]
+    (only,) = [ax.get_legend()] if ax.get_legend() else ax.figure.legends
+    return [text.get_text().strip() for text in only.get_texts()]
 
 
 @pytest.mark.parametrize(
@@ -56,7 +58,7 @@ def test_panels_curves_and_users_text():
         {TEXT: runs, "curve": runs.isel(tau=0), "none": runs.isel(learning_rate=[1])}, value="rate"
     )
     axes[0].figure.canvas.draw()
-    assert axes[0].get_title() == TEXT.replace("$", r"\$")
+    assert axes[0].get_title() == SHOWN
     np.testing.assert_allclose(axes[1].lines[0].get_ydata(), [np.nan, np.nan, (0.9 + 29 / 30) / 2])
 
 
@@ -86,7 +88,7 @@ def test_runs_are_drawn_from_their_traces():
     solution = lrsga.solve(lrsga.games.paper(), optax.sgd(0.3), record_every=5)
     ax = lrsga.plot.residuals({TEXT: solution})
     ax.figure.canvas.draw()
-    assert legend(ax) == [TEXT.replace("$", r"\$")]
+    assert legend(ax) == [SHOWN]
     np.testing.assert_array_equal(ax.lines[0].get_xydata().T, [solution.trace.steps, solution.trace.residual])
     x, y, z = solution.trace.w
     np.testing.assert_allclose(
@@ -122,4 +124,4 @@ def test_a_huge_plane_is_thinned():
     w0 = np.stack(np.meshgrid(np.arange(4001.0), [0.0, 1.0]), -1).reshape(-1, 2)
     runs = dataset(np.where(w0[:, 0] < 3000, 0, 2), np.full(len(w0), 5), {}, w0=w0)
     picture = lrsga.plot.basins(runs, Figure().add_subplot()).collections[0].get_array()
-    assert picture.shape[:2] == (2, 1334) and np.flatnonzero(np.diff(picture[0, :, 0])).tolist() == [999]
+    assert picture.shape[:2] == (1, 1334) and np.flatnonzero(np.diff(picture[0, :, 0])).tolist() == [999]

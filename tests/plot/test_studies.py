@@ -11,7 +11,7 @@ from lrsga_jax._jaxpr.tally import UNKNOWN
 from lrsga_jax.plot._pages import sweep_pages
 from tests.plot.test_curves import NAN, converging, recorded
 from tests.plot.test_forecast import shown, trended
-from tests.plot.test_plot import TEXT, dataset, legend
+from tests.plot.test_plot import SHOWN, TEXT, dataset, legend
 
 
 def draw(runs, **options):
@@ -49,15 +49,15 @@ def test_a_tracked_value_keeps_its_end_and_diverges_with_its_sign():
     curve = [[-1, NAN, NAN, NAN], [-2, -50, NAN, NAN], [-3, 0, 2, NAN]]
     runs = tracked(recorded([2, 2, 0], [5, 15, 25], [NAN, NAN, 0], np.abs(curve)), curve, [NAN, -1e9, 4])
     ax = draw(runs, value="gap")
-    median, cross = ax.lines
-    np.testing.assert_array_equal(median.get_ydata(), [-2, -50, NAN, NAN])
+    median, cross, _ = ax.lines
+    np.testing.assert_array_equal(median.get_ydata(), [-2, -50, -np.inf, -np.inf])
     assert cross.get_xydata().tolist() == [[20, ax.get_ylim()[0]]]
     assert draw(runs.isel(start=2), value="gap").lines[0].get_xydata().tolist() == [[0, -3], [10, 0], [20, 2], [25, 4]]
 
 
 def test_a_tracked_nan_is_no_divergence_and_many_decades_are_logarithmic():
     ax = draw(tracked(converging().isel(start=[2]), [[NAN, 1, 1e-4, NAN]], [0]), value="gap")
-    assert ax.get_yscale() == "log" and legend(ax) == ["gap (1 with NaN)", "exactly 0"]
+    assert ax.get_yscale() == "log" and legend(ax) == ["gap (1 with NaN)", "0 or less"]
 
 
 def test_each_run_counts_with_what_it_had_reached_at_that_cost():
@@ -83,7 +83,7 @@ def test_a_line_that_blows_up_does_not_flatten_the_rest(status):
 def test_a_dict_gives_a_line_for_each_setting_of_each_sweep():
     ax = draw({TEXT: converging().expand_dims(tau=[1.0]), "b": converging().expand_dims(kind=["x", "y"])})
     ax.figure.savefig(io.BytesIO(), dpi=30)
-    assert legend(ax)[:3] == [TEXT.replace("$", r"\$"), "b, kind = x", "b, kind = y"] and len(ax.lines) == 3
+    assert legend(ax)[:3] == [SHOWN, "b, kind = x", "b, kind = y"] and len(ax.lines) == 3
 
 
 @pytest.mark.parametrize(
@@ -110,7 +110,7 @@ def test_a_sampled_region_pools_the_seeds_and_has_no_forecast():
     ax = lrsga.plot.region(runs, Figure().add_subplot())
     np.testing.assert_array_equal(shown(ax), [[20, NAN], [NAN, NAN], [NAN, 80]])
     assert legend(ax) == ["out of steps", "diverged", "some fail"] and not ax.get_title()
-    with pytest.raises(ValueError, match="samples have no late_rate"):
+    with pytest.raises(ValueError, match="samples have none"):
         lrsga.plot.region(runs, value="late_rate")
 
 

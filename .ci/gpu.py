@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 
 import lrsga_jax as lrsga
-from lrsga_jax._sweep.job import observed
 
 MOST_KERNELS, MOST_BYTES = 2, 600  # of the region job: in a step, and in a run's step
 
@@ -30,7 +29,7 @@ print("sweep:", region, flush=True)
 if region["kernels_per_step"] > MOST_KERNELS or region["bytes_per_run_step"] > MOST_BYTES:
     sys.exit("The region job's step no longer fuses.")
 
-noisy = observed(gpu.job_of(gpu.CASES["sampled"]), range(0, 501, 20), None, lambda run: {"size": abs(run.w).sum()})
+noisy = gpu.job_of(gpu.CASES["sampled"], record=range(0, 501, 20), track=lambda run: {"size": abs(run.w).sum()})
 print("sweep with noise and track:", gpu.compiled_sweep(noisy)[0], flush=True)
 
 # A tiny game has an elimination of its own, and a larger one calls the device's library.

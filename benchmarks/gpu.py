@@ -25,6 +25,7 @@ from lrsga_jax._solve.solver import REVIEW_EVERY, Limits
 from lrsga_jax._sweep import engine, kernel, memory, plan
 from lrsga_jax._sweep.grid import checked_axes
 from lrsga_jax._sweep.job import Job, build_job
+from lrsga_jax._sweep.request import Request
 
 GRID = {"learning_rate": np.geomspace(1e-3, 2, 32), "tau": np.linspace(0, 4, 32)}
 SMALL_GRID = {"learning_rate": np.geomspace(1e-3, 2, 8), "tau": np.linspace(0, 4, 4)}
@@ -54,11 +55,11 @@ CASES = {
 }
 
 
-def job_of(case: Case) -> Job:
+def job_of(case: Case, **more: Any) -> Job:
     game = case.game()
     players = Problem.of(game).players
     starts = players.unflatten(np.random.default_rng(0).uniform(-2, 2, (case.starts, players.dimension)))
-    return build_job(game, case.method, checked_axes(case.grid), starts, Limits(1e-6, case.max_steps))
+    return build_job(Request(game, case.method, checked_axes(case.grid), Limits(1e-6, case.max_steps), starts, **more))
 
 
 def compiled_sweep(job: Job) -> tuple[kernel.Tiling, _a100.Module, float]:

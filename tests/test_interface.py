@@ -16,7 +16,7 @@ from lrsga_jax._compare import Comparison
 from lrsga_jax._compare.tune import Tuning
 from lrsga_jax._game.constraints import Multipliers
 from lrsga_jax._solve.result import Trace
-from lrsga_jax._sweep.track import Run
+from lrsga_jax._sweep.observables import Run
 from tests import processes
 
 # Imports may point only to an earlier layer, or stay in their own.

@@ -32,7 +32,8 @@ from lrsga_jax._sweep.engine import run_all
 from lrsga_jax._sweep.grid import checked_axes
 from lrsga_jax._sweep.job import build_job
 from lrsga_jax._sweep.kernel import Tiling
-from lrsga_jax._sweep.run import load_sweep, sweep
+from lrsga_jax._sweep.request import Request
+from lrsga_jax._sweep.sweep import load_sweep, sweep
 
 Finding: TypeAlias = tuple[bool, str]  # whether it passed, and what was measured
 
@@ -133,7 +134,7 @@ def default_solver() -> Finding:
 
 def fused_against_plain() -> Finding:
     """The two forms of an accelerator's sweep, after a fixed number of steps."""
-    job = build_job(games.paper(), multi_lrsga, checked_axes(GRID), None, Limits(0.0, 40))
+    job = build_job(Request(games.paper(), multi_lrsga, checked_axes(GRID), Limits(0.0, 40)))
     fused, plain = (run_all(job, tiling=Tiling(512, 512, form))["w"] for form in (Form.FUSED, Form.PLAIN))
     return _finding(fused - plain, _limit(1e-9, 1e-4), "in 512 runs")
 

@@ -9,7 +9,7 @@ import typer
 from lrsga_jax._cli.output import say, write_runs
 from lrsga_jax._cli.reading import read_text
 from lrsga_jax._common.output import Output, figure_files
-from lrsga_jax._sweep.run import load_sweep
+from lrsga_jax._sweep.sweep import load_sweep
 
 STORE = "results.zarr"
 Csv = Annotated[bool, typer.Option("--csv", help="Also write results.csv, with one row a run.")]

@@ -21,7 +21,7 @@ from lrsga_jax._optimizers.multi_lrsga import multi_lrsga
 from lrsga_jax._solve import solve
 from lrsga_jax._solve.result import Status
 from lrsga_jax._solve.trace import flat_trace
-from lrsga_jax._sweep.run import sweep
+from lrsga_jax._sweep.sweep import sweep
 
 OURS = "MultiLRSGA"
 BASELINE = "gradient descent"

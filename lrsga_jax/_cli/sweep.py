@@ -15,8 +15,8 @@ from lrsga_jax._cli.plot import STORE, Csv, Size, Style, SweepFiles
 from lrsga_jax._cli.settings import Precision, use_precision
 from lrsga_jax._cli.sweep_file import load_sweep_file
 from lrsga_jax._solve.result import Status
-from lrsga_jax._sweep import run
 from lrsga_jax._sweep.store.writers import VISIBILITY, Writers
+from lrsga_jax._sweep.sweep import sweep as run_sweep
 
 
 def sweep(
@@ -51,7 +51,7 @@ def sweep(
     arguments = load_sweep_file(file, say) if leads else load_sweep_file(file)
     files = SweepFiles(out, "record" in arguments, csv, style, size)
     try:
-        runs = run.sweep(
+        runs = run_sweep(
             **arguments,
             store=out / STORE,
             extend=extend,

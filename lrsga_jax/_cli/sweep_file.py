@@ -33,8 +33,8 @@ from lrsga_jax._common.names import as_known, find, find_function
 from lrsga_jax._common.signatures import for_method, keywords, taking
 from lrsga_jax._game.game import has_samples
 from lrsga_jax._optimizers.by_name import METHODS, Build, find_method
-from lrsga_jax._sweep.curve import Record
 from lrsga_jax._sweep.grid import Axis, checked_seeds
+from lrsga_jax._sweep.record import Record
 
 
 def load_sweep_file(path: Path, say: Callable[[str], object] = lambda text: None) -> dict[str, Any]:

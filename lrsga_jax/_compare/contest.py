@@ -30,8 +30,10 @@ from lrsga_jax._compare.methods import Grid, Method
 from lrsga_jax._game.game import has_samples
 from lrsga_jax._optimizers.implicit import implicit_lrsga
 from lrsga_jax._solve.result import Status
+from lrsga_jax._sweep.grid import checked_axes
 from lrsga_jax._sweep.quartiles import quartiles
-from lrsga_jax._sweep.run import sweep_within
+from lrsga_jax._sweep.request import Request
+from lrsga_jax._sweep.sweep import run_request
 
 TUNING_SEEDS = 4  # on a game with noise
 TUNING_STARTS = 4  # likewise
@@ -75,15 +77,14 @@ class Entry:
         """
         conditions = self.conditions
         options = conditions.options
+        request = Request(conditions.game, self.method.build, checked_axes(grid), conditions.limits, **keywords)
         stem = re.sub("[^A-Za-z0-9]+", "_", self.method.name.rpartition(":")[2])[:40]
         for number in itertools.count(1):
             name = f"{stem}-{stage}-{number}.zarr"
             path = options.out and options.out / "sweeps" / name
             is_old = path and path.exists()
             try:
-                runs = sweep_within(
-                    conditions.limits, conditions.game, self.method.build, grid, path, options.progress, **keywords
-                )
+                runs = run_request(request, path, options.progress)
                 break
             except ValueError:  # which is how a store refuses another sweep
                 if not is_old:

@@ -30,7 +30,7 @@ from lrsga_jax._optimizers.implicit import implicit_lrsga
 from lrsga_jax._optimizers.multi_lrsga import multi_lrsga
 from lrsga_jax._optimizers.wrappers import with_extra_args
 from lrsga_jax._solve.choice import implicit_memory
-from lrsga_jax._sweep.point import method_name
+from lrsga_jax._sweep.request import method_name
 
 _STEP_SIZES = (0.01, 10.0)  # in units of 1/slope
 _CORRECTIONS = (0.03, 100.0)  # likewise

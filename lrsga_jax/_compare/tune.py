@@ -37,6 +37,7 @@ from lrsga_jax._sweep.engine import run_batches
 from lrsga_jax._sweep.grid import Axis
 from lrsga_jax._sweep.job import build_job
 from lrsga_jax._sweep.plan import plan_tiling
+from lrsga_jax._sweep.request import Request
 
 _NOT_NASH = "a point that is not Nash"
 _WORK = 2**32  # trials × steps × bytes of a run, in one batch
@@ -151,15 +152,16 @@ class _Search:
 
         dimension = flat.players.dimension
         self.memory = limited_memory(dimension)
-        job = build_job(game, self.optimizer, _axes(np.ones((32, 3))), None, limits)
+        job = build_job(Request(game, self.optimizer, _axes(np.ones((32, 3))), limits))
         # With the multipliers among its variables, a job reports theirs too.
         starts = np.pad(job.starts, [(0, 0), (0, dimension - job.players.dimension)])
-        self.job = dataclasses.replace(job, players=flat.players, starts=starts, sizes=[dimension])
+        variant = job.variants[0]._replace(players=flat.players)
+        self.job = dataclasses.replace(job, players=flat.players, starts=starts, variants=(variant,))
         tiling = plan_tiling(self.job, "cpu")
         # The plain layout compiles faster, and that is most of the time here.
         self.tiling = dataclasses.replace(tiling, queue=tiling.lanes, form=Form.LANES_FIRST)
         # A step reads its run and, once for all lanes, the game's own arrays.
-        self.step_bytes = 1000 + self.job.run_bytes + job.setups[0].data_size * flat.players.dtype.itemsize // 4
+        self.step_bytes = 1000 + self.job.run_bytes + variant.setup.data_size * flat.players.dtype.itemsize // 4
 
     def optimizer(self, rates: Any) -> optax.GradientTransformationExtraArgs:
         """MultiLRSGA that, with strategy sets, runs on the natural residual at the tuned γ."""

@@ -10,8 +10,9 @@ from lrsga_jax._solve.result import Status
 from lrsga_jax._sweep import trend
 from lrsga_jax._sweep.job import Job
 from lrsga_jax._sweep.kernel import Outcome
+from lrsga_jax._sweep.observables import at_end
+from lrsga_jax._sweep.request import method_name
 from lrsga_jax._sweep.store.layout import Results, Variable, padded
-from lrsga_jax._sweep.track import at_end
 
 
 def variables(job: Job) -> dict[str, Variable]:
@@ -39,9 +40,9 @@ def variables(job: Job) -> dict[str, Variable]:
         description = {"long_name": "evaluations of F up to the recorded steps"}
         found["curve_evaluations"] = along._replace(dtype=np.dtype(float), attrs=description)
     # The user's own variables have their names for a description, by which a store tells them.
-    if job.metrics is not None:
-        found |= {name: one_a_run(dtype, name) for name, dtype in job.metrics.dtypes.items()}
-    for name in () if job.track is None else job.track.names:
+    for name, like in job.names_of("metrics").items():
+        found[name] = one_a_run(np.float32 if like.dtype == np.float32 else float, name)
+    for name in job.names_of("track"):
         found |= {name: along._replace(attrs={"long_name": name}), at_end(name): one_a_run(real, at_end(name))}
     return found
 
@@ -51,9 +52,10 @@ def blank_results(job: Job, shape: tuple[int, ...]) -> Results:
     return {name: np.empty(shape + one.shape[len(job.shape) :], one.dtype) for name, one in variables(job).items()}
 
 
-def results_of(job: Job, variant: int, outcome: Outcome, indices: np.ndarray) -> Results:
-    """Of the runs at these indices, with a row for each."""
-    (end, curves), size = jax.tree.map(np.asarray, outcome), job.sizes[variant]
+def results_of(job: Job, variant: int, outcome: Outcome, cells: np.ndarray) -> Results:
+    """Of the runs at these cells, with a row for each."""
+    end, curves = jax.tree.map(np.asarray, outcome)
+    size = job.variants[variant].players.dimension
     with np.errstate(all="ignore"):
         shrinkage = np.log(end.residual.astype(float)) - np.log(end.first_residual.astype(float))
         rate = np.where(end.steps > 0, np.exp(shrinkage / end.steps), np.nan).astype(end.residual.dtype)
@@ -61,10 +63,11 @@ def results_of(job: Job, variant: int, outcome: Outcome, indices: np.ndarray) ->
     results["evaluations"] = end.evaluations
     results["w"] = padded(end.w[:, :size], job.players.dimension)  # less any multipliers
     if job.seeds is None and job.limits.budget is None:
-        starts = job.starts_at(indices)[:, :size]
+        starts = job.starts_at(cells)[:, :size]
         results["late_rate"], results["trend"] = trend.forecast(end, starts, job.limits, job.players.epsilon)
     else:
-        results["late_rate"], results["trend"] = np.full_like(rate, np.nan), trend.of_status(end.status)
+        results["late_rate"] = np.full_like(rate, np.nan)
+        results["trend"] = trend.of_status(end.status)
     if job.record is not None:
         left = end.steps[:, None] - job.record.steps
 
@@ -73,12 +76,10 @@ def results_of(job: Job, variant: int, outcome: Outcome, indices: np.ndarray) ->
 
         results["curve"] = up_to_the_end(curves.residual, end.residual)
         results["curve_evaluations"] = up_to_the_end(curves.evaluations, end.evaluations)
-        for place, name in enumerate(() if job.track is None else job.track.names):
+        for place, name in enumerate(sorted(job.names_of("track"))):
             results[at_end(name)] = end.tracked[:, place]
             results[name] = up_to_the_end(curves.tracked[..., place], end.tracked[:, place])
-    if job.metrics is not None:
-        results |= job.metrics(job.points_at(indices), results["w"], job.variants_at(indices))
-    return {name: results[name] for name in variables(job)}
+    return results | job.metrics_at(cells, results["w"])
 
 
 def coordinates(job: Job) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
@@ -95,7 +96,7 @@ def coordinates(job: Job) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
 
 def settings(job: Job, device: Any) -> dict[str, Any]:
     return {
-        "method": job.method_name,
+        "method": method_name(job.request.method),
         "tol": "None" if job.limits.accepts_floor else job.limits.tol,
         "max_steps": job.limits.max_steps,
         "precision": ", ".join(sorted({str(dtype) for dtype in job.players.dtypes})),

@@ -59,14 +59,15 @@ def _thread_count() -> int:
 
 def queue_of(job: Job, variant: int, cells: np.ndarray, length: int) -> Queue:
     padded = np.pad(cells, [(0, 0), (0, length - cells.shape[1])], "edge")
-    return Queue(job.points_at(padded), job.starts_at(padded)[:, : job.sizes[variant]], cells.shape[1])
+    return Queue(
+        job.points_at(padded), job.starts_at(padded)[:, : job.variants[variant].players.dimension], cells.shape[1]
+    )
 
 
 def kernel_of(job: Job, variant: int, tiling: Tiling) -> Kernel:
     """With the tiling that suits the variant's step."""
-    setup = job.setups[variant]
-    track = None if job.track is None else job.track.programs[variant]
-    runner = Runner(setup, track, fixed_cost=setup.build.shapes[0].fixed_cost())
+    setup = job.variants[variant].setup
+    runner = Runner(setup, job.variants[variant].track, fixed_cost=setup.build.shapes[0].fixed_cost())
     kernel = Kernel(runner, job.limits, tiling, job.record)
     example = queue_of(job, variant, np.zeros((len(job.dims), 1), int), 1)
     return dataclasses.replace(kernel, tiling=suited(kernel, example))
@@ -148,7 +149,7 @@ def run_batches(
     devices = local_devices()
     threads = _thread_count()
     tiling = tiling or plan_tiling(job, devices[0].platform)
-    kernels = [kernel_of(job, variant, tiling) for variant in range(len(job.setups))]
+    kernels = [kernel_of(job, variant, tiling) for variant in range(len(job.variants))]
     room = memory.Room(devices[0])
     stop = threading.Event()
     workers = {device: [_Worker(kernel, device, room, stop) for kernel in kernels] for device in devices}

@@ -1,56 +1,46 @@
-"""A sweep's inputs, checked and traced.
+"""A sweep's request, checked and traced.
 
-A run is known by its indices: one on each axis of the grid, then that of its start, and with noise that of its seed.
+A run is known by its *cell*: an index on each axis of the grid, then that of its start, and with noise that of its
+seed. An array of cells has a row for each of these dimensions, and a column for each run.
 """
 
 import contextlib
 import dataclasses
-import functools
 import itertools
 import math
-from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from collections.abc import Collection, Iterator
 
 import jax
 import numpy as np
 
 from lrsga_jax._common.signatures import keywords
 from lrsga_jax._game.game import Game, has_samples
-from lrsga_jax._game.players import Players, PyTree
+from lrsga_jax._game.players import Players
 from lrsga_jax._game.points import flat_starts
 from lrsga_jax._jaxpr.batches import Batched
 from lrsga_jax._jaxpr.integers import computes_as_python
-from lrsga_jax._jaxpr.program import Fingerprint, Program
-from lrsga_jax._solve.result import Solution
-from lrsga_jax._solve.solver import Limits, State
-from lrsga_jax._sweep.curve import Record
+from lrsga_jax._jaxpr.program import Program
+from lrsga_jax._solve.solver import Limits
 from lrsga_jax._sweep.grid import BUILT_IN, Axis, check_run_count, checked_seeds
-from lrsga_jax._sweep.metrics import Metrics
-from lrsga_jax._sweep.point import SEED, Family, Point, Setup, Variant, check_names, first_state_shapes, method_name
-from lrsga_jax._sweep.track import Track
+from lrsga_jax._sweep.observables import check_names
+from lrsga_jax._sweep.record import Record
+from lrsga_jax._sweep.request import Point, Request
+from lrsga_jax._sweep.variant import SEED, Setup, Variant
 
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    game: Game  # at the grid's first point
-    family: Family
-    method: Any
-    method_name: str
-    players: Players  # of the largest game
+    request: Request
     axes: list[Axis]
-    seeds: np.ndarray | None
     limits: Limits
-    static: list[int]  # the axes whose values need code of their own
-    # For each combination of those values:
-    variants: list[Variant]
-    setups: list[Setup]
-    sizes: list[int]  # of a flat start
+    game: Game  # at the grid's first point
+    players: Players  # of the largest game
     starts: np.ndarray  # flat, over `start_axes` and then the starts, and padded with NaN
-    start_axes: list[int]
-    run_bytes: int
-    record: Record | None = None
-    metrics: Metrics | None = None
-    track: Track | None = None
+    seeds: np.ndarray | None
+    record: Record | None
+    start_axes: tuple[int, ...] = ()  # those on which the game's own start depends, if no starts were given
+    static: tuple[int, ...] = ()  # the axes whose values need code of their own
+    variants: tuple[Variant, ...] = ()  # one for each combination of those values
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -62,107 +52,72 @@ class Job:
         seeds = [] if self.seeds is None else ["seed"]
         return (*(axis.name for axis in self.axes), "start", *seeds)
 
-    def variants_at(self, indices: np.ndarray) -> np.ndarray:
-        """Which of the setups each run takes. `indices` has a row for each dimension."""
-        shape = [self.shape[axis] for axis in self.static]
-        return np.ravel_multi_index(tuple(indices[self.static]), shape) if shape else np.zeros(indices.shape[1], int)
-
-    def points_at(self, indices: np.ndarray) -> Point:
-        """The values that the programs take as arguments."""
-
-        def cast(values: np.ndarray) -> np.ndarray:
-            return values.astype(self.players.dtype if values.dtype.kind == "f" else jax.dtypes.canonicalize_dtype(int))
-
-        point = {axis.name: cast(axis.labels[indices[i]]) for i, axis in enumerate(self.axes) if i not in self.static}
-        return point if self.seeds is None else point | {SEED: self.seeds[indices[-1]]}
-
-    def starts_at(self, indices: np.ndarray) -> np.ndarray:
-        return self.starts[tuple(indices[[*self.start_axes, len(self.axes)]])]
+    @property
+    def run_bytes(self) -> int:
+        return max(variant.run_bytes for variant in self.variants)
 
     @property
     def first_point(self) -> Point:
         return self.points_at(np.zeros(len(self.dims), int))
 
-    def example_start(self, variant: int) -> np.ndarray:
-        return np.zeros(self.sizes[variant], self.players.dtype)
+    def names_of(self, keyword: str) -> dict[str, jax.ShapeDtypeStruct]:
+        """The scalars that `metrics` or `track` gives."""
+        first, *others = (getattr(getattr(variant, keyword), "shapes", {}) for variant in self.variants)
+        for other in others:
+            if set(other) != set(first):
+                raise ValueError(f"{keyword} must give the same names for every run: {[*first]}, {[*other]}.")
+        return first
+
+    def variants_at(self, cells: np.ndarray) -> np.ndarray:
+        """The index of each run's variant."""
+        shape = [self.shape[axis] for axis in self.static]
+        return np.ravel_multi_index(tuple(cells[[*self.static]]), shape) if shape else np.zeros(cells.shape[1], int)
+
+    def points_at(self, cells: np.ndarray) -> Point:
+        """The traced values."""
+
+        def cast(values: np.ndarray) -> np.ndarray:
+            return values.astype(self.players.dtype if values.dtype.kind == "f" else jax.dtypes.canonicalize_dtype(int))
+
+        point = {axis.name: cast(axis.labels[cells[i]]) for i, axis in enumerate(self.axes) if i not in self.static}
+        return point if self.seeds is None else point | {SEED: self.seeds[cells[-1]]}
+
+    def starts_at(self, cells: np.ndarray) -> np.ndarray:
+        return self.starts[tuple(cells[[*self.start_axes, len(self.axes)]])]
+
+    def metrics_at(self, cells: np.ndarray, w: np.ndarray) -> dict[str, np.ndarray]:
+        """They are computed after the runs, so the kernel is the same with and without them.
+
+        They are NaN where w is not finite, since a loop in the user's function might never end there.
+        """
+        results = {name: np.full(len(w), np.nan) for name in self.names_of("metrics")}
+        for index, variant in enumerate(self.variants if results else ()):
+            ends = w[:, : variant.players.dimension]
+            if (chosen := (self.variants_at(cells) == index) & np.isfinite(ends).all(1)).any():
+                rows = self.points_at(cells[:, chosen]), ends[chosen]
+                for name, values in Batched(Program.__call__, self.players.dtype)(variant.metrics, rows).items():
+                    results[name][chosen] = values
+        return results
 
 
-def fingerprints(job: Job) -> list[Fingerprint]:
-    """Of each setup: all the code that it gives a run."""
+def build_job(request: Request) -> Job:
+    request.check()
+    names = [axis.name for axis in request.axes]
+    game = request.built_game({axis.name: axis.value(0) for axis in request.axes})
+    players, starts = flat_starts(game, request.starts)
+    seeds = checked_seeds(request.seeds, has_samples(game), names)
+    record = None if request.record is None else Record.checked(request.record)
+    job = Job(request, request.axes, request.limits, game, players, starts, seeds, record)
+    check_run_count(math.prod(job.shape))
+    for_game = tuple(i for i, name in enumerate(names) if name in keywords(request.builder).known)
+    job = _with_fewest_variants(job, for_game)
 
-    def run(setup: Setup, point: Point, start: jax.Array) -> tuple[State, Solution]:
-        solver, problem = setup.at(point, start)
-        state, _ = solver.step(problem, solver.init(problem, problem.join(problem.w0))[0])
-        return state, solver.result(problem, state, job.limits)
-
-    return [
-        Program.trace(functools.partial(run, setup), job.first_point, job.example_start(variant)).fingerprint()
-        for variant, setup in enumerate(job.setups)
-    ]
-
-
-def observed(job: Job, record: Iterable[int] | None, metrics: Any, track: Any = None) -> Job:
-    """The job with what `record=`, `metrics=` and `track=` ask for."""
-    found = _observed(job, record, metrics, track)
-    # These get the game's args, which may hold a whole number of the grid.
-    if _are_as_in_python(job, (program for one in (found.metrics, found.track) if one for program in one.programs)):
-        return found
-    steps = None if found.record is None else found.record.steps
-    return _observed(_traced(job, [*job.static, *_traced_whole_axes(job)]), steps, metrics, track)
-
-
-def _observed(job: Job, record: Iterable[int] | None, metrics: Any, track: Any) -> Job:
-    taken = [*BUILT_IN, *job.dims]
-    if record is not None:
-        job, taken = dataclasses.replace(job, record=Record.checked(record)), [*taken, "step"]
-        if "step" in job.dims:
-            raise ValueError("With record=, the results need the name 'step'. Rename that axis of the grid.")
-    if metrics is not None:
-        job = dataclasses.replace(job, metrics=Metrics(metrics, job.variants, job.setups, job.first_point, taken))
-    if track is not None:
-        if record is None:
-            raise ValueError("track= needs the steps at which to call it, as in record=range(0, 1001, 10).")
-        taken += [] if job.metrics is None else job.metrics.dtypes
-        job = dataclasses.replace(job, track=Track.of(track, job.variants, job.setups, job.first_point, taken))
-    return job
-
-
-def build_job(
-    game: Game | Callable[..., Game],
-    method: Any,
-    axes: list[Axis],
-    starts: PyTree,
-    limits: Limits,
-    args: Any = None,
-    seeds: int | Iterable[int] | None = None,
-) -> Job:
-    family, names = Family(game, args), [axis.name for axis in axes]
-    check_names(family, method, names)
-    first = family.plain_at({axis.name: axis.value(0) for axis in axes})
-    players, flat = flat_starts(first, starts)
-    blank = Job(
-        game=first,
-        family=family,
-        method=method,
-        method_name=method_name(method),
-        players=players,
-        axes=axes,
-        seeds=checked_seeds(seeds, has_samples(first), names),
-        limits=limits,
-        static=[],
-        variants=[],
-        setups=[],
-        sizes=[],
-        starts=flat,
-        start_axes=[],
-        run_bytes=0,
-    )
-    check_run_count(math.prod(blank.shape))
-    for_game = [i for i, name in enumerate(names) if name in keywords(family.builder).known]
-    job = _with_fewest_setups(blank, for_game)
-    if starts is None:
+    taken = [*BUILT_IN, *job.dims, *([] if job.record is None else ["step"])]
+    check_names("metrics", job.names_of("metrics"), taken)
+    check_names("track", job.names_of("track"), [*taken, *job.names_of("metrics")])
+    if request.starts is None:
         return dataclasses.replace(job, starts=_own_starts(job, for_game), start_axes=for_game) if for_game else job
-    if any(setup.choosers.shapes != players.shapes for setup in job.setups):
+    if any(variant.players.shapes != players.shapes for variant in job.variants):
         raise ValueError(
             "The games of this sweep differ in size, so starts= cannot fit them all. Let the game's function choose "
             "its w0, for example from a further axis of the grid that numbers the starts."
@@ -170,58 +125,37 @@ def build_job(
     return job
 
 
-class _NotAsInPythonError(ArithmeticError):
-    """A traced whole number would not give what Python's own gives."""
+def _with_fewest_variants(job: Job, for_game: Collection[int]) -> Job:
+    """Only a trial tells which numbers can be traced.
 
-
-def _with_fewest_setups(blank: Job, for_game: list[int]) -> Job:
-    """A whole number is traced unless it sets a size, or needs Python's arithmetic. So is a float, unless a game is
-    built from it with NumPy.
+    A whole number is traced unless it sets a size, or needs Python's arithmetic. So is a float, unless a game is built
+    from it with NumPy.
     """
-    always = [i for i, axis in enumerate(blank.axes) if not _can_be_traced(axis)]
-    whole = _traced_whole_axes(dataclasses.replace(blank, static=always))
+    always = {i for i, axis in enumerate(job.axes) if not _can_be_traced(axis)}
+    whole = {i for i, axis in enumerate(job.axes) if axis.labels.dtype.kind in "iu"} - always
 
-    def is_traceable(axis: int) -> bool:
-        try:
-            _traced(blank, {*always, *whole} - {axis}, most=1)
-        except Exception:
-            return False
-        return True
+    def attempt(static: set[int], most: int | None = None) -> Job | None:
+        with contextlib.suppress(Exception):  # a tracer can fail in any way, and a true mistake shows again at last
+            return _traced(job, static, most)
+        return None
 
     def choices() -> Iterator[set[int]]:
-        yield set(always)
+        yield always
         if len(whole) > 1:
-            yield {*always, *(axis for axis in whole if not is_traceable(axis))}
-        yield {*always, *whole}
+            yield always | {axis for axis in whole if not attempt(always | whole - {axis}, most=1)}
+        yield always | whole
 
-    last = {*always, *whole, *for_game}
-    tried = [last]
-    for static in choices():
-        if static not in tried:
-            tried.append(static)
-            # A tracer can fail in any way. A true mistake shows again in the last attempt.
-            with contextlib.suppress(Exception):
-                return _traced(blank, static)
+    last = always | whole | set(for_game)
+    for static, _ in itertools.groupby(choices()):  # each once
+        if static != last and (found := attempt(static)):
+            return found
     try:
-        return _traced(blank, last)
+        return _traced(job, last)
     except jax.errors.JAXTypeError as error:
         raise TypeError(
             "A sweep passes its floats as traced values, and the method or the game uses one as a Python number. "
             "Use jax.numpy for the arithmetic, and jnp.where in place of `if`."
         ) from error
-
-
-def _traced_whole_axes(job: Job) -> list[int]:
-    return [i for i, axis in enumerate(job.axes) if axis.labels.dtype.kind in "iu" and i not in job.static]
-
-
-def _are_as_in_python(job: Job, programs: Iterable[Program]) -> bool:
-    """For programs whose first argument is a point."""
-    axes = [job.axes[i] for i in _traced_whole_axes(job)]
-    columns = np.meshgrid(*(axis.labels.astype(object) for axis in axes), indexing="ij", sparse=True)
-    values = {axis.name: column for axis, column in zip(axes, columns, strict=True)}
-    inputs = [values.get(name) for name in sorted(job.first_point)]
-    return not axes or all(computes_as_python(program, inputs) for program in programs)
 
 
 def _can_be_traced(axis: Axis) -> bool:
@@ -230,50 +164,43 @@ def _can_be_traced(axis: Axis) -> bool:
     return axis.labels.dtype.kind == "f"
 
 
-def _traced(blank: Job, static: Iterable[int], most: int | None = None) -> Job:
-    """With a setup for each combination of the values of the `static` axes, or only for the first `most`."""
-    job = dataclasses.replace(blank, static=sorted(static))
+def _traced(job: Job, static: Collection[int], most: int | None = None) -> Job:
+    """With a variant for each combination of the values of the `static` axes, or only for the first `most`."""
+    job = dataclasses.replace(job, static=tuple(sorted(static)))
     axes = [job.axes[i] for i in job.static]
-    point, variants, setups, states = job.first_point, [], [], []
+    example = job.first_point
+    whole = [axis for axis in job.axes if axis.name in example and axis.labels.dtype.kind in "iu"]
+    columns = np.meshgrid(*(axis.labels.astype(object) for axis in whole), indexing="ij", sparse=True)
+    in_python = {axis.name: column for axis, column in zip(whole, columns, strict=True)}
+    variants = []
     for place in itertools.islice(np.ndindex(*(len(axis.labels) for axis in axes)), most):
         fixed = {axis.name: axis.value(i) for axis, i in zip(axes, place, strict=True)}
-        variants.append(job.family.fixing(fixed, point))
-        setups.append(setup := variants[-1].setup(job.method, point))
-        if not _are_as_in_python(job, [setup.build]):
-            raise _NotAsInPythonError
-        if setup.choosers.dtype != job.players.dtype:
+        variants.append(variant := Variant.traced(job.request, fixed, example))
+        for program in filter(None, [variant.setup.build, variant.metrics, variant.track] if whole else []):
+            if not computes_as_python(program, [in_python.get(name) for name in sorted(example)]):
+                raise ArithmeticError("A traced whole number would not give what Python's own gives.")
+        if variant.players.dtype != job.players.dtype:
             raise ValueError("The games of this sweep differ in their precision. Give each w0 the same dtype.")
-        states.append(first_state_shapes(setup, point, np.zeros(setup.choosers.dimension, job.players.dtype)).state)
-    return dataclasses.replace(
-        job,
-        players=max((setup.choosers for setup in setups), key=lambda players: players.dimension),
-        variants=variants,
-        setups=setups,
-        sizes=[setup.choosers.dimension for setup in setups],
-        run_bytes=max(sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(state)) for state in states),
-    )
+    largest = max((variant.players for variant in variants), key=lambda players: players.dimension)
+    return dataclasses.replace(job, players=largest, variants=tuple(variants))
 
 
-def _own_starts(job: Job, along: list[int]) -> np.ndarray:
+def _own_starts(job: Job, along: tuple[int, ...]) -> np.ndarray:
     """The w0 of each game, over the axes that it depends on."""
     shape = [job.shape[axis] for axis in along]
-    indices = np.zeros((len(job.dims), math.prod(shape)), int)
-    indices[along] = np.indices(shape).reshape(len(along), -1)
-    starts = np.full((indices.shape[1], job.players.dimension), np.nan, job.players.dtype)
-    codes = job.variants_at(indices)
-    for code in np.unique(codes):
-        found = _starts_of(job.variants[code], job.first_point, job.points_at(indices[:, codes == code]), starts.dtype)
-        if not np.isfinite(found).all():
-            raise ValueError("The w0 of a game in this sweep holds NaN or infinity. Give finite starts.")
-        starts[codes == code, : job.sizes[code]] = found
+    cells = np.zeros((len(job.dims), math.prod(shape)), int)
+    cells[[*along]] = np.indices(shape).reshape(len(along), -1)
+    starts = np.full((cells.shape[1], job.players.dimension), np.nan, job.players.dtype)
+    for index, variant in enumerate(job.variants):
+        if (is_own := job.variants_at(cells) == index).any():
+            rows = job.points_at(cells[:, is_own]), np.flatnonzero(is_own)
+            found = Batched(_own_start, starts.dtype)(variant.setup, rows)
+            if not np.isfinite(found).all():
+                raise ValueError("The w0 of a game in this sweep holds NaN or infinity. Give finite starts.")
+            starts[is_own, : variant.players.dimension] = found
     return starts.reshape(*shape, 1, -1)
 
 
-def _starts_of(variant: Variant, example: Point, points: Point, dtype: np.dtype) -> np.ndarray:
-    def start_at(point: Point) -> jax.Array:
-        w0 = variant.family.plain_at(variant.point_at(point)).w0
-        return Players.of(w0).flatten(w0)
-
-    if variant.family.builder is None:
-        return np.asarray(start_at({}))
-    return Batched(Program.__call__, dtype)(Program.trace(start_at, example), points)
+def _own_start(setup: Setup, row: tuple[Point, jax.Array]) -> jax.Array:
+    """The row's number is there only so that a point with no traced values makes a row."""
+    return setup.own_start(row[0])

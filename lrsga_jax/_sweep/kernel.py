@@ -30,9 +30,10 @@ from lrsga_jax._jaxpr.lanes import CPU_OPTIONS
 from lrsga_jax._jaxpr.program import full_precision
 from lrsga_jax._solve.solver import REVIEW_EVERY, Limits
 from lrsga_jax._sweep import trend
-from lrsga_jax._sweep.curve import Curves, Record
 from lrsga_jax._sweep.lane import End, Lane, Runner
-from lrsga_jax._sweep.point import SEED, Point, first_state_shapes
+from lrsga_jax._sweep.record import Curves, Record
+from lrsga_jax._sweep.request import Point
+from lrsga_jax._sweep.variant import SEED
 
 IDLE_SHARE = 16  # one lane in this many may wait, since a refill costs as much as several steps
 _FUSED_STEPS = 4  # in one turn of the loop. More would save kernels, and take as much longer to compile.
@@ -262,13 +263,13 @@ def outcome(kernel: Kernel, tile: Tile, length: int) -> Outcome:
 
 
 def _tracked_count(runner: Runner) -> int:
-    return 0 if runner.track is None else runner.track.shapes.size
+    return 0 if runner.track is None else len(runner.track.shapes)
 
 
 def _blank_lane(runner: Runner, queue: Queue) -> Lane:
     """The shapes of one."""
     point, start = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), (queue.points, queue.starts))
-    scales, state, evaluations = first_state_shapes(runner.setup, point, start)
+    scales, state, evaluations = runner.setup.first_shapes(point, start)
     kept = jax.ShapeDtypeStruct((trend.KEPT,), state.progress.residual.dtype)
     return Lane._make([point, scales, state, evaluations, kept, start if _tracked_count(runner) else None])
 

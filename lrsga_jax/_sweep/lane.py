@@ -13,17 +13,18 @@ from lrsga_jax._jaxpr.program import Program
 from lrsga_jax._jaxpr.tally import UNKNOWN, added
 from lrsga_jax._solve.solver import Limits, State
 from lrsga_jax._sweep import trend
-from lrsga_jax._sweep.curve import Curves
-from lrsga_jax._sweep.point import SEED, Point, Setup
+from lrsga_jax._sweep.record import Curves
+from lrsga_jax._sweep.request import Point
+from lrsga_jax._sweep.variant import SEED, Setup
 
 
 class Lane(NamedTuple):
-    point: Point
-    scales: jax.Array | None
-    state: State
-    other_evaluations: jax.Array  # than the fixed cost of its steps
-    kept: jax.Array  # for the trend
-    average: jax.Array | None  # flat, and only if something is tracked
+    point: Point  # the run's traced values of the grid
+    scales: jax.Array | None  # of its constraints, if they depend on the point
+    state: State  # the solver's
+    other_evaluations: jax.Array  # those of F beyond the fixed cost of its steps
+    kept: jax.Array  # the residuals from which trend.py makes its forecast
+    average: jax.Array | None  # of the iterates, flat, if something is tracked
 
     def charged(self, cost: ArrayLike, running: jax.Array) -> "Lane":
         if isinstance(cost, int) and not cost:
@@ -42,12 +43,14 @@ class End(NamedTuple):
     update_length: jax.Array  # lately, or NaN if the method does not tell
     kept: jax.Array
     w: jax.Array  # flat, with any multipliers
-    tracked: jax.Array | None
+    tracked: jax.Array | None  # in the order of the sorted names
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Runner:
+    """A solver's `init`, `step`, `review` and `result`, with what a sweep records beside them."""
+
     setup: Setup
     track: Program | None = None
     # Of a step, or 0 if that varies. A counter in the loop would take a tenth of a small game's time.
@@ -62,7 +65,8 @@ class Runner:
         """A run is out of steps when one more, at its mean cost, would pass the budget."""
         if limits.budget is None:
             return limits
-        steps, spent = lane.state.progress.steps, self.evaluations(lane)
+        steps = lane.state.progress.steps
+        spent = self.evaluations(lane)
         is_spent = (steps > 0) & (spent // jnp.maximum(steps, 1) > limits.budget - spent)
         return limits._replace(max_steps=jnp.where(is_spent, steps, limits.max_steps))  # type: ignore[arg-type]
 
@@ -119,7 +123,8 @@ class Runner:
             return None
         solver, problem = self.setup.build(lane.point, lane.scales)
         state = solver.observe(problem, lane.state).optimizer_state
-        return self.track(lane.point, lane.scales, lane.state.progress, state, lane.average)
+        values = self.track(lane.point, lane.scales, lane.state.progress, state, lane.average)
+        return jnp.stack([values[name].astype(lane.kept.dtype) for name in sorted(values)])
 
 
 def _strategies(problem: Problem, state: State) -> jax.Array:

@@ -33,7 +33,7 @@ def _power_of_two(number: float) -> int:
 
 def _most_results(job: Job) -> int:
     """The runs whose results a queue has room for."""
-    curves = 2 + (0 if job.track is None else len(job.track.names))
+    curves = 2 + len(job.names_of("track"))
     recorded = 0 if job.record is None else curves * len(job.record.steps)
     return max(1, min(math.prod(job.shape), _QUEUE_NUMBERS // (job.players.dimension + recorded)))
 

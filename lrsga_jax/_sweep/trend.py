@@ -19,7 +19,8 @@ _EXPONENTS = np.array([0] * _WINDOWS + [0x55555555, 0x2AAAAAAA], np.int32)  # a 
 _HORIZON = 100  # budgets over which the forecast looks
 _GROWTH = 2  # over that horizon, from which a run is rising
 _FALL_WITHOUT_TOL = 1e-6
-_UNEVEN, _UNEVEN_LINEAR = 3, 1.01  # the ratio of the peaks' largest move to their least
+_UNEVEN = 3  # the ratio of the peaks' largest move to their least
+_UNEVEN_LINEAR = 1.01  # that ratio in a run that is plainly linear
 _LARGE_MOVE = 0.5  # in the logarithm, from the first peak to the last
 _FADING = 0.85  # of the order seen. Slopes also fade while fast modes die out, and that comes to an end.
 _STRAIGHT = 0.1  # how far two moves along a line may differ
@@ -50,7 +51,8 @@ def of_status(status: np.ndarray) -> np.ndarray:
 
 def forecast(outcome: Any, starts: np.ndarray, limits: Limits, epsilon: float) -> tuple[np.ndarray, np.ndarray]:
     """The late rates and the trends of some runs."""
-    steps, ran_out = outcome.steps, outcome.status == Status.MAX_STEPS
+    steps = outcome.steps
+    ran_out = outcome.status == Status.MAX_STEPS
     trend = of_status(outcome.status)
     with np.errstate(all="ignore"):
         # The power of two that is nearest to half of the steps.
@@ -84,8 +86,10 @@ def _foreseen(
 
 def _extrapolated(peaks: np.ndarray, budget: int, is_bouncing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """From the logarithms of the peaks, their late slope, and how much they will change up to the horizon."""
-    width, moves = _width(budget), np.diff(peaks)
-    slopes, times = moves / width, budget + 1 - width * np.arange(_WINDOWS - 0.5, 1, -1)
+    width = _width(budget)
+    moves = np.diff(peaks)
+    slopes = moves / width
+    times = budget + 1 - width * np.arange(_WINDOWS - 0.5, 1, -1)
     late_slope = slopes[:, 1:].mean(1)
     # A slope that fades is taken to go on fading, as step^(−order). Order 1 is a power law; above it lies a cycle.
     order = _FADING * (np.log(slopes[:, :-1] / slopes[:, 1:]) / np.diff(np.log(times))).min(1)

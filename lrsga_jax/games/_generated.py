@@ -35,7 +35,8 @@ def random_monotone(players: int = 5, sizes: int | Sequence[int] = 3, rotation: 
         if len(zeros) != count:
             raise ValueError(f"Got {len(zeros)} sizes for {count} players. Pass players={len(zeros)}.")
     layout = Players.of(zeros)
-    d, owners = layout.dimension, layout.owners
+    d = layout.dimension
+    owners = layout.owners
 
     # NumPy keeps this generator's stream fixed across versions, so a seed always names the same game.
     random = np.random.RandomState(whole_number(seed, "seed", 0))
@@ -96,11 +97,14 @@ def finite_sum(
         >>> [end.status.name for end in ends]
         ['MAX_STEPS', 'CONVERGED']
     """
-    count, size = whole_number(players, "players", 2), whole_number(size, "size", 1)
-    rows, batch = whole_number(rows, "rows", size + 1), whole_number(batch, "batch", 1)
+    count = whole_number(players, "players", 2)
+    size = whole_number(size, "size", 1)
+    rows = whole_number(rows, "rows", size + 1)
+    batch = whole_number(batch, "batch", 1)
     check_scalar(rotation, "rotation")
     random = np.random.RandomState(whole_number(seed, "seed", 0))
-    features, targets = random.standard_normal((rows, size)), random.standard_normal((rows, count))
+    features = random.standard_normal((rows, size))
+    targets = random.standard_normal((rows, count))
     targets -= features @ np.linalg.lstsq(features, targets)[0]
     signs = np.sign(np.arange(count) - np.arange(count)[:, None]) / (count - 1)
 
@@ -113,5 +117,6 @@ def finite_sum(
         # With 32 bits, both precisions draw the same rows.
         return data[jax.random.randint(key, (batch,), 0, len(data), jnp.int32)]
 
-    w0, data = jnp.asarray(random.standard_normal((count, size))), jnp.asarray(np.hstack([features, targets]))
+    w0 = jnp.asarray(random.standard_normal((count, size)))
+    data = jnp.asarray(np.hstack([features, targets]))
     return Game(w0=w0, gradient=gradient, args=(data,), sample=sample)

@@ -5,10 +5,11 @@ from lrsga_jax._sweep import engine
 from lrsga_jax._sweep.grid import checked_axes
 from lrsga_jax._sweep.job import build_job
 from lrsga_jax._sweep.kernel import Tiling
+from lrsga_jax._sweep.request import Request
 
 
-def job_of(game, method, grid, tol, max_steps):
-    return build_job(game, method, checked_axes(grid), None, Limits(tol, max_steps))
+def job_of(game, method, grid, tol, max_steps, **more):
+    return build_job(Request(game, method, checked_axes(grid), Limits(tol, max_steps), **more))
 
 
 def swept(job, form, lanes=8):

@@ -16,13 +16,11 @@ from lrsga_jax._cli.output import write_runs
 from lrsga_jax._cli.sweep_file import load_sweep_file
 from lrsga_jax._common.output import Output
 from lrsga_jax._common.progress import progress_bar
-from lrsga_jax._solve.solver import Limits
 from lrsga_jax._sweep import engine, kernel, memory
-from lrsga_jax._sweep.grid import checked_axes
-from lrsga_jax._sweep.job import build_job
 from lrsga_jax._sweep.plan import plan_tiling
 from lrsga_jax._sweep.store import identity
 from tests.solve.test_noise import MATRIX, draws, noisy
+from tests.sweep import forms
 
 RECORD, RATES = [0, 1, 7, 32, 50, 70, 99], [0.05, 0.1, 3.0]
 
@@ -207,7 +205,7 @@ def test_large_data_is_checked_run_by_run_and_held_once():
     for w, found in (runs.w.values, runs.residual), (runs.w0.values[:, None], runs.curve[..., 0]):
         exact = jax.vmap(game.gradient)(w.reshape(-1, 3, 2)).reshape(w.shape)
         np.testing.assert_allclose(found, np.broadcast_to(np.linalg.norm(exact, axis=-1), found.shape))
-    job = build_job(game, optax.sgd, checked_axes(grid), starts, Limits(1e-6, 3), seeds=16)
+    job = forms.job_of(game, optax.sgd, grid, 1e-6, 3, starts=starts, seeds=16)
     tiling = plan_tiling(job, "cpu")
     queue = engine.queue_of(job, 0, np.zeros((3, 1), int), tiling.queue)
     code = kernel.lowered(engine.kernel_of(job, 0, tiling), queue, jax.device_put(0).sharding)

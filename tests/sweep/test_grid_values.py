@@ -8,9 +8,7 @@ import pytest
 
 import lrsga_jax as lrsga
 from lrsga_jax._cli.sweep_file import load_sweep_file
-from lrsga_jax._solve.solver import Limits
-from lrsga_jax._sweep.grid import checked_axes
-from lrsga_jax._sweep.job import build_job
+from tests.sweep import forms
 
 TABLE = np.arange(128.0).reshape(64, 2)
 
@@ -21,7 +19,7 @@ def pulled_to(target):
 
 
 def job_of(game, grid, method=lambda: optax.sgd(1.0), args=None):
-    return build_job(game, method, checked_axes(grid), None, Limits(0.0, 1), args)
+    return forms.job_of(game, method, grid, 0.0, 1, args=args)
 
 
 def first_steps(job):
@@ -29,9 +27,11 @@ def first_steps(job):
     ends = []
     for place in np.ndindex(job.shape):
         indices = np.array(place)
-        setup = job.setups[int(job.variants_at(indices[:, None])[0])]
-        solver, problem = setup.at(job.points_at(indices), job.starts_at(indices))
-        state, _ = solver.step(problem, solver.init(problem, problem.w0)[0])
+        setup = job.variants[int(job.variants_at(indices[:, None])[0])].setup
+        point = jax.tree.map(jnp.asarray, job.points_at(indices))
+        scales, state, _ = setup.begin(point, job.starts_at(indices))
+        solver, problem = setup.build(point, scales)
+        state, _ = solver.step(problem, state)
         ends.append(float(state.progress.x[0]))
     return ends
 
@@ -116,7 +116,7 @@ def test_metrics_get_it_too():
 def test_seeds_indices_and_exact_sums_are_traced_once(target, x64):
     with jax.enable_x64(x64):
         job = job_of(lambda i, k: pulled_to(lambda: target(i) * 10**-k), {"i": range(64), "k": [1]})
-    assert job.static == [1] and len(job.setups) == 1
+    assert job.static == (1,) and len(job.variants) == 1
 
 
 WARM = """

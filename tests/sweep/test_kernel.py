@@ -13,7 +13,6 @@ from lrsga_jax._jaxpr.batching import Form
 from lrsga_jax._jaxpr.lanes import lanes_last_under_vmap
 from lrsga_jax._jaxpr.program import Program
 from lrsga_jax._sweep import engine, kernel
-from lrsga_jax._sweep.job import observed
 from tests.sweep import forms
 
 TABLE = np.arange(12.0).reshape(3, 4)
@@ -78,8 +77,10 @@ def test_lanes_last_equals_vmap(name):
     )
 
 
-def job_of(game, **grid):
-    return forms.job_of(game, lrsga.multi_lrsga, {"learning_rate": np.geomspace(0.02, 0.4, 40)} | grid, 1e-4, 1000)
+def job_of(game, options=None, **grid):
+    return forms.job_of(
+        game, lrsga.multi_lrsga, {"learning_rate": np.geomspace(0.02, 0.4, 40)} | grid, 1e-4, 1000, **options or {}
+    )
 
 
 SMALL = {
@@ -122,7 +123,7 @@ def test_the_accelerator_form_gives_the_same_results_on_cpu(track):
     game = lrsga.Game(
         gradient=lambda w: w / 2 + jnp.tanh(w[::-1]) * np.array([1, -1]), w0=jnp.ones(2), bounds=(-0.1, 2)
     )
-    job = observed(job_of(game), [0, 8, 40], lambda w: {"total": w.sum()}, track)
+    job = job_of(game, {"record": [0, 8, 40], "metrics": lambda w: {"total": w.sum()}, "track": track})
     (fused, tiling), (plain, _) = forms.swept(job, Form.FUSED), forms.swept(job, Form.LANES_LAST)
     assert tiling.form is Form.FUSED and (fused["status"] == 0).all()
     chex.assert_trees_all_close(fused, plain, rtol=1e-7, atol=1e-12)

@@ -12,19 +12,17 @@ import pytest
 import lrsga_jax as lrsga
 from lrsga_jax._common import checks
 from lrsga_jax._jaxpr.batching import Form
-from lrsga_jax._solve.solver import Limits
 from lrsga_jax._sweep import engine, kernel, memory, plan
-from lrsga_jax._sweep.grid import checked_axes
-from lrsga_jax._sweep.job import build_job
 from lrsga_jax._sweep.plan import plan_chunks, plan_tiling
 from lrsga_jax._sweep.store.layout import Chunks
+from tests.sweep import forms
 
 RATES = np.linspace(0.1, 1.9, 32)
 
 
 def job_of(rates=RATES, gradient=lambda w: w):
     game = lrsga.Game(w0=jnp.array([3.0, 4.0]), gradient=gradient)
-    return build_job(game, optax.sgd, checked_axes({"learning_rate": rates}), None, Limits(1e-6, 40))
+    return forms.job_of(game, optax.sgd, {"learning_rate": rates}, 1e-6, 40)
 
 
 def ends(job, chunks, shares=1, **options):

@@ -9,9 +9,10 @@ changes with every upgrade and with the last bit of a constant, so elsewhere the
 stored runs. Neither test can answer for a host callback, whose data may change for a single run.
 """
 
+import dataclasses
 import json
-from collections.abc import Callable
 
+import jax
 import numpy as np
 from scipy.spatial import KDTree
 
@@ -22,14 +23,14 @@ from lrsga_jax._jaxpr.code import array_digest
 from lrsga_jax._jaxpr.program import Program
 from lrsga_jax._sweep.dataset import coordinates, settings, variables
 from lrsga_jax._sweep.grid import Axis
-from lrsga_jax._sweep.job import Job, fingerprints
+from lrsga_jax._sweep.job import Job, build_job
+from lrsga_jax._sweep.request import Point
 from lrsga_jax._sweep.store import replay
 from lrsga_jax._sweep.store.store import Json, Store
+from lrsga_jax._sweep.variant import Variant
 
 _NUMERIC = set("fiub")  # kinds of dtype
 
-# Builds the same sweep on other axes, flat starts and seeds.
-JobWith = Callable[[list[Axis], np.ndarray | None, np.ndarray | None], Job]
 Places = list[list[int]]  # for each dimension, where a store's values stand among a job's
 
 
@@ -47,10 +48,9 @@ class Identity:
         functions = problem.gradient, problem.project, problem.is_defined
         game = Program.trace(lambda x: [function(x) for function in functions], problem.join(problem.w0))
         # The method's digest covers the game too. The game has its own so that a refusal can say which has changed.
-        prints = {"game": [game.fingerprint()], "method": fingerprints(job)}
-        for name, measures in ("metrics", job.metrics), ("track", job.track):
-            if measures is not None:
-                prints[name] = [program.fingerprint() for program in measures.programs]
+        prints = {"game": [game.fingerprint()], "method": [_run_of(job, one).fingerprint() for one in job.variants]}
+        for name in filter(job.names_of, ["metrics", "track"]):
+            prints[name] = [getattr(variant, name).fingerprint() for variant in job.variants]
         self.has_callback = any(one.is_partial for some in prints.values() for one in some)
         # What the digests depend on, besides the code.
         self.platform = provenance(self.device) | {"source_digest": source_digest(), "processor": processor()}
@@ -62,7 +62,7 @@ class Identity:
         """The store's digests for this platform, if it has written to the store."""
         return next((record for record in records(store) if self.platform.items() <= record.items()), None)
 
-    def places_of(self, store: Store, job_with: JobWith, extend: bool) -> Places:
+    def places_of(self, store: Store, extend: bool) -> Places:
         """Refuses a store of another sweep, and one of a smaller sweep unless the job may `extend` it."""
         job = self.job
         stored = dict(store.coordinates)
@@ -100,7 +100,10 @@ class Identity:
                 for axis, some in zip(job.axes, places, strict=False)
             ]
             seeds = None if job.seeds is None else stored["seed"]
-            smaller = Identity(job_with(axes, None if job.start_axes else stored["w0"], seeds))
+            starts = None if job.start_axes else job.players.unflatten(stored["w0"])
+            record = None if job.record is None else job.record.steps
+            request = dataclasses.replace(job.request, axes=axes, starts=starts, seeds=seeds, record=record)
+            smaller = Identity(build_job(request))
         if not places_in(*(starts.reshape(-1, starts.shape[-1]) for starts in (stored["w0"], smaller.job.starts))):
             _refuse(store, ["the starts"])
         _refuse(store, smaller._other_code(store))
@@ -131,8 +134,20 @@ class Identity:
             return [f"the code or constants of {name}" for name in changed if name != "game"]
         if "game" in changed:
             return ["the game's code or constants"]
-        names = f"stored {store.attrs['method']}, now {self.job.method_name}"
+        names = f"stored {store.attrs['method']}, now {self.settings['method']}"
         return [f"the method, its fixed arguments or the args function ({names})"]
+
+
+def _run_of(job: Job, variant: Variant) -> Program:
+    """All the code that a variant gives a run."""
+
+    def run(point: Point, start: jax.Array) -> object:
+        scales, state, _ = variant.setup.begin(point, start)
+        solver, problem = variant.setup.build(point, scales)
+        state, _ = solver.step(problem, state)
+        return state, solver.result(problem, state, job.limits)
+
+    return Program.trace(run, job.first_point, np.zeros(variant.players.dimension, job.players.dtype))
 
 
 def records(store: Store) -> list[Json]:

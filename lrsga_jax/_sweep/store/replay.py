@@ -17,9 +17,9 @@ import numpy as np
 
 from lrsga_jax._sweep.engine import run_batches
 from lrsga_jax._sweep.job import Job
+from lrsga_jax._sweep.observables import at_end
 from lrsga_jax._sweep.store.layout import Results
 from lrsga_jax._sweep.store.store import Store
-from lrsga_jax._sweep.track import at_end
 
 _MOST_CHUNKS = 64
 _MOST_RUNS = 2**12
@@ -57,7 +57,7 @@ def _sample(job: Job, store: Store, finished: list[int], has_slow_steps: bool) -
     runs = _take(runs, random.permutation(len(runs["steps"])))
 
     steps = runs["steps"] + 1.0
-    affordable = _MOST_WORK / (job.run_bytes + job.setups[0].data_size)
+    affordable = _MOST_WORK / (job.run_bytes + job.variants[0].setup.data_size)
     if has_slow_steps:
         affordable = min(affordable, _SLOW_SHARE * steps.sum())
     is_chosen = steps.cumsum() <= affordable
@@ -77,23 +77,22 @@ def _replayed(job: Job, stored: Results, nudge: int) -> Results:
         for axis in job.axes
     ]
     starts = (job.starts * (1 + uneven_shift)).astype(job.starts.dtype)
-    nudged = dataclasses.replace(job, starts=starts, axes=axes, metrics=None)
+    nudged = dataclasses.replace(job, starts=starts, axes=axes)
 
     indices = stored["start"].T
     [results] = run_batches(nudged, [indices])
-    if job.metrics:  # they are taken at the stored ends, so that they are sharp in chaotic runs too
-        ends = stored["w"] + uneven_shift * np.maximum(abs(stored["w"]), 1)
-        results |= job.metrics(job.points_at(indices), ends, job.variants_at(indices))
-    return _numbers(job, results)
+    # Metrics are taken at the stored ends, so that they are sharp in chaotic runs too.
+    ends = stored["w"] + uneven_shift * np.maximum(abs(stored["w"]), 1)
+    return _numbers(job, results | job.metrics_at(indices, ends))
 
 
 def _numbers(job: Job, results: Results) -> Results:
     """What is compared, with a row for each run."""
     rows = {name: values.reshape(len(values), -1).astype(float) for name, values in results.items()}
-    numbers = {name: rows[name] for name in ("w", "steps", *(job.metrics.dtypes if job.metrics else ()))}
+    numbers = {name: rows[name] for name in ("w", "steps", *job.names_of("metrics"))}
     # The rate stands for the first residual, which is as sharp in a chaotic run as in any other.
     numbers["rate"] = rows["residual"] / rows["rate"] ** rows["steps"]
-    for name in job.track.names if job.track else ():
+    for name in job.names_of("track"):
         numbers[name] = np.hstack([rows[name], rows[at_end(name)]])
     return numbers
 
@@ -101,7 +100,7 @@ def _numbers(job: Job, results: Results) -> Results:
 def _refuted(job: Job, sample: Results) -> list[str]:
     """The names of the numbers that show the sweep to be another one."""
     epsilon = job.players.epsilon
-    tracked = job.track.names if job.track else ()
+    tracked = job.names_of("track")
     stored = _numbers(job, sample)
     found = _replayed(job, sample, 0)
     half_digits = {name: epsilon**0.5 * _largest(values) for name, values in stored.items()}

@@ -21,7 +21,7 @@ import xarray as xr
 from lrsga_jax._sweep.engine import blank_chunk, run_chunks
 from lrsga_jax._sweep.job import Job
 from lrsga_jax._sweep.plan import plan_chunks
-from lrsga_jax._sweep.store.identity import Identity, JobWith, Places, records
+from lrsga_jax._sweep.store.identity import Identity, Places, records
 from lrsga_jax._sweep.store.layout import Results, padded
 from lrsga_jax._sweep.store.store import Json, Store, beside, create, standing, values_digest, write_header
 from lrsga_jax._sweep.store.writers import Writers
@@ -32,7 +32,6 @@ _OF_ONE_GRID = "probes", "continued", "starts_fingerprint"  # attributes that a 
 @dataclasses.dataclass
 class StoredSweep:
     job: Job
-    job_with: JobWith
     path: Path
     extend: bool
     assume_unchanged: bool
@@ -77,7 +76,7 @@ class StoredSweep:
         return Store(self.path).dataset()
 
     def _places_of(self, store: Store) -> Places:
-        return self.identity.places_of(store, self.job_with, self.extend)
+        return self.identity.places_of(store, self.extend)
 
     def _holds_runs(self) -> bool:
         stores = filter(None, map(_existing, [standing(self.path), self.draft]))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping
@@ -10,7 +11,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jax
-import numpy as np
 
 from lrsga_jax._common.checks import explaining_exhaustion, gigabytes, host_memory, is_traced, local_devices
 from lrsga_jax._common.files import local_path
@@ -21,10 +21,10 @@ from lrsga_jax._game.players import PyTree
 from lrsga_jax._solve.solver import Limits
 from lrsga_jax._sweep.dataset import coordinates, settings, variables
 from lrsga_jax._sweep.engine import run_all
-from lrsga_jax._sweep.grid import Axis, checked_axes
-from lrsga_jax._sweep.job import Job, build_job, observed
-from lrsga_jax._sweep.store.layout import Results
-from lrsga_jax._sweep.track import Run
+from lrsga_jax._sweep.grid import checked_axes
+from lrsga_jax._sweep.job import Job, build_job
+from lrsga_jax._sweep.observables import Run
+from lrsga_jax._sweep.request import Request
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -92,57 +92,30 @@ def sweep(
     if extend and store is None:
         raise ValueError("extend=True lets a stored sweep grow, so it needs store=.")
     path = None if store is None else local_path(store)
-    options = {"starts": starts, "args": args, "record": record, "metrics": metrics, "seeds": seeds, "track": track}
-    return sweep_within(
-        Limits.checked(tol, max_steps), game, method, grid, path, progress, extend, assume_unchanged, **options
-    )
+    limits = Limits.checked(tol, max_steps)
+    request = Request(game, method, checked_axes(grid), limits, starts, args, seeds, record, metrics, track)
+    return run_request(request, path, progress, extend, assume_unchanged)
 
 
-def sweep_within(
-    limits: Limits,
-    game: Game | Callable[..., Game],
-    method: Callable[..., Any],
-    grid: Mapping[str, Any],
-    path: Path | None,
-    progress: bool | None = None,
-    extend: bool = False,
-    assume_unchanged: bool = False,
-    *,
-    starts: PyTree = None,
-    args: Any = None,
-    record: Any = None,
-    metrics: Any = None,
-    seeds: Any = None,
-    track: Any = None,
+def run_request(
+    request: Request, path: Path | None, progress: bool | None, extend: bool = False, assume_unchanged: bool = False
 ) -> xr.Dataset:
-    """`sweep`, with limits that may include a budget of evaluations."""
+    """`sweep` for the library's own callers, whose limits may include a budget of evaluations."""
     with contextlib.ExitStack() as stack:
         stack.enter_context(leaving_mesh())
-        game = game if callable(game) else off_mesh(game)
         stack.enter_context(
             explaining_exhaustion("Use fewer starts, a smaller game, or limited memory, such as memory=5.")
         )
         if path is not None:
+            from lrsga_jax._sweep.store.resume import StoredSweep
             from lrsga_jax._sweep.store.writers import ending_on_sigterm
 
             stack.enter_context(ending_on_sigterm())
-        job = observed(build_job(game, method, checked_axes(grid), starts, limits, args, seeds), record, metrics, track)
-        with progress_bar("runs", math.prod(job.shape), progress) as report:
-            if path is not None:
-                from lrsga_jax._sweep.store.resume import StoredSweep
-
-                def job_with(axes: list[Axis], rows: np.ndarray | None, seeds: np.ndarray | None) -> Job:
-                    starts = None if rows is None else job.players.unflatten(rows)
-                    smaller = build_job(game, method, axes, starts, limits, args, seeds)
-                    return observed(smaller, None if job.record is None else job.record.steps, metrics, track)
-
-                return StoredSweep(job, job_with, path.resolve(), extend, assume_unchanged, report).run()
-            results = run_in_memory(job, report)
-
-    import xarray as xr
-
-    data = {name: (variable.dims, results[name], variable.attrs) for name, variable in variables(job).items()}
-    return xr.Dataset(data, coordinates(job), settings(job, local_devices()[0]))
+        job = build_job(request if request.builder else dataclasses.replace(request, game=off_mesh(request.game)))
+        report = stack.enter_context(progress_bar("runs", math.prod(job.shape), progress))
+        if path is None:
+            return _in_memory(job, report)
+        return StoredSweep(job, path.resolve(), extend, assume_unchanged, report).run()
 
 
 def load_sweep(store: str | os.PathLike[str], *, partial: bool = False) -> xr.Dataset:
@@ -162,7 +135,7 @@ def load_sweep(store: str | os.PathLike[str], *, partial: bool = False) -> xr.Da
     return open_dataset(Path(store) if Path(store).exists() else local_path(store), partial)
 
 
-def run_in_memory(job: Job, report: Callable[[int], None] = lambda runs: None) -> Results:
+def _in_memory(job: Job, report: Callable[[int], None]) -> xr.Dataset:
     layout = variables(job)
     size = sum(math.prod(variable.shape) * variable.dtype.itemsize for variable in layout.values())
     if size > host_memory() / 2:
@@ -170,4 +143,9 @@ def run_in_memory(job: Job, report: Callable[[int], None] = lambda runs: None) -
             f"The results of {math.prod(job.shape):,} runs take {gigabytes(size)}, more than half of this machine's "
             f"{gigabytes(host_memory())}. Pass store='folder' to write them to disk chunk by chunk."
         )
-    return run_all(job, report)
+    results = run_all(job, report)
+
+    import xarray as xr  # only now, since the engine has loaded it while XLA compiled
+
+    data = {name: (variable.dims, results[name], variable.attrs) for name, variable in layout.items()}
+    return xr.Dataset(data, coordinates(job), settings(job, local_devices()[0]))

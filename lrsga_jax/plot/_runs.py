@@ -109,7 +109,8 @@ def phase(
             neither a diverged run nor, if some converged, any other far beyond those.
         coordinates: The two flat coordinates to put across and upwards.
         solutions: A `Solution`, a dict from labels to such, or a list, as from `equilibria`. Each end is marked by
-            its status, and a run from `solve(..., record_every=n)` also shows its path.
+            its status, and a run from `solve(..., record_every=n)` also shows its path. A run that ends off
+            the frame is marked at its last point within.
         legend: Whether to draw the legend, whose title names the slice.
 
     Example:

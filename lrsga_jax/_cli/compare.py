@@ -90,7 +90,7 @@ def compare(
     say()
     # These columns do not fit a terminal. The files hold them.
     cells = report.cells.drop(columns=["best setting", "per step", "compile, s", "steps"], errors="ignore")
-    show_table(cells.columns, cells.values)
+    show_table(cells.columns.str.replace(" ", "\n"), cells.values)
     for note in report.notes:
         say(note.replace(")", ") Warning:", 1))
     if "wider range" in " ".join(report.notes):

@@ -17,12 +17,17 @@ import charset_normalizer
 from lrsga_jax._common.checks import suggestion, whole_number
 
 MOST_TEXT = 200 * 10**6  # bytes
+UNKNOWN = "\ufffd"
 # A short file says too little to choose among all the code pages.
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 
 
-def read_text(path: Path) -> str:
-    """The text of a file, with Unix line ends, and with the spaces and minus signs of word processors made plain."""
+def read_text(path: Path, can_check: bool = False) -> str:
+    """The text of a file, with Unix line ends, and with the spaces and minus signs of word processors made plain.
+
+    A file that is not Unicode does not say its code page. Its letters beyond ASCII are taken as Western ones only if
+    the caller `can_check` that guess, as against the names of the players. Otherwise each becomes `UNKNOWN`.
+    """
     try:
         with path.open("rb") as file:
             data = file.read(MOST_TEXT + 1)
@@ -33,11 +38,13 @@ def read_text(path: Path) -> str:
     # The usual threshold expects prose, and would turn down a table of numbers.
     decodings = charset_normalizer.from_bytes(data, cp_isolation=_ENCODINGS, threshold=1)
     # Few other files are valid UTF-8 by chance, so that outranks the library's statistics.
-    decoded = str(max(decodings, key=lambda one: "utf_8" in one.could_be_from_charset, default="\0"))
-    if "\0" in decoded:
+    best = max(decodings, key=lambda one: "utf_8" in one.could_be_from_charset, default=None)
+    if best is None or "\0" in (decoded := str(best)):
         raise ValueError(f"{path} is no text in a known encoding. Save it as plain text, such as CSV, in UTF-8.")
     for typed, plain in ("\r\n", "\n"), ("\r", "\n"), ("\ufeff", ""), ("\xa0", " "), ("−", "-"):
         decoded = decoded.replace(typed, plain)
+    if best.could_be_from_charset == ["cp1252"] and not can_check:
+        decoded = re.sub(r"[^\0-\x7f]", UNKNOWN, decoded)
     return decoded.rstrip("\x1a")  # DOS ends a file with this
 
 

@@ -90,7 +90,7 @@ def read_file(path: Path, w0: PyTree, say: Callable[[str], object]) -> np.ndarra
         starts = _read_npy(path, len(names))
         columns = tuple(range(len(names)))
     else:
-        content = read_text(path)
+        content = read_text(path, can_check=True)
         _check_size(min(content.count("\n"), len(content) // (2 * len(names))), len(names))
         flat = [f"w_{index}" for index in range(len(names) + 1)]
         try:

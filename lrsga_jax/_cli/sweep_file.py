@@ -16,6 +16,7 @@ import numpy as np
 
 from lrsga_jax._cli.games import GAMES, as_game
 from lrsga_jax._cli.reading import (
+    UNKNOWN,
     MistakeError,
     as_table,
     at_key,
@@ -41,7 +42,10 @@ def load_sweep_file(path: Path, say: Callable[[str], object] = lambda text: None
     """`say` is told which column of a file of starts went to which coordinate."""
     source = read_text(path)
     try:
-        return _arguments(tomllib.loads(source), path.parent, say)
+        table = tomllib.loads(source)
+        if UNKNOWN in str(table):
+            raise ValueError(f"{path} has letters in an unknown code page. Save it in UTF-8.")
+        return _arguments(table, path.parent, say)
     except tomllib.TOMLDecodeError as error:
         raise ValueError(
             f'{path} is not valid TOML: {error}. Text needs "straight quotes", paths need / and not \\, '

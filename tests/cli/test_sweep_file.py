@@ -165,3 +165,13 @@ def test_a_python_file_is_read_as_python_reads_it(load, tmp_path):
     (tmp_path / "mine.py").write_bytes(source.encode("latin-1"))
     with pytest.raises(ValueError, match=r"mine.py, line 2.*save the file as UTF-8"):
         load(text)
+
+
+@pytest.mark.parametrize(("label", "encoding"), [("Юг", "cp1251"), ("Łódź", "cp1250"), ("Süd", "cp1252")])
+def test_a_label_in_a_code_page_is_refused_and_not_garbled(tmp_path, label, encoding):
+    source = f'game = "paper"\n[method]\n"{label}" = "sgd"\n[grid]\nlearning_rate = 0.1\n'
+    (tmp_path / "sweep.toml").write_bytes(source.encode())
+    assert label in load_sweep_file(tmp_path / "sweep.toml")["grid"]["optimizer"]
+    (tmp_path / "sweep.toml").write_bytes(source.encode(encoding))
+    with pytest.raises(ValueError, match="UTF-8"):
+        load_sweep_file(tmp_path / "sweep.toml")

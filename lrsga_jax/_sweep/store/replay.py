@@ -6,8 +6,8 @@ the nudges have moved that.
 
 The rule: the sweep is another one if a number is off in a single run where it is *sharp*, or in most of the runs in
 which it differs at all. A number is sharp if the nudges leave it half of its digits, and leave the run its length. One
-that is not, as at the end of a chaotic run, can be off by chance, but seldom is. The count of steps and what is tracked
-along them are never sharp: a run whose residual sinks into rounding, as is usual in float32, stops at a moment of luck.
+that is not, as at the end of a chaotic run, can be off by chance, but seldom is. The steps, the status and what is
+tracked are never sharp: a run whose residual sinks into rounding, as is usual in float32, stops at a moment of luck.
 """
 
 import dataclasses
@@ -27,6 +27,7 @@ _MOST_BYTES = 2**28  # of the sampled runs
 _MOST_WORK = 2**31  # bytes of a run × steps, which take a CPU some seconds
 _SLOW_SHARE = 1 / 32  # of the sampled steps, where their bytes say nothing of their time
 _NUDGES = 4, -16, 256, -256  # in roundings: what another compiler might do to a run, and more
+_OF_THE_STOP = "steps", "status"
 _MARGIN = 8  # times the effect of the nudges
 
 
@@ -37,7 +38,7 @@ def differences(job: Job, store: Store, has_slow_steps: bool) -> list[str]:
         return []
     with np.errstate(all="ignore"):
         names = _refuted(job, _sample(job, store, finished, has_slow_steps))
-    if set(names) & {"rate", "w", "steps"}:
+    if set(names) & {"rate", "w", *_OF_THE_STOP}:
         return ["the game, the method or the args function, which do not repeat the stored runs under these versions"]
     return [f"track or metrics, which gives other values of {name} for the stored runs" for name in names]
 
@@ -89,7 +90,7 @@ def _replayed(job: Job, stored: Results, nudge: int) -> Results:
 def _numbers(job: Job, results: Results) -> Results:
     """What is compared, with a row for each run."""
     rows = {name: values.reshape(len(values), -1).astype(float) for name, values in results.items()}
-    numbers = {name: rows[name] for name in ("w", "steps", *job.names_of("metrics"))}
+    numbers = {name: rows[name] for name in ("w", *_OF_THE_STOP, *job.names_of("metrics"))}
     # The rate stands for the first residual, which is as sharp in a chaotic run as in any other.
     numbers["rate"] = rows["residual"] / rows["rate"] ** rows["steps"]
     for name in job.names_of("track"):
@@ -125,7 +126,7 @@ def _refuted(job: Job, sample: Results) -> list[str]:
     def refutes(name: str) -> bool:
         is_off = gap[name] > floor[name] + _MARGIN * spread[name]
         is_sharp = (spread[name] <= half_digits[name]) & (spread["steps"] <= floor["steps"])
-        if name not in ("steps", *tracked) and (is_off & is_sharp).any():
+        if name not in (*_OF_THE_STOP, *tracked) and (is_off & is_sharp).any():
             return True
         # One or two runs are no majority, unless the sample is as small as that.
         return is_off.sum() > max((gap[name] > floor[name]).sum(), min(4, len(doubted))) / 2

@@ -4,9 +4,9 @@ import importlib as _importlib
 import typing as _typing
 
 from lrsga_jax import games
+from lrsga_jax._analysis.best_responses import best_responses
 from lrsga_jax._analysis.diagnose import Diagnosis, diagnose
 from lrsga_jax._analysis.equilibria import equilibria
-from lrsga_jax._analysis.replies import best_responses
 from lrsga_jax._common.provenance import VERSION as _VERSION
 from lrsga_jax._compare import compare
 from lrsga_jax._compare.tune import tune

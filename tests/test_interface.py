@@ -10,7 +10,7 @@ import pytest
 import typer
 
 import lrsga_jax as lrsga
-from lrsga_jax._analysis.replies import BestResponses
+from lrsga_jax._analysis.best_responses import BestResponses
 from lrsga_jax._cli import app
 from lrsga_jax._compare import Comparison
 from lrsga_jax._compare.tune import Tuning

@@ -5,12 +5,12 @@ import functools
 import jax
 import numpy as np
 
+from lrsga_jax._analysis.best_responses import replies_to
+from lrsga_jax._analysis.best_responses.gain import LOSS_ROUNDING
+from lrsga_jax._analysis.best_responses.problem import Deviations
 from lrsga_jax._analysis.diagnose import local_verdicts
 from lrsga_jax._analysis.flat import FlatProblem
 from lrsga_jax._analysis.region import variable_sizes
-from lrsga_jax._analysis.replies import replies_to
-from lrsga_jax._analysis.replies.problem import OwnProblem
-from lrsga_jax._analysis.replies.search import LOSS_ROUNDING
 from lrsga_jax._game.game import Game, has_losses, loss_of
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._jaxpr.program import NO_DERIVATIVE
@@ -64,7 +64,7 @@ class Judge:
             here, there = (float(self._loss(player, point.astype(self.players.dtype))) for point in (x, moved))
             if counts(player, here - there, LOSS_ROUNDING * self.players.epsilon * abs(here)):
                 return False
-        for player, reply in enumerate(replies_to(self._own_problem, x)):
+        for player, reply in enumerate(replies_to(self._deviations, x)):
             if counts(player, reply.gain, reply.rounding):
                 if self.problem.constraints is None:  # or it may not be feasible elsewhere
                     self._replies_that_paid.append((player, reply.x))
@@ -77,5 +77,5 @@ class Judge:
         return variable_sizes(self.problem)
 
     @functools.cached_property
-    def _own_problem(self) -> OwnProblem:
-        return OwnProblem(self.game, self.problem, self.sizes)
+    def _deviations(self) -> Deviations:
+        return Deviations(self.game, self.problem, self.sizes)

@@ -11,9 +11,9 @@ import numpy as np
 import typer
 
 from lrsga_jax import _solve
+from lrsga_jax._analysis.best_responses import best_responses
 from lrsga_jax._analysis.diagnose import Diagnosis, diagnose
 from lrsga_jax._analysis.equilibria import equilibria
-from lrsga_jax._analysis.replies import best_responses
 from lrsga_jax._cli.games import GameName, find_game
 from lrsga_jax._cli.output import say, show_table
 from lrsga_jax._cli.settings import Precision, use_precision

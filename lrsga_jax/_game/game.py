@@ -325,14 +325,6 @@ def loss_of(game: Game, player: jax.Array, w: PyTree) -> jax.Array:
     return own_loss(game._losses, player, w, *game.args)
 
 
-def losses_by_row(game: Game, w: PyTree) -> jax.Array | None:
-    """If one function gives them all for a bare array."""
-    players = Players.of(w)
-    if not (callable(game._losses) and players.are_rows):
-        return None
-    return jnp.asarray(game._losses(w, *game.args), players.dtype).reshape(players.count)
-
-
 def losses_of(game: Game, w: PyTree) -> PyTree:
     """For an optimizer that asks for all the losses."""
     if has_constraints(game):

@@ -6,7 +6,7 @@ import pytest
 from scipy.optimize import linprog, lsq_linear
 
 import lrsga_jax as lrsga
-from tests.analysis import kuhn
+from tests.analysis import kinks, kuhn
 from tests.reference import one_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:bounds is .lower, upper.")
@@ -151,6 +151,43 @@ def test_convex_losses_with_kinks():
         least = linprog(np.r_[np.zeros(8), 1], rows, limits, **program).fun
         gain = alone(lambda x: jnp.abs(table @ x - target).max(), start, **options)[1]
         assert gain == pytest.approx(np.abs(table @ start - target).max() - least, abs=1e-6)
+
+
+@pytest.mark.slow
+def test_a_small_gain_on_many_kinks_and_bounds():
+    random = np.random.default_rng(1)
+    table, target, slack = random.normal(size=(90, 45)), random.normal(size=90), np.eye(90)
+    rows = np.block([[table, -slack], [-table, -slack]])
+    least = linprog(np.r_[np.zeros(45), np.ones(90)], rows, np.r_[target, -target], bounds=(0, None))
+    start = least.x[:45] + random.uniform(0, 1e-3, 45)
+    gain = alone(lambda x: jnp.abs(table @ x - target).sum(), start, bounds=((0, None), None))[1]
+    assert gain == pytest.approx(np.abs(table @ start - target).sum() - least.fun, rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("kind", "size", "dtype"),
+    [
+        ("free", 1, np.float64),
+        ("box", 12, np.float32),
+        ("simplex", 12, np.float64),
+        ("ball", 3, np.float32),
+        ("linear", 50, np.float64),
+        ("curved", 12, np.float64),
+    ],
+)
+def test_planted_minima_on_kinks(kind, size, dtype):
+    with jax.enable_x64(dtype is np.float64):
+        found, true, terms = np.transpose([kinks.gains(kind, size, dtype, seed) for seed in range(15, 25)])
+    rounding = max(50 * np.finfo(dtype).eps, 1e-11) * terms
+    np.testing.assert_array_less(np.abs(found - true), 1e-6 * true + rounding)
+
+
+@pytest.mark.slow
+def test_an_undefined_constraint_of_another_player_does_no_harm():
+    limits = lambda w: w[0] - 3, lambda w: w[1] - jnp.sqrt(w[0])
+    game = lrsga.Game((lambda w: jnp.abs(w[0] + 2.345), lambda w: -w[1]), (1.0, 0.5), own_inequalities=limits)
+    np.testing.assert_allclose(lrsga.best_responses(game, game.w0).gains, [3.345, 0.5], rtol=1e-6)
 
 
 @pytest.mark.slow

@@ -78,4 +78,4 @@ class Judge:
 
     @functools.cached_property
     def _deviations(self) -> Deviations:
-        return Deviations(self.game, self.problem, self.sizes)
+        return Deviations(self.game, self.problem)

@@ -20,7 +20,6 @@ from lrsga_jax._analysis.best_responses.descent import Point
 from lrsga_jax._analysis.best_responses.gain import LOSS_ROUNDING, Reply, reply_among
 from lrsga_jax._analysis.best_responses.problem import Deviations, OwnProblem
 from lrsga_jax._analysis.best_responses.refinement import refined
-from lrsga_jax._analysis.region import variable_sizes
 from lrsga_jax._common.checks import is_traced
 from lrsga_jax._game.game import Game, check_game, has_losses
 from lrsga_jax._game.mesh import leaving_mesh, off_mesh
@@ -31,7 +30,7 @@ from lrsga_jax._game.problem import Problem
 _DESCENTS = 16  # from each kind of start
 _STEPS = 300  # of a descent, which with constraints are split over the rounds
 _PENALTY_ROUNDS = 7
-_SAME_PLACE = 1e-4  # of each variable's size
+_SAME_PLACE = 1e-4  # of each variable's unit
 _CANDIDATES = 200  # the most that a batch of points gives
 
 
@@ -78,8 +77,7 @@ def best_responses(game: Game, w: PyTree) -> BestResponses:
     game = off_mesh(game)
     w = checked_point(game, off_mesh(w), "w")
     players = Players.of(w)
-    problem = Problem.of(game, players.cast(game.w0))
-    deviations = Deviations(game, problem, variable_sizes(problem.unconstrained()))
+    deviations = Deviations(game, Problem.of(game, players.cast(game.w0)))
     replies = replies_to(deviations, np.asarray(players.flatten(w)))
     gains = np.array([reply.gain for reply in replies], players.dtype)
     point = players.unflatten(np.concatenate([reply.x for reply in replies]))
@@ -106,7 +104,8 @@ def replies_to(deviations: Deviations, w: np.ndarray) -> list[Reply]:
 def _check_constraints(problem: OwnProblem, allowed: np.ndarray) -> None:
     """w may miss a constraint by as much as the `allowed` moves change that."""
     missed = problem.seat.eased
-    if (constraints := problem.deviations.problem.constraints) is None or not missed.any():
+    constraints = problem.deviations.problem.constraints
+    if constraints is None or not missed.any():
         return
     changes = np.fmax.reduce([np.abs(other.seat.eased - missed) for other in problem.nudged(allowed)], initial=0)
     for index in problem.seat.constraints[~(np.abs(missed) <= changes)]:
@@ -118,18 +117,17 @@ def _best_reply(problem: OwnProblem) -> Reply:
     if not len(own):
         return Reply(own, 0.0, 0.0)
     if not np.isfinite(problem.here.loss):
-        name = problem.deviations.players.names[problem.player]
+        name = problem.deviations.players.names[problem.seat.player]
         raise ValueError(f"The loss of {name} is not finite at w, so there is no gain to measure.")
-    samples = problem.samples
     edges = problem.at(problem.region.edges)
     # Zero is where a player drops out, and where softmax logits are not saturated.
     special = problem.at(np.array([own, problem.deviations.start[problem.rows], 0 * own, own / 10]))
 
     def ranked(points: Point) -> Point:
         violations = np.abs(points.excess).max(1, initial=0)
-        return points.take(np.argsort(points.loss + 10 * problem.force * violations, kind="stable"))
+        return points.take(np.argsort(points.loss + 10 * problem.force * violations))
 
-    starts = [points.x[:_DESCENTS] for points in (special, ranked(edges), ranked(samples), samples)]
+    starts = [points.x[:_DESCENTS] for points in (special, ranked(edges), ranked(problem.samples), problem.samples)]
     ends = ranked(_descents(problem, np.unique(np.vstack(starts), axis=0)))
     if not np.ptp(ends.loss) <= LOSS_ROUNDING * problem.epsilon * abs(ends.loss[0]):
         # Again from around the best: nearer zero frees logits that saturated wrongly, and further out ends them.
@@ -137,22 +135,19 @@ def _best_reply(problem: OwnProblem) -> Reply:
         ends = ranked(Point(*map(np.concatenate, zip(ends, again, strict=True))))
 
     candidates = [problem.here]
-    for points in ends, special, edges, samples:
+    for points in ends, special, edges, problem.samples:
         feasible = points.take(~points.excess.any(1))
-        candidates += map(feasible.take, np.argsort(feasible.loss, kind="stable")[:_CANDIDATES])
+        candidates += map(feasible.take, np.argsort(feasible.loss)[:_CANDIDATES])
     return reply_among(problem, refined(problem, ends.take(0), candidates) + candidates)
 
 
 def _descents(problem: OwnProblem, starts: np.ndarray) -> Point:
     """The best points of descents, which honour the constraints roughly, by a penalty that grows."""
-    sizes = problem.region.sizes
-    if not len(problem.is_inequality):
-        return problem.descended(starts, _STEPS, sizes.max())
-    penalty = 10 * problem.force / sizes.max()
-    for _ in range(_PENALTY_ROUNDS):
-        ends = problem.descended(starts, _STEPS // _PENALTY_ROUNDS, sizes.max(), penalty)
+    size = problem.region.sizes.max()
+    rounds = _PENALTY_ROUNDS if len(problem.is_inequality) else 1
+    for penalty in 10 * problem.force / size * 4 ** np.arange(rounds):
+        ends = problem.descended(starts, _STEPS // rounds, size, penalty)
         # Descents that have met go on as one.
-        _, distinct = np.unique(np.round(ends.x / sizes / _SAME_PLACE), axis=0, return_index=True)
-        starts = ends.x[distinct]
-        penalty *= 4
-    return ends.take(distinct)
+        ends = ends.take(np.unique(np.round(ends.x / problem.units / _SAME_PLACE), axis=0, return_index=True)[1])
+        starts = ends.x
+    return ends

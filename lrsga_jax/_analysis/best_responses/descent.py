@@ -60,9 +60,11 @@ def descend(
         return _after(now, at(now.x - now.push * size * direction), size)
 
     zero = jnp.zeros_like(size)
-    flat = jnp.zeros_like(start)
-    unknown = Point(start, zero, zero, flat, jnp.zeros(constraints, start.dtype))
-    first = _Descent(jnp.int32(-1), start, flat, jnp.full(_MEMORY, zero), zero, zero + 1, jnp.array(False), unknown)
+    # The first step has no length, so it evaluates the start, which then replaces this point.
+    unknown = Point(start, zero, zero, start, jnp.zeros(constraints, start.dtype))
+    first = _Descent(
+        jnp.int32(-1), start, jnp.zeros_like(start), jnp.full(_MEMORY, zero), zero, zero + 1, jnp.array(False), unknown
+    )
     return jax.lax.while_loop(lambda now: (now.steps < steps) & ~now.has_rested, step, first).best
 
 

@@ -31,13 +31,13 @@ class Reply(NamedTuple):
 
 
 def reply_among(problem: OwnProblem, candidates: list[Point]) -> Reply:
-    """The candidates are feasible, with the likely minima first."""
+    """The candidates are feasible and include w itself. The likely minima come first."""
     here = problem.here
     size = problem.region.sizes.max()
     stake = abs(here.loss) + size * problem.force
 
     def lowest(points: list[Point]) -> Point:
-        ranked = sorted([*points, here], key=lambda point: point.loss)
+        ranked = sorted(points, key=lambda point: point.loss)
         return next(one for one in ranked if here.loss - one.loss <= _DOUBTFUL * stake or _is_approached(problem, one))
 
     best = lowest(candidates)

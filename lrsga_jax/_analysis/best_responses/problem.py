@@ -9,7 +9,6 @@ A player's constraints are the shared ones and their own. Each is eased by as mu
 the answer of a solver is always feasible.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -19,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lrsga_jax._analysis.best_responses.descent import Point, descend
-from lrsga_jax._analysis.region import Region
+from lrsga_jax._analysis.region import Region, variable_sizes
 from lrsga_jax._common.linear import select
 from lrsga_jax._game.constraints import SHARED
 from lrsga_jax._game.game import Game, constraint_values, loss_of, own_constraints, project
@@ -27,7 +26,7 @@ from lrsga_jax._game.linearization import LARGEST_DENSE
 from lrsga_jax._game.players import InOrder, PyTree
 from lrsga_jax._game.problem import Problem, free_numbers
 from lrsga_jax._jaxpr.batches import Batched
-from lrsga_jax._jaxpr.cache import Compiled
+from lrsga_jax._jaxpr.cache import Compiled, Static
 from lrsga_jax._jaxpr.program import Program
 from lrsga_jax._jaxpr.stop_gradient import without_stop_gradient
 from lrsga_jax._solve import solve
@@ -52,13 +51,13 @@ class _Seat(NamedTuple):
 
 
 class Deviations:
-    """What all players' own problems share. `sizes` holds a typical size of each variable of the game."""
+    """What all players' own problems share."""
 
-    def __init__(self, game: Game, problem: Problem, sizes: np.ndarray) -> None:
+    def __init__(self, game: Game, problem: Problem) -> None:
         self.game = game
         self.problem = problem
         self.players = problem.choosers
-        self.sizes = sizes[: self.players.dimension]
+        self.sizes = variable_sizes(problem.unconstrained())
         self.start = np.asarray(self.players.flatten(game.w0), float)
         constraints = problem.constraints
         owners = np.zeros(0) if constraints is None else constraints.owners
@@ -109,7 +108,7 @@ class Deviations:
         loss = loss_of(self.game, seat.player, w)
         if self.problem.scales is None:
             return loss, x[:0]
-        parts = [constraint_values(self.game, w)]
+        parts: list[PyTree] = [constraint_values(self.game, w)]
         for owned in filter(None, own_constraints(self.game)):
             entries = owned.entries(w)
             if isinstance(entries, InOrder):
@@ -123,15 +122,13 @@ class Deviations:
         return loss, values.astype(x.dtype) - seat.eased
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class _OwnGame:
+class _OwnGame(NamedTuple):
     """Its methods are for compiled code, and take a padded x."""
 
     evaluate: Program  # the seat and x -> the loss and the constraints' values
     project: Program
     seat: _Seat
-    is_box: bool = dataclasses.field(metadata={"static": True})  # the set of every player
+    is_box: Static[bool]  # the set of every player
 
     def _values(self, x: jax.Array) -> jax.Array:
         return self.evaluate(self.seat, x)[1]
@@ -146,7 +143,7 @@ class _OwnGame:
 
         def at(x: jax.Array) -> Point:
             # From far away, a projection that subtracts may miss its set by a lot. A second one mends that.
-            x = jax.lax.fori_loop(0, 1 if self.is_box else 2, lambda _, x: self.project(self.seat, x), x)
+            x = jax.lax.fori_loop(0, 1 if self.is_box.value else 2, lambda _, x: self.project(self.seat, x), x)
             (merit, (loss, excess)), slope = jax.value_and_grad(penalised, has_aux=True)(x)
             loss, merit = (jnp.where(jnp.isnan(one) | ~jnp.isfinite(x).all(), jnp.inf, one) for one in (loss, merit))
             return Point(x, loss, merit, slope, excess)
@@ -166,8 +163,8 @@ class _OwnGame:
         game = Game(
             (lambda w: self.evaluate(self.seat, w[0])[0],),
             (x,),
-            bounds=[(onto_set(jnp.full_like(x, end)),) for end in (-np.inf, np.inf)] if self.is_box else None,
-            projections=None if self.is_box else (onto_set,),
+            bounds=[(onto_set(jnp.full_like(x, end)),) for end in (-np.inf, np.inf)] if self.is_box.value else None,
+            projections=None if self.is_box.value else (onto_set,),
             inequalities=chosen(inequalities),
             equalities=chosen(equalities),
         )
@@ -180,7 +177,6 @@ class OwnProblem:
 
     def __init__(self, deviations: Deviations, player: int, w: np.ndarray) -> None:
         self.deviations = deviations
-        self.player = player
         self.w = w
         self.rows = deviations.players.slices[player]  # of the player's variables in w
         self.epsilon = deviations.players.epsilon
@@ -194,12 +190,11 @@ class OwnProblem:
     @property
     def _game(self) -> _OwnGame:
         shared = self.deviations
-        return _OwnGame(shared.evaluate, shared.project, self.seat, not shared.problem.is_mixed.any())
+        return _OwnGame(shared.evaluate, shared.project, self.seat, Static(not shared.problem.is_mixed.any()))
 
     @functools.cached_property
     def region(self) -> Region:
-        typical = self.deviations.sizes[self.rows]
-        return Region.of(lambda x: self.at(x).x, self.here.x, typical, self.epsilon)
+        return Region.of(lambda x: self.at(x).x, self.here.x, self.deviations.sizes[self.rows], self.epsilon)
 
     @functools.cached_property
     def samples(self) -> Point:
@@ -236,7 +231,7 @@ class OwnProblem:
     def descended(self, x: np.ndarray, steps: int = 0, size: float = 1.0, penalty: float = 0.0) -> Point:
         """The best point of a descent from each row. The `penalty` weighs the squares of the constraints' excess."""
         each = functools.partial(np.full, len(x))
-        rows = self._padded(x), each(np.int32(steps)), each(size), each(penalty)
+        rows = self._padded(x), each(steps), each(size), each(penalty)
         found = Batched(_OwnGame.descended, self.seat.w.dtype)(self._game, rows, one_a_call=steps > 0)
         return found._replace(x=found.x[:, : x.shape[1]], slope=found.slope[:, : x.shape[1]])
 
@@ -244,12 +239,10 @@ class OwnProblem:
         """The same problem at a few points around w, with each variable moved by about its length."""
         for move in lengths * np.random.RandomState(0).randn(4, len(lengths)):
             for w in self.w + move, self.w - move:
-                yield OwnProblem(self.deviations, self.player, w)
+                yield OwnProblem(self.deviations, self.seat.player, w)
 
     def normals(self, x: np.ndarray) -> np.ndarray:
         """The gradients of the constraints, as rows. An entry that is not finite counts as zero."""
-        if not len(self.is_inequality):
-            return np.zeros((0, len(x)))
         rows = np.asarray(Compiled(_OwnGame.normals).hasty()(self._game, self._padded(x)), float)
         return np.nan_to_num(rows[:, : len(x)], posinf=0, neginf=0)
 
@@ -270,11 +263,11 @@ class OwnProblem:
         matters = np.any([self.normals(x) for x in starts], (0, 2))
         for kind in map(np.flatnonzero, (self.is_inequality, ~self.is_inequality)):
             count = max(_FEW_CONSTRAINTS, 1 << int(matters[kind].sum() - 1).bit_length())
-            chosen.append(np.sort(kind[np.argsort(~matters[kind], kind="stable")[:count]]))
+            chosen.append(kind[np.argsort(~matters[kind])[:count]])
         width = len(self.seat.is_own)
         compiled = Compiled(_OwnGame.solved).hasty(has_brief_steps(width + sum(map(len, chosen)), self._game.evaluate))
         solved = compiled if width <= _LARGEST_IN_ONE_CALL else _OwnGame.solved
-        ends = (solved(self._game, jnp.asarray(self._padded(x)), *chosen) for x in starts)
+        ends = (solved(self._game, self._padded(x), *chosen) for x in starts)
         return [self.at(np.asarray(end)[: len(self.here.x)]) for end in ends]
 
     def _padded(self, x: np.ndarray) -> np.ndarray:

@@ -19,15 +19,15 @@ from lrsga_jax._analysis.best_responses.descent import Point
 from lrsga_jax._analysis.best_responses.problem import OwnProblem
 
 _LARGEST_KINKED = 200  # variables, since a round of the level method costs their cube
-_ROUNDS = 100  # of the level method at most, for each variable and five more
-_PLANES = 4  # that it keeps, likewise
+_PLANES = 4  # that the level method keeps for each variable, and for five more
+_ROUNDS = 25  # at most, for each of those planes
 _AIM = 1e-7  # the share of the gain that may be left
 _RESTORING_STEPS = 8
 
 
 def refined(problem: OwnProblem, leader: Point, known: list[Point]) -> list[Point]:
     """Feasible points that may beat those that are `known`. `leader` is the most promising end of a descent."""
-    if _is_cornered(problem, leader):
+    if not len(leader.excess) and _is_cornered(problem, leader):
         return []
     found = [point for end in (*problem.solved(leader.x, problem.here.x), leader) for point in restored(problem, end)]
     if len(leader.x) > _LARGEST_KINKED:
@@ -38,12 +38,10 @@ def refined(problem: OwnProblem, leader: Point, known: list[Point]) -> list[Poin
 
 def _is_cornered(problem: OwnProblem, point: Point) -> bool:
     """Whether the player's set cancels a long push down the slope, as at the best action of a table."""
-    if len(point.excess):
-        return False
     size = problem.region.sizes.max()
     push = np.sign(point.slope) if problem.is_box else point.slope / (np.abs(point.slope).max() or 1.0)
     # A clip is exact. Actions that tie, as in a mixed equilibrium, do so only to rounding.
-    rounding = problem.epsilon * (4 * np.abs(point.x) if problem.is_box else 64 * size)
+    rounding = 0 if problem.is_box else 64 * problem.epsilon * size
     return bool((np.abs(problem.at(point.x - size * push).x - point.x) <= rounding).all())
 
 
@@ -81,9 +79,10 @@ def _crossed_faces(problem: OwnProblem, x: np.ndarray, projected: np.ndarray) ->
         return np.diag(np.sign(move))[np.abs(move) > problem.epsilon * np.abs(x)], projected
     # The direction of a short move is mostly rounding, so project once more from further out.
     size = problem.region.sizes.max()
-    far = projected + size * move / (np.abs(move).max() or 1.0)
+    far = projected + size * move / np.abs(move).max()
     foot = problem.at(far).x
     normals = (far - foot)[None] / size
+    # If that point is hardly outside, or x was not moved at all, no face was crossed.
     return normals[np.abs(normals).max(1) > 0.5], foot
 
 
@@ -94,15 +93,16 @@ def _by_levels(problem: OwnProblem, best: Point) -> Point:
     planes = np.zeros((0, len(sizes) + 2))
     x = best.x
     depth = 0.0
-    for _ in range(_ROUNDS * (len(sizes) + 5)):
+    kept = _PLANES * (len(sizes) + 5)
+    for _ in range(_ROUNDS * kept):
         point = problem.at(x)
         if not np.isfinite([point.loss, *point.slope, *point.excess]).all():
             # Go back halfway. The slope of a norm is undefined at its very kink, so step a little inwards too.
             x = (x + best.x) / 2 + 16 * problem.epsilon * (problem.samples.x.mean(0) - x)
             continue
         planes = np.vstack([planes, _planes_at(problem, x, point)])
-        stake = np.linalg.norm(point.slope * sizes)
-        depth = depth or stake / 100
+        stake = np.linalg.norm(point.slope * sizes)  # the most that a step of one size can gain
+        depth = depth or stake
         if point.loss < best.loss:
             # If the level was all but reached, there may be much more to gain.
             better = min([best, *restored(problem, point)], key=lambda point: point.loss)
@@ -121,7 +121,8 @@ def _by_levels(problem: OwnProblem, best: Point) -> Point:
             depth /= 2
         else:
             break
-        planes = planes[np.argsort(is_used[: len(planes)], kind="stable")[-_PLANES * (len(sizes) + 5) :]]
+        # Forget the planes that have been idle the longest.
+        planes = planes[np.argsort(is_used[: len(planes)], kind="stable")[-kept:]]
     return best
 
 

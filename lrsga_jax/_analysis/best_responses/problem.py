@@ -153,7 +153,7 @@ class _OwnGame(NamedTuple):
     def normals(self, x: jax.Array) -> jax.Array:
         return jax.jacrev(self._values)(x)
 
-    def solved(self, x: jax.Array, inequalities: np.ndarray, equalities: np.ndarray) -> jax.Array:
+    def solved(self, x: Any, inequalities: np.ndarray, equalities: np.ndarray) -> jax.Array:
         """Where `solve` leads from x under the constraints with these indices."""
 
         def chosen(indices: np.ndarray) -> Callable[[PyTree], jax.Array] | None:

@@ -101,7 +101,7 @@ def _by_levels(problem: OwnProblem, best: Point) -> Point:
             x = (x + best.x) / 2 + 16 * problem.epsilon * (problem.samples.x.mean(0) - x)
             continue
         planes = np.vstack([planes, _planes_at(problem, x, point)])
-        stake = np.linalg.norm(point.slope * sizes)  # the most that a step of one size can gain
+        stake = float(np.linalg.norm(point.slope * sizes))  # the most that a step of one size can gain
         depth = depth or stake
         if point.loss < best.loss:
             # If the level was all but reached, there may be much more to gain.

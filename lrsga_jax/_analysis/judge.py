@@ -1,4 +1,9 @@
-"""Is this stationary point Nash, and are these two points the same? Each caller brings its own thresholds."""
+"""Is this stationary point Nash, and are these two points the same?
+
+`equilibria`, `tune` and `compare` each meet many points of one game, and ask these questions with their own thresholds.
+There are two tests for Nash. The local one is that of `diagnose`: it is cheap, and may be undecided. The global one is
+that of `best_responses`: it searches each player's whole set, and needs losses.
+"""
 
 import functools
 
@@ -8,48 +13,42 @@ import numpy as np
 from lrsga_jax._analysis.best_responses import replies_to
 from lrsga_jax._analysis.best_responses.gain import LOSS_ROUNDING
 from lrsga_jax._analysis.best_responses.problem import Deviations
-from lrsga_jax._analysis.diagnose import local_verdicts
-from lrsga_jax._analysis.flat import FlatProblem
+from lrsga_jax._analysis.diagnose import examine
+from lrsga_jax._analysis.flat import FlatProblem, Rows, Vector
 from lrsga_jax._analysis.region import variable_sizes
 from lrsga_jax._game.game import Game, has_losses, loss_of
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._jaxpr.program import NO_DERIVATIVE
 
 
-def distances(points: np.ndarray, point: np.ndarray, sizes: np.ndarray | float) -> np.ndarray:
+def distances(points: Rows, point: Vector, sizes: Vector | float) -> np.ndarray:
     """The largest difference in one variable, as a share of its value or of its typical size if that is larger."""
-    return (np.abs(points - point) / np.maximum(np.abs(point), sizes)).max(-1)
+    return (abs(points - point) / np.maximum(abs(point), sizes)).max(-1)
 
 
 class Judge:
     """For many points of one game, in flat coordinates and without multipliers. An answer of `None` is undecided."""
 
     def __init__(self, game: Game) -> None:
-        self.game, self.problem = game, Problem.of(game)
-        self.players, self.flat = self.problem.choosers, FlatProblem(self.problem.unconstrained())
+        self.game = game
+        self.problem = Problem.of(game)
+        self.players = self.problem.choosers
+        self._flat = FlatProblem(self.problem.unconstrained())
         self._loss = jax.jit(lambda player, x: loss_of(game, player, self.players.unflatten(x)))
-        self._replies_that_paid: list[tuple[int, np.ndarray]] = []
+        self._replies_that_paid: list[tuple[int, Vector]] = []  # each a player, and their strategy
 
-    def is_local_nash(self, x: np.ndarray) -> bool | None:
-        """By the derivatives at x, as in `diagnose`."""
+    def is_local_nash(self, x: Vector, assume_stationary: bool = False) -> bool | None:
+        """By the derivatives at x. `assume_stationary` is for a point that a loose tol may have left short of that."""
         try:
-            found = local_verdicts(self.game, self.flat, self.players.unflatten(x))
+            _, found = examine(self.game, self._flat, self.players.unflatten(x), assume_stationary)
         except NO_DERIVATIVE:
             return None
-        is_variational_inequality = self.players.count == 1 and not has_losses(self.game)
-        return (found.stationary if is_variational_inequality else found.nash).answer
+        # One player without a loss is a variational inequality, which every stationary point solves.
+        if self.players.count == 1 and not has_losses(self.game) and not assume_stationary:
+            return found.stationary.answer
+        return found.nash.answer
 
-    def curves_down(self, x: np.ndarray) -> bool:
-        """The second-order half of that test, for a point that a loose tol may have left short of stationary."""
-        try:
-            return (
-                local_verdicts(self.game, self.flat, self.players.unflatten(x), assume_stationary=True).nash.answer
-                is False
-            )
-        except NO_DERIVATIVE:
-            return False
-
-    def is_nash(self, x: np.ndarray, negligible: np.ndarray) -> bool | None:
+    def is_nash(self, x: Vector, negligible: Vector) -> bool | None:
         """By a search for best replies. A player's gain counts above the sum of their variables' `negligible` ones."""
         if not has_losses(self.game):
             return None
@@ -72,7 +71,7 @@ class Judge:
         return True
 
     @functools.cached_property
-    def sizes(self) -> np.ndarray:
+    def sizes(self) -> Vector:
         """Of the variables, and then of any multipliers."""
         return variable_sizes(self.problem)
 

@@ -1,119 +1,112 @@
-"""Where to start a search in a set that is known only through its projection."""
+"""Where to search: how large a game's variables are, and how far its sets reach.
 
-import functools
+A search from random starts must not depend on the user's units, and the start w0 may say nothing of them, as when it is
+zero. So `variable_sizes` asks F, by moving each variable along a ladder of lengths. A set is known only through its
+projection, so `Region` projects far points to see where it ends. It then draws starts of every scale.
+"""
+
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
-from lrsga_jax._analysis.flat import projection_and_gradient
+from lrsga_jax._analysis.flat import FlatProblem, Rows, Vector
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._jaxpr.batches import Batched
 
-Rows = Callable[[np.ndarray], np.ndarray]  # works on each row
-
-Evaluate = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # rows of points -> their projections, and F there
-
-_RUNG, _RUNGS = 3.0, 28  # the moves that look for a variable's size span 13 decades to either side
+_LADDER = 3.0 ** np.arange(-28, 29)  # moves, in units of the start; they span 13 decades to either side
 _LARGEST_LADDER = 500  # variables, past which their starts have to tell
-_BENT = 0.3  # the change of a slope from one rung to the next
+_BENT = 0.3  # the relative change of a slope from one rung to the next
 _FAINT_BEND = 1e3  # a bend further off than this many of the other sizes is no guide
-_MOST_AXES = 64
-_FAR = 1e6
+_MOST_AXES = 64  # past this many variables, random directions stand in for the axes
+_FAR = 1e6  # sizes of a variable
 
 
-class Region(NamedTuple):
-    centre: np.ndarray
-    lower: np.ndarray  # infinite where the set has no end
-    upper: np.ndarray
-    edges: np.ndarray  # rows of points that are extreme in the set
-    typical: np.ndarray  # the size of each variable in the game as a whole
-    widest: float  # how many times its size an unbounded variable is moved
-
-    @classmethod
-    def of(cls, project: Rows, centre: np.ndarray, typical: np.ndarray, epsilon: float) -> "Region":
-        size, random = len(centre), np.random.RandomState(0)
-        axes = np.eye(size) if size <= _MOST_AXES else random.choice([-1.0, 1.0], (_MOST_AXES, size))
-        directions = np.concatenate([axes, np.ones((1, size))])
-        # Further out, rounding spoils projections that subtract, such as that onto a simplex.
-        reach = min(_FAR, 0.01 / epsilon) * np.maximum(typical, np.abs(centre))
-        ends = project(project(centre + reach * np.concatenate([directions, -directions])))
-        ends = np.where(np.isfinite(ends), ends, centre)
-        is_open = np.abs(ends - centre) > reach / (10 * size)
-        lower, upper = (
-            np.where((is_open & (sign * (ends - centre) > 0)).any(0), sign * np.inf, sign * (sign * ends).max(0))
-            for sign in (-1, 1)
-        )
-        return cls(
-            centre, lower, upper, project(np.where(is_open, centre, ends)), typical, min(1e3, 0.03 / epsilon**0.5)
-        )
-
-    @property
-    def sizes(self) -> np.ndarray:
-        """A typical magnitude of each variable."""
-        typical = np.maximum(np.abs(self.centre), self.typical)
-        return np.where(self.upper > self.lower, np.minimum(self.upper - self.lower, typical), typical)
-
-    def draw(self, count: int, random: np.random.RandomState) -> np.ndarray:
-        """Points of every scale in and around the set, so that their projections reach its faces too."""
-        shape, width = (count, len(self.centre)), self.upper - self.lower
-
-        def scales(least: float, most: float) -> np.ndarray:
-            return np.exp(random.uniform(np.log(least), np.log(most), (count, 1)))
-
-        is_bounded = np.isfinite(width)
-        low, width = np.where(is_bounded, self.lower, 0), np.where(is_bounded, width, 0)
-        across = low + width * (0.5 + np.minimum(scales(0.1, 4), 2) * random.uniform(-0.5, 0.5, shape))
-        end = np.where(np.isfinite(self.lower), self.lower, np.where(np.isfinite(self.upper), self.upper, 0))
-        anchor = np.where(random.rand(count, 1) < 0.6, self.centre, end)
-        spread = np.where(random.rand(count, 1) < 0.6, scales(0.1, 10), scales(1e-3, self.widest))
-        # Some draws also try plain numbers, in case the start gives a wrong idea of the sizes.
-        sizes = np.where(random.rand(count, 1) < 0.6, self.sizes, np.maximum(self.sizes, 1))
-        around = anchor + spread * sizes * random.standard_normal(shape)
-        return np.where(
-            is_bounded & (random.rand(count, 1) < (0.8 if (width < 100 * self.sizes).all() else 0.5)), across, around
-        )
-
-
-def variable_sizes(problem: Problem) -> np.ndarray:
+def variable_sizes(problem: Problem) -> Vector:
     """A typical size of each variable, which scales as the user's units do, also for one that starts at zero.
 
     It is the larger of its start, and of how far it must move from there for F to bend or else to change by its own
-    size.
+    size. Where nothing tells, it is the largest among its player's.
     """
-    players = problem.players
-    start = np.asarray(players.flatten(problem.join(problem.w0)), float)
-    evaluate = functools.partial(Batched(projection_and_gradient, players.dtype), jax.device_put(problem))
-    sizes = sizes_by_ladder(evaluate, start, _LARGEST_LADDER)
-    for rows in players.slices:
-        largest = sizes[rows].max(initial=0) or 1.0
-        sizes[rows] = np.where(problem.is_mixed[rows] | (sizes[rows] == 0), largest, sizes[rows])
-    return sizes
+    flat = FlatProblem(problem)
+    (start,), (gradient,) = flat.evaluate(flat.w0[None])
+    sizes = abs(start)
+    if len(start) <= _LARGEST_LADDER:
+        sizes = np.array([_size_by_ladder(flat, start, gradient, j) for j in range(len(start))])
+    for rows in problem.players.slices:
+        own = sizes[rows]
+        own[own == 0] = own.max(initial=0) or 1.0
+    return flat.pooled(sizes)
 
 
-def sizes_by_ladder(evaluate: Evaluate, start: np.ndarray, most: int) -> np.ndarray:
-    """Zero where nothing tells. Of more than the `most` variables, only the start is looked at."""
-    (start,), (gradient,) = evaluate(start[None])
-    sizes = np.abs(start)
-    for j in range(len(start) if len(start) <= most else 0):
-        rungs = (sizes[j] or 1.0) * _RUNG ** np.arange(-_RUNGS, _RUNGS + 1)
-        with np.errstate(all="ignore"):
-            axis = np.arange(len(start)) == j
-            sides = [evaluate(start + np.outer(sign * rungs, axis)) for sign in (1, -1)]
-            bend, reach = np.min(
-                [_lengths_along(points[:, j] - start[j], values - gradient, gradient) for points, values in sides], 0
-            )
-        known = max(sizes[j], reach if rungs[0] < reach < np.inf else 0)  # a shorter one was not seen
-        sizes[j] = known if bend == np.inf else max(sizes[j], min(bend, _FAINT_BEND * known or np.inf))
-    return sizes
+@np.errstate(all="ignore")
+def _size_by_ladder(flat: FlatProblem, start: Vector, gradient: Vector, j: int) -> float:
+    """Of variable j, or zero if nothing tells. `gradient` is F at the start."""
+    rungs = (abs(start[j]) or 1.0) * _LADDER
+    bend = np.inf  # the least move at which a straight row of F bends
+    reach = np.inf  # the least move at which one changes by its own size
+    for sign in 1, -1:
+        points, gradients = flat.evaluate(start + np.outer(sign * rungs, np.arange(len(start)) == j))
+        moves = points[:, j] - start[j]
+        slopes = (gradients - gradient) / moves[:, None]
+        is_straight = abs(np.diff(slopes, axis=0)) < _BENT * abs(slopes[1:])
+        is_straight[1:] &= is_straight[:-1]  # twice in a row, which rounding hardly is
+        has_bent = (np.cumsum(is_straight, 0) > 1) & ~is_straight
+        bend = abs(moves[1:])[has_bent.any(1)].min(initial=bend)
+        reach = abs(gradient / slopes[:-1])[is_straight & (gradient != 0)].min(initial=reach)
+    known = max(abs(start[j]), reach if rungs[0] < reach < np.inf else 0)  # a shorter one was not seen
+    return known if bend == np.inf else max(abs(start[j]), min(bend, _FAINT_BEND * known or np.inf))
 
 
-def _lengths_along(moves: np.ndarray, changes: np.ndarray, gradient: np.ndarray) -> tuple[float, float]:
-    """The least move at which a straight row of F bends, and the least at which one changes by its own size."""
-    slopes = changes / moves[:, None]
-    is_straight = np.abs(np.diff(slopes, axis=0)) < _BENT * np.abs(slopes[1:])
-    is_straight[1:] &= is_straight[:-1].copy()  # twice in a row, which rounding hardly is
-    bends = (np.cumsum(is_straight, 0) > 1) & ~is_straight
-    reaches = np.abs(gradient / slopes[:-1])[is_straight & (gradient != 0)]
-    return np.abs(moves[1:])[bends.any(1)].min(initial=np.inf), reaches.min(initial=np.inf)
+class Region(NamedTuple):
+    """A set, as far as its projection shows it."""
+
+    centre: Vector  # a point of the set
+    lower: Vector  # with `upper`, the box around the set, which is infinite where the set has no end
+    upper: Vector
+    edges: Rows  # points that are extreme in the set
+    sizes: Vector  # a typical magnitude of each variable
+    widest: float  # how many times its size an unbounded variable is moved
+
+    @classmethod
+    def of(cls, project: Callable[[Rows], Rows], centre: Vector, typical: Vector, epsilon: float) -> "Region":
+        """`typical` holds the size of each variable in the game as a whole."""
+        count = len(centre)
+        sizes = np.maximum(typical, abs(centre))
+        axes = np.eye(count) if count <= _MOST_AXES else np.random.RandomState(0).choice([-1, 1], (_MOST_AXES, count))
+        directions = np.vstack([axes, np.ones(count)])
+        # Further out, rounding spoils projections that subtract, such as that onto a simplex.
+        reach = min(_FAR, 0.01 / epsilon) * sizes
+        ends = project(project(centre + reach * np.vstack([directions, -directions])))
+        ends = np.where(np.isfinite(ends), ends, centre)
+        is_open = abs(ends - centre) > reach / (10 * count)
+        limits = np.where(is_open, np.copysign(np.inf, ends - centre), ends)
+        lower = limits.min(0)
+        upper = limits.max(0)
+        sizes = np.where(upper > lower, np.minimum(upper - lower, sizes), sizes)
+        edges = project(np.where(is_open, centre, ends))
+        return cls(centre, lower, upper, edges, sizes, widest=min(1e3, 0.03 / epsilon**0.5))
+
+    def draw(self, count: int, random: np.random.RandomState) -> Rows:
+        """Points of every scale in and around the set, so that their projections reach its faces too."""
+        shape = count, len(self.centre)
+
+        def scales(least: float, most: float) -> Rows:
+            return np.exp(random.uniform(np.log(least), np.log(most), (count, 1)))
+
+        def mostly(usual: np.ndarray, other: np.ndarray, share: float = 0.6) -> Rows:
+            return np.where(random.rand(count, 1) < share, usual, other)
+
+        # Points around the middle of the box, some of which overshoot it.
+        is_bounded = np.isfinite(self.upper - self.lower)
+        width = np.where(is_bounded, self.upper - self.lower, 0)
+        end = np.where(np.isfinite(self.lower), self.lower, np.nan_to_num(self.upper, posinf=0))
+        across = end + width * (0.5 + np.minimum(scales(0.1, 4), 2) * random.uniform(-0.5, 0.5, shape))
+
+        # Points around the centre or an end. Some use plain numbers, in case the start gives a wrong idea of the sizes.
+        anchor = mostly(self.centre, end)
+        is_near = random.rand(count, 1) < 0.6
+        spread = np.where(is_near, scales(0.1, 10), scales(1e-3, self.widest))
+        around = anchor + spread * mostly(self.sizes, np.maximum(self.sizes, 1)) * random.standard_normal(shape)
+
+        is_snug = (width < 100 * self.sizes).all()
+        return np.where(is_bounded, mostly(across, around, 0.8 if is_snug else 0.5), around)

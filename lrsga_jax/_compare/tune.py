@@ -258,7 +258,8 @@ class _Search:
             return "a plateau where the losses are flat"
         if len(self.verdicts) == 32:  # a continuum of equilibria gives every run its own end
             return ""
-        doubt = _NOT_NASH if self.judge.curves_down(x[: self.judge.players.dimension]) else ""
+        is_nash = self.judge.is_local_nash(x[: self.judge.players.dimension], assume_stationary=True)
+        doubt = _NOT_NASH if is_nash is False else ""
         self.verdicts.append((x, doubt))
         return doubt
 

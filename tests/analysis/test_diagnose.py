@@ -1,3 +1,6 @@
+import copy
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -193,6 +196,30 @@ def test_a_game_too_large_for_its_jacobian():
     diagnosis = lrsga.diagnose(game, game.w0, learning_rate=0.1, tau=0.0)
     assert answers(diagnosis) == (True, True, True)
     assert diagnosis.spectral_radius == pytest.approx(abs(1 - 0.1 * (1 + 2j)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("tie", [-1.0, 1.0])
+def test_a_large_game_is_judged_along_its_simplices_and_its_constraints(tie, monkeypatch):
+    """The first loss curves down along (1, −1, 0) alone, and the equality bars that way only if `tie` is −1."""
+    monkeypatch.setattr(flat, "LARGEST_DENSE", 0)
+    centre = jnp.full((2, 3), 1 / 3)
+    game = lrsga.Game(
+        lambda w, _: ((w - centre) ** 2).sum(1) - jnp.array([1, 0]) * (w[:, 0] - w[:, 1]) ** 2,
+        centre,
+        projections=optax.projections.projection_simplex,
+        equalities=lambda w, tie: w[0, 0] + tie * w[0, 1] - (1 + tie) / 3,
+        args=jnp.array(tie),
+    )
+    assert lrsga.diagnose(game, centre).is_local_nash is (tie < 0)
+
+
+def test_a_copy_keeps_the_frozen_map_and_a_pickle_only_the_answers():
+    diagnosis = lrsga.diagnose(linear([[1, 0], [0, 2]]), jnp.zeros(2))
+    for copied in copy.copy(diagnosis), copy.deepcopy(diagnosis):
+        assert copied._frozen_map(0.1, 0.0) == pytest.approx((0.9, 0.9, 0))
+    restored = pickle.loads(pickle.dumps(diagnosis))
+    assert restored == diagnosis and str(restored) == str(diagnosis)
 
 
 def test_bad_arguments():

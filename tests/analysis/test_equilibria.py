@@ -5,6 +5,7 @@ import nashpy
 import numpy as np
 import optax
 import pytest
+import scipy.optimize
 
 import lrsga_jax as lrsga
 from tests.reference import flat
@@ -54,6 +55,27 @@ def test_a_continuum_gives_a_few_and_says_so(x64_off):
     assert 2 <= len(found) <= 10 and sum("continuum" in solution.message for solution in found) >= 2
     for solution in found:
         assert nash_conv(rows, columns, *solution.w) < 1e-5 and lrsga.diagnose(game, solution.w).is_local_nash
+
+
+@pytest.mark.slow
+def test_a_continuum_along_which_an_unused_action_ties_gives_only_a_few():
+    rows = np.array([[-1, 0, 0], [0, 1, 1], [-3, -2, 0]])
+    columns = np.array([[0, 0, 0], [2, -1, 0], [2, 1, 1]])
+    found = lrsga.equilibria(lrsga.games.matrix_game(rows, columns))
+    assert len(found) <= 10 and sum("continuum" in solution.message for solution in found) == 6
+    assert all(nash_conv(rows, columns, *solution.w) < 1e-8 for solution in found)
+
+
+@pytest.mark.slow
+def test_two_players_on_simplices_need_not_have_a_table():
+    """With entropy, each mix is the softmax of its payoffs, and F is infinite at the corners."""
+
+    def losses(w):
+        return -4 * w[0] @ w[1] + (w * jnp.log(w)).sum(1)
+
+    game = lrsga.Game(losses, jnp.full((2, 2), 0.5), projections=optax.projections.projection_simplex)
+    share = scipy.optimize.brentq(lambda p: np.log(p / (1 - p)) - 4 * (2 * p - 1), 0.6, 0.999)
+    np.testing.assert_allclose(points(game)[:, ::2], [[1 - share] * 2, [0.5] * 2, [share] * 2], atol=1e-7)
 
 
 @pytest.mark.slow

@@ -1,32 +1,41 @@
-"""`diagnose`: what kind of point a run has found."""
+"""`diagnose`: what kind of point a run has found.
 
-import dataclasses
-import functools
+A point is stationary if a root of the residual lies within the allowed distance. It is then a local Nash point if each
+player's own block of S is positive definite, and stable if all of S is positive semidefinite and H is invertible.
+An eigenvalue within the `slack` of zero has no known sign. More evaluations of F may then show that a loss is linear or
+quadratic, and otherwise the answer is `None`.
+
+`local.py` supplies H on the feasible directions, and any multipliers. This module turns those into verdicts, adds the
+numbers that the paper's theorem asks about, and words the report.
+"""
+
 import math
 import textwrap
 from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from lrsga_jax._analysis.diagnose import verdicts
-from lrsga_jax._analysis.diagnose.local import LocalGame
-from lrsga_jax._analysis.diagnose.shared import SharedPoint
-from lrsga_jax._analysis.diagnose.stationarity import stationarity
-from lrsga_jax._analysis.diagnose.verdicts import Verdict
-from lrsga_jax._analysis.flat import LARGEST_DENSE, FlatProblem
+from lrsga_jax._analysis.diagnose import spectra
+from lrsga_jax._analysis.diagnose.local import Extended, Point, Restricted
+from lrsga_jax._analysis.flat import LARGEST_DENSE, FlatProblem, Vector
 from lrsga_jax._common.checks import check_scalar, is_traced
+from lrsga_jax._game.constraints import SHARED
 from lrsga_jax._game.game import Game, check_game, has_constraints
 from lrsga_jax._game.mesh import leaving_mesh, off_mesh
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._game.points import checked_point
 from lrsga_jax._game.problem import Problem
+from lrsga_jax._optimizers.implicit.control import FAINT
+from lrsga_jax._solve.solver import DEFAULT_TOL
 
-_UNDEFINED = "the point or a loss is not finite here"
+_TRIALS = 20  # of the exact step, in search of a root that Newton's step has missed
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Diagnosis:
     """What kind of point this is. It prints as a short report. An answer of `None` means undecided.
 
@@ -56,49 +65,46 @@ class Diagnosis:
     contraction: float | None = None
     spectral_radius: float | None = None
     step_condition: float | None = None
-    _reasons: tuple[str, ...] = dataclasses.field(default=("", "", ""), repr=False)
-    _dimension: int = dataclasses.field(default=0, repr=False)
-    _is_blocked: bool = dataclasses.field(default=False, repr=False)
-    _frozen_map: Callable[[float, float], tuple[float, float, float]] | None = dataclasses.field(
-        default=None, repr=False, compare=False
-    )
+    _reasons: tuple[str, ...] = field(default=("", "", ""), repr=False)  # for the three answers
+    _dimension: int = field(default=0, repr=False)  # of H
+    _is_blocked: bool = field(default=False, repr=False)  # whether a constraint is active
+    # From a learning rate and a τ to the last three numbers above. Figures draw the theory with it.
+    _frozen_map: Callable | None = field(default=None, repr=False, compare=False)
 
-    def __copy__(self) -> "Diagnosis":
+    def __getstate__(self) -> dict:
+        """A pickle leaves out the frozen map, which holds compiled code."""
+        return vars(self) | {"_frozen_map": None}
+
+    def __deepcopy__(self, memo: object = None) -> "Diagnosis":
+        """A copy keeps it."""
         return self
 
-    def __deepcopy__(self, memo: object) -> "Diagnosis":
-        return self
-
-    def __getstate__(self) -> dict[str, object]:
-        return vars(self) | {"_frozen_map": None}  # it holds compiled code
+    __copy__ = __deepcopy__
 
     def __str__(self) -> str:
         words = {True: "yes", False: "no", None: "undecided"}
-        answers = {"stationary": self.is_stationary, "local Nash": self.is_local_nash, "stable": self.is_stable}
-        rows = [
-            (name, f"{words[answer]}: {why}")
-            for (name, answer), why in zip(answers.items(), self._reasons, strict=True)
-        ]
-        rows.append(("residual", f"{self.residual:.2e}"))
+        rows = {
+            "stationary": f"{words[self.is_stationary]}: {self._reasons[0]}",
+            "local Nash": f"{words[self.is_local_nash]}: {self._reasons[1]}",
+            "stable": f"{words[self.is_stable]}: {self._reasons[2]}",
+            "residual": f"{self.residual:.2e}",
+        }
         if math.isfinite(self.rotation):
-            rows.append(("rotation", f"{self.rotation:.2f} (0 is a potential game, 1 is pure rotation)"))
+            rows["rotation"] = f"{self.rotation:.2f} (0 is a potential game, 1 is pure rotation)"
         if self._is_blocked:
-            rows.append(("constraints", "some are active, so all this is about the feasible directions"))
+            rows["constraints"] = "some are active, so all this is about the feasible directions"
         if self.contraction is not None and self.step_condition is not None:
-            met = bool(self.is_stable) and self.contraction < 1 and 0 < self.step_condition < 1
-            rows += [
-                ("contraction", f"{self.contraction:.6g} (spectral radius {self.spectral_radius:.6g})"),
-                ("step condition", f"{self.step_condition:.3g}"),
-                (
-                    "theorem",
-                    "both conditions are met, by a local estimate"
-                    if met
-                    else "does not apply: it needs a stable point, τ > 0 and both numbers below 1. "
-                    "The method may converge all the same",
-                ),
-            ]
+            rows["contraction"] = f"{self.contraction:.6g} (spectral radius {self.spectral_radius:.6g})"
+            rows["step condition"] = f"{self.step_condition:.3g}"
+            rows["theorem"] = (
+                "both conditions are met, by a local estimate"
+                if self.is_stable and self.contraction < 1 and 0 < self.step_condition < 1
+                else "does not apply: it needs a stable point, τ > 0 and both numbers below 1. "
+                "The method may converge all the same"
+            )
         return "\n".join(
-            textwrap.fill(text, 96, initial_indent=f"{name:<16}", subsequent_indent=" " * 16) for name, text in rows
+            textwrap.fill(text, 96, initial_indent=f"{name:<16}", subsequent_indent=" " * 16)
+            for name, text in rows.items()
         )
 
 
@@ -134,75 +140,214 @@ def diagnose(game: Game, w: PyTree, *, learning_rate: float | None = None, tau: 
         check_scalar(tau, "tau")
     game = off_mesh(game)
     w = checked_point(game, off_mesh(w), "w")
-    local, first, nash, stable = local_verdicts(
-        game, FlatProblem(Problem.of(game, Players.of(w).cast(game.w0)).unconstrained()), w
-    )
-    residual = float(scipy.linalg.norm(local.flat.residual(local.point), check_finite=False))  # NumPy's would overflow
-    if not local.is_finite or first.reason == _UNDEFINED:
-        reasons = (first.reason,) * 3
-        return Diagnosis(bool(first.answer), nash.answer, stable.answer, None, residual, math.nan, _reasons=reasons)
-    frozen_map = functools.partial(verdicts.frozen_map, local)
-    rates = (None, None, None) if learning_rate is None or tau is None else frozen_map(float(learning_rate), float(tau))
-    return Diagnosis(
-        bool(first.answer),
-        nash.answer,
-        stable.answer,
-        nash.player,
-        residual,
-        verdicts.rotation(local),
-        contraction=rates[0],
-        spectral_radius=rates[1],
-        step_condition=rates[2],
-        _reasons=(first.reason, nash.reason, stable.reason),
-        _dimension=local.players.dimension,
-        _is_blocked=local.is_blocked,
-        _frozen_map=frozen_map,
+    problem = Problem.of(game, Players.of(w).cast(game.w0))  # in the precision of w
+    point, (stationary, nash, stable) = examine(game, FlatProblem(problem.unconstrained()), w)
+    residual = float(scipy.linalg.norm(point.flat.residual(point.x), check_finite=False))  # NumPy's would overflow
+    reasons = stationary.reason, nash.reason, stable.reason
+    answers = bool(stationary.answer), nash.answer, stable.answer, nash.player
+    if not point.is_finite:
+        return Diagnosis(*answers, residual, math.nan, _reasons=reasons)
+    local = point.restricted
+    frozen_map = partial(_frozen_map, local)
+    theory: tuple[float | None, float | None, float | None] = None, None, None
+    if learning_rate is not None and tau is not None:
+        theory = frozen_map(float(learning_rate), float(tau))
+    return Diagnosis(*answers, residual, _rotation(local), *theory, reasons, len(point.x), local.is_blocked, frozen_map)
+
+
+def _rotation(local: Restricted) -> float:
+    """‖A‖₂/(‖A‖₂ + ‖S‖₂), or 0 if all of H is rounding."""
+    if local.norm <= 16 * local.point.epsilon * local.scale:
+        return 0.0
+    skew = spectra.norm(local.jacobian - local.jacobian.T)
+    return skew / (skew + spectra.norm(local.jacobian + local.jacobian.T))
+
+
+def _frozen_map(local: Restricted, learning_rate: float, tau: float) -> tuple[float, float, float]:
+    """‖DT‖₂, the spectral radius of DT, and ητ(h − 1)‖H‖₂, where DT = I − η(I − τA)H."""
+    jacobian = local.jacobian
+    skew = (jacobian - jacobian.T) / 2
+    derivative = local.free - learning_rate * (jacobian - tau * (skew @ jacobian))
+    others = np.count_nonzero(local.point.flat.players.sizes) - 1
+    return (
+        spectra.norm(derivative),
+        spectra.spectral_radius(derivative),
+        float(learning_rate * tau * others * local.norm),
     )
 
 
-class Findings(NamedTuple):
-    local: LocalGame  # with constraints, of the game in which the multipliers play too
+class Verdict(NamedTuple):
+    answer: bool | None  # None: it cannot be decided
+    reason: str
+    player: str | None = None  # one who could lower their loss
+
+
+class Verdicts(NamedTuple):
     stationary: Verdict
     nash: Verdict
     stable: Verdict
 
 
-def local_verdicts(game: Game, flat: FlatProblem, w: PyTree, assume_stationary: bool = False) -> Findings:
-    """`flat` is the game without its constraints."""
-    local = LocalGame(flat, w)
-    if not (np.isfinite(local.given).all() and flat.problem.is_defined(flat.players.unflatten(local.point))):
-        return Findings(local, *[Verdict(False, _UNDEFINED)] * 3)
-    if not local.is_finite:
-        first = Verdict(not flat.residual(local.point).any(), "F or its derivative is not finite here")
-        return Findings(local, first, *[first._replace(answer=None if first.answer else False)] * 2)
-    if has_constraints(game) and (np.abs(local.given - local.point) <= local.allowed).all():
-        shared = SharedPoint(local, game)
-        return Findings(shared.local(in_users_units=True), *_shared_verdicts(shared, assume_stationary))
-    return Findings(local, *_verdicts(local, assume_stationary))
+def examine(game: Game, flat: FlatProblem, w: PyTree, assume_stationary: bool = False) -> tuple[Point, Verdicts]:
+    """`flat` is the game without its constraints. With those, the `Point` is that of the extended game."""
+    point = Point(flat, w)
+    if not (has_constraints(game) and point.is_finite and point.is_in_sets):
+        return point, _verdicts(point, assume_stationary)
+    extended = Extended(point, game)
+    return extended.point(unit=1.0), _verdicts_with_constraints(extended, assume_stationary)
 
 
-def _denied(first: Verdict) -> tuple[Verdict, Verdict, Verdict]:
-    reason = f"player {first.player} can improve" if first.player else "it is not feasible"
-    return first, first._replace(reason=reason), first._replace(reason="it is not stationary")
+def _verdicts(point: Point, assume_stationary: bool = False) -> Verdicts:
+    if not point.is_finite:
+        culprit = "F or its derivative" if point.is_defined else "the point or a loss"
+        is_root = point.is_defined and not point.flat.residual(point.x).any()
+        stationary = Verdict(is_root, f"{culprit} is not finite here")
+        unknown = stationary._replace(answer=None) if is_root else stationary
+        return Verdicts(stationary, unknown, unknown)
+    stationary = Verdict(True, "") if assume_stationary else stationarity(point)
+    if not stationary.answer:
+        return _denied(stationary)
+    return Verdicts(stationary, _local_nash(point.restricted), _stability(point.restricted))
 
 
-def _verdicts(local: LocalGame, assume_stationary: bool = False) -> tuple[Verdict, Verdict, Verdict]:
-    """Stationary, local Nash and stable."""
-    first = Verdict(True, "") if assume_stationary else stationarity(local)
-    return (first, verdicts.own_curvature(local), verdicts.stability(local)) if first.answer else _denied(first)
+def _denied(stationary: Verdict) -> Verdicts:
+    reason = f"player {stationary.player} can improve" if stationary.player else "it is not feasible"
+    return Verdicts(stationary, stationary._replace(reason=reason), Verdict(False, "it is not stationary"))
 
 
-def _shared_verdicts(shared: SharedPoint, assume_stationary: bool) -> tuple[Verdict, Verdict, Verdict]:
-    if len(shared.broken) and not assume_stationary:
-        return _denied(Verdict(False, f"the point breaks {shared.constraints.description(int(shared.broken[0]))}"))
-    found, count = _verdicts(shared.local(in_users_units=False), assume_stationary), shared.plain.players.count
-    if found[0].answer or not shared.touches_shared or count == 1:
+def _verdicts_with_constraints(extended: Extended, assume_stationary: bool) -> Verdicts:
+    """First with the same multipliers for all players, and if that fails, with their own."""
+    constraints = extended.constraints
+    if extended.is_broken.any() and not assume_stationary:
+        return _denied(Verdict(False, f"the point breaks {constraints.description(int(extended.is_broken.argmax()))}"))
+    found = _verdicts(extended.point(extended.force), assume_stationary)
+    players = extended.plain.flat.players
+    is_shared = constraints.owners == SHARED
+    if found.stationary.answer or players.count == 1 or not extended.is_touched[is_shared].any():
         return found
-    if count * shared.shared_count > LARGEST_DENSE:
+    if players.count * is_shared.sum() > LARGEST_DENSE:
         reason = "it is not the variational equilibrium, but may be another. best_responses looks for a gain"
-        return found[0], Verdict(None, reason), found[2]
-    first, nash, _ = apart = _verdicts(shared.separated().local(in_users_units=False))
-    if not first.answer:
-        return apart
+        return found._replace(nash=Verdict(None, reason))
+    found = _verdicts(extended.separated().point(extended.force))
+    if not found.stationary.answer:
+        return found
     reason = "but only with multipliers that differ between the players, so it is not the variational equilibrium"
-    return Verdict(True, reason), nash, Verdict(False, "play with shared multipliers leaves it")
+    return Verdicts(Verdict(True, reason), found.nash, Verdict(False, "play with shared multipliers leaves it"))
+
+
+def stationarity(point: Point) -> Verdict:
+    """Whether a stationary point lies within the allowed distance, or `solve` would stop here."""
+    if not point.is_in_sets:
+        return Verdict(False, "the point lies outside the strategy sets")
+    flat = point.flat
+    x = point.x
+    test = point.stationarity
+    distance = f"a Newton step would move it by {np.linalg.norm(test.step):.1e}"
+    if test.is_rounding:
+        return Verdict(True, distance if point.is_short(test.step) else "what is left of the slope is rounding")
+    if test.is_small:
+        # Zero has no size, so a tiny variable may move by all of its own if Newton's step takes it there.
+        vanishes = (abs(x) <= point.closeness) & (abs(x - test.step) <= 0.01 * abs(x))
+        if test.is_near or point.is_short(np.where(vanishes, 0, test.step)):
+            return Verdict(True, distance)
+        # Beside a curve of equilibria H is all but singular, and Newton's step may run along the curve.
+        root = flat.root_from(x, _TRIALS)
+        if root is not None and point.is_short(root - x):
+            return Verdict(True, f"a stationary point lies within {np.linalg.norm(root - x):.1e}")
+    at_start = np.nan_to_num(abs(flat.gradient(flat.start)).sum(), posinf=0)
+    faint = min(DEFAULT_TOL, 2 * max(point.epsilon, FAINT) * at_start)
+    if flat.stationarity(x, point.sizes, np.full_like(x, faint), point.closeness).is_small:
+        return Verdict(True, "the slope has all but vanished, though its root may lie at infinity")
+    players = flat.problem.choosers
+    if test.worst >= players.dimension:
+        return Verdict(False, "a constraint is neither met nor idle")
+    reason = distance if test.is_small else "the losses still slope here"
+    return Verdict(False, reason, players.names[players.owners[test.worst]])
+
+
+def _local_nash(local: Restricted) -> Verdict:
+    """Whether each player sits at a minimum of their own loss, if the point is stationary."""
+    players = local.point.flat.problem.choosers
+    reason = "each player is at a strict local minimum of their own loss"
+    if local.lowest[0] > local.slack:  # each block of S is then positive definite too
+        return Verdict(True, reason)
+    undecided = []
+    for name, rows in zip(players.names, players.slices, strict=True):
+        own = np.r_[rows]
+        value, direction = _lowest_own(local, own)
+        if value > local.slack:
+            continue
+        reason = "each loss is convex in the player's own strategy here, if not strictly"
+        if _is_convex(local.point, own, value):
+            continue
+        if value < -local.slack and _can_descend(local, np.bincount(own, direction, len(local.point.x)), value):
+            return Verdict(False, f"player {name} can improve: their loss curves down", name)
+        undecided.append(name)
+    if not undecided:
+        return Verdict(True, reason)
+    names = ", ".join(undecided[:4]) + (", …" if len(undecided) > 4 else "")
+    return Verdict(None, f"second order cannot decide for {names}. best_responses looks for a gain")
+
+
+def _lowest_own(local: Restricted, own: np.ndarray) -> tuple[float, Vector]:
+    """The lowest curvature in a player's `own` coordinates and its direction, along the constraints that bind them."""
+    binding = local.point.binding
+    nowhere = np.zeros(len(own))
+    if not len(own):
+        return np.inf, nowhere
+    block = spectra.submatrix(local.symmetric, own, own)
+    value, direction = spectra.lowest(block, local.scale)
+    if value > local.slack or not len(binding):
+        return value, direction
+    if len(own) > LARGEST_DENSE:  # the constraints may block the way down, so none is given
+        return value, nowhere
+    # These are the multipliers' columns of H, and not their rows, since the columns leave out what binds only others.
+    normals = spectra.submatrix(local.jacobian.T, binding, own) @ np.eye(len(own))
+    _, tangents = scipy.linalg.eigh(normals.T @ normals, subset_by_value=(-np.inf, local.point.closeness**2))
+    if not tangents.size:
+        return np.inf, nowhere
+    value, direction = spectra.lowest(tangents.T @ (block @ tangents), local.scale)
+    return value, tangents @ direction
+
+
+def _is_convex(point: Point, own: np.ndarray, lowest: float) -> bool:
+    """Whether a player's loss is linear in their own strategy, or quadratic with no way down, as far as moves show."""
+    draws = point.reach * np.random.RandomState(0).standard_normal((10, len(point.x)))
+    rounding = 64 * point.epsilon * (abs(point.gradient[own]).max() + abs(point.jacobian @ draws[:3].T)[own].max())
+    draws *= np.bincount(own, minlength=len(point.x))  # from here on, the player moves alone
+    if not rounding:
+        # The player is indifferent, or their slope has underflowed. Moves tell which only if they cover the whole set.
+        far = 100 * point.reach * np.sign(draws[0])
+        if np.abs([point.feasible(far), point.feasible(-far)]).max() > 2 * point.reach:
+            return False
+    lengths = np.repeat([0.03, 0.3, 1, 1, 2], 2)
+    moves = np.array([point.feasible(move) for move in lengths[:, None] * draws])
+    changes = [point.flat.gradient(point.x + move) for move in moves] - point.gradient
+    is_linear = abs(changes.T[own]).max() <= rounding
+    is_quadratic = abs(changes.T - point.jacobian @ moves.T)[own].max() <= 4 * rounding
+    return is_linear or (is_quadratic and lowest >= -rounding / point.reach)
+
+
+def _can_descend(local: Restricted, direction: Vector, value: float) -> bool:
+    """Whether negative curvature survives the constraints that the point touches without leaning on them."""
+    length = 10 * local.point.closeness * local.point.reach
+    # A point just short of a constraint keeps a sliver of the curvature `value`, which is only its error.
+    least = max(local.slack, -value / 20)
+    for sign in 1, -1:
+        move = local.free @ local.point.feasible(sign * length * direction)
+        if np.linalg.norm(move) > length / 100 and move @ (local.jacobian @ move) < -least * (move @ move):
+            return True
+    return False
+
+
+def _stability(local: Restricted) -> Verdict:
+    value, direction = local.lowest
+    if value > local.slack:
+        return Verdict(True, "S is positive definite")
+    if value >= -local.slack:
+        is_invertible = spectra.is_invertible(local.filled, local.slack)
+        words = {True: "is invertible", False: "is singular", None: "may be singular"}[is_invertible]
+        return Verdict(is_invertible, f"S is positive semidefinite and H {words}, to within {local.slack:.0e}")
+    if value < 0 and _can_descend(local, direction, value):  # the value is NaN if ARPACK has failed
+        return Verdict(False, f"S has the eigenvalue {value:.3g}")
+    return Verdict(None, "the lowest eigenvalue of S on the feasible directions was not found")

@@ -1,177 +1,245 @@
-"""The game near a point, linearised and restricted to the feasible directions.
+"""The game near one point, as the verdicts need to know it.
 
-A strategy set is known only through its projection P. Its Jacobian Π at w − γF tells the rest: it is 0 on
-directions that a constraint blocks, 1 on free ones, and 1/(1 + γκ) along a boundary whose curvature adds
-κ to the losses' own. So, with N = I − Π, the powers Nᵏ tend to the projector onto the blocked directions,
-and their sum gives κ.
+A `Point` holds F and H there. `Restricted` is H on the directions that the strategy sets leave free. `Extended` finds
+multipliers for the constraints, and so turns the point into one of the game in which the multipliers play too. That
+game has only sets, so the first two classes serve it as they are.
+
+A strategy set is known only through its projection P. Its Jacobian Π at w − γF tells the rest: it is 0 on directions
+that a constraint blocks, 1 on free ones, and 1/(1 + γκ) along a boundary whose curvature adds κ to the losses' own.
+So, with N = I − Π, the powers Nᵏ tend to the projector onto the blocked directions, and their sum gives γκ.
 """
 
-import functools
-import math
-from typing import Any
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lrsga_jax._analysis import spectra
-from lrsga_jax._analysis.flat import FlatProblem
-from lrsga_jax._analysis.spectra import Operator
-from lrsga_jax._game.players import Players, PyTree
+from lrsga_jax._analysis.diagnose import spectra
+from lrsga_jax._analysis.flat import FlatProblem, Vector, largest_changes
+from lrsga_jax._game.constraints import Constraints
+from lrsga_jax._game.game import Game, replaced
+from lrsga_jax._game.players import PyTree
 from lrsga_jax._game.problem import Problem
+from lrsga_jax._solve import solve
 from lrsga_jax._solve.stationarity import Stationarity
 
 _POWERS = 32
-_REACH = 8  # allowed lengths
-_VANISHING = 0.01
+_ROUGH = 0.1  # the tolerance of a norm that only sets a scale
 
 
-def _powers(problem: Problem, z: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """N, its last power and the sum of its powers, each times the vector."""
-    _, derivative = jax.linearize(problem.players.in_flat(problem.project), z)
+class Point:
+    """F and H at the point of the sets that is nearest to w.
 
-    def next_power(_: int, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        power = carry[0] - derivative(carry[0])
-        return power, carry[1] + power
+    In an extended game, `binding` lists the flat coordinates of the multipliers that hold w in place.
+    """
 
-    return vector - derivative(vector), *jax.lax.fori_loop(0, _POWERS, next_power, (vector, jnp.zeros_like(vector)))
-
-
-def _free(problem: Problem, z: jax.Array, vector: jax.Array) -> jax.Array:
-    return vector - _powers(problem, z, vector)[1]
-
-
-def _bending(problem: Problem, z: jax.Array, vector: jax.Array) -> jax.Array:
-    """γκ times a free vector."""
-    first, last, total = _powers(problem, z, vector)
-    # On a flat boundary this is rounding, which the caller's 1/γ would magnify.
-    is_curved = jnp.abs(first).sum() > 64 * problem.players.epsilon * jnp.abs(vector).sum()
-    return jnp.where(is_curved, total - _POWERS * last, 0)
-
-
-class LocalGame:
-    """Everything that the verdicts need to know about one point."""
-
-    def __init__(self, flat: FlatProblem, w: PyTree, choosers: Players | None = None, binding: Any = ()) -> None:
-        """In an extended game, `choosers` are the user's players, and `binding` the multipliers that hold w."""
-        self.flat, self.players = flat, flat.players
-        self.choosers, self.binding = choosers or flat.players, np.array(binding, int)
-        self.given = np.asarray(self.players.flatten(w), float)
-        self.point = flat.project(self.given)
-        self.gradient = flat.gradient(self.point)
-        self.reach = max(1.0, np.abs(self.point).max())
-        # How far, relative to each variable's size, a point may lie from a stationary one and still count as one.
-        self.closeness = max(1e-4, math.sqrt(self.players.epsilon))
-        self.sizes = np.maximum(np.abs(self.point), flat.typical)
+    def __init__(self, flat: FlatProblem, w: PyTree, binding: Any = ()) -> None:
+        given = np.asarray(flat.players.flatten(w), float)
+        self.flat = flat
+        self.binding = binding
+        self.x = x = flat.project(given)
+        self.gradient = flat.gradient(x)
+        self.epsilon = flat.players.epsilon
+        self.reach = max(1.0, abs(x).max())  # one size for the whole point
+        self.sizes = np.maximum(abs(x), flat.typical)
+        # How far a point may lie from a stationary one and still count as one: as a share of the sizes, and in full.
+        self.closeness = max(1e-4, self.epsilon**0.5)
         self.allowed = self.closeness * self.sizes
-        self._linearised_at = self.point
-        self.full = flat.jacobian(self.point)
+        self.is_in_sets = self.is_short(given - x)
+        self.is_defined = bool(np.isfinite(given).all() and flat.problem.is_defined(flat.players.unflatten(x)))
+        self.linearised_at = x
+        self.jacobian = flat.jacobian(x)
         if flat.problem.has_sets and not self.is_finite:
             # A loss like q^1.5 has an infinite curvature on the bound q = 0, where it does not matter.
-            self._linearised_at = flat.project(self.point + self._inwards(self.closeness**2 * self.reach))
-            self.full = flat.jacobian(self._linearised_at)
+            self.linearised_at = flat.project(x + self.inwards(self.closeness**2 * self.reach))
+            self.jacobian = flat.jacobian(self.linearised_at)
 
     @property
     def is_finite(self) -> bool:
-        return bool(np.isfinite(self.gradient).all() and np.isfinite(self.full @ spectra.probe(len(self.point))).all())
+        """Whether the point, the losses, F and H all are."""
+        values = self.gradient, self.jacobian @ spectra.probe(self.jacobian)
+        return self.is_defined and bool(np.isfinite(values).all())
 
-    def _inwards(self, length: float) -> np.ndarray:
-        """A short move off every constraint that the point touches. Elsewhere the opposite draws cancel."""
-        draws = np.random.RandomState(0)
-        moves = (length * draws.standard_normal(len(self.point)) for _ in range(8))
-        ends = (self.flat.project(self.point + sign * move) for move in moves for sign in (1, -1))
-        return sum((end - self.point for end in ends), np.zeros_like(self.point)) / 16
+    def is_short(self, move: Any) -> bool:
+        return bool((abs(move) <= self.allowed).all())
 
-    @functools.cached_property
-    def _restriction(self) -> tuple[Operator, Operator, float]:
-        """The projector onto the free directions, the Jacobian on them, and γ."""
-        flat, full = self.flat, self.full
-        if not flat.problem.has_sets:
-            return spectra.identity_like(full), full, 1.0
-        step = 1 / (max(spectra.norm(full, 0.1), np.linalg.norm(self.gradient) / self.reach) or 1.0)
-        probe = spectra.probe(len(self.point))
-        for _ in range(8):
-            # A constraint that pushes back no harder than the point's own error is treated as absent.
-            error = step * np.abs(flat.residual(self.point, step)).max()
-            nudge = min(30 * error, self.closeness * self.reach) + 100 * self.players.epsilon * self.reach
-            trial = self.point - step * self.gradient + self._inwards(nudge)
-            free = flat.operator(_free, trial)
-            if np.linalg.norm(free @ (free @ probe) - free @ probe) < 1e3 * self.players.epsilon:
-                break
-            step /= 8  # the boundary is so curved that the powers have not converged
-        return free, free @ (full + flat.operator(_bending, trial) / step) @ free, step
+    def feasible(self, move: Vector) -> Vector:
+        """What the sets leave of a move from the point."""
+        return self.flat.project(self.x + move) - self.x
 
-    @property
-    def free(self) -> Operator:
-        return self._restriction[0]
+    def inwards(self, length: float) -> Vector:
+        """A short move off every boundary that the point touches. Elsewhere the opposite draws cancel."""
+        moves = length * np.random.RandomState(0).standard_normal((8, len(self.x)))
+        return np.mean([self.feasible(move) + self.feasible(-move) for move in moves], 0) / 2
 
-    @property
-    def jacobian(self) -> Operator:
-        return self._restriction[1]
-
-    @property
-    def step(self) -> float:
-        return self._restriction[2]
-
-    @functools.cached_property
-    def is_blocked(self) -> bool:
-        probe = spectra.probe(len(self.point))
-        return bool(np.linalg.norm(self.free @ probe - probe) > 1e3 * self.players.epsilon)
-
-    @functools.cached_property
-    def scale(self) -> float:
-        """‖H‖₂ on the free directions."""
-        return spectra.norm(self.jacobian)
-
-    @functools.cached_property
-    def size(self) -> float:
-        """The magnitude that rounding errors in `jacobian` are relative to."""
-        inside = self._linearised_at is not self.point
-        return max(self.scale, spectra.norm(self.full, 0.1) if self.is_blocked and not inside else 0) or 1.0
-
-    @functools.cached_property
-    def filled(self) -> Operator:
-        """The Jacobian, with the blocked directions made harmless: they get a positive eigenvalue."""
-        if not self.is_blocked:
-            return self.jacobian
-        return self.jacobian + self.size * (spectra.identity_like(self.free) - self.free)
-
-    @functools.cached_property
+    @cached_property
     def stationarity(self) -> Stationarity:
         """A row counts as small if it is well within what moves of a few times the allowed length change it by.
 
         H cannot tell that: beside the pole of a logarithm it is huge, and Newton's step is tiny but leads to no root.
         """
-        flat, draws = self.flat, np.random.RandomState(0)
-        signs = draws.uniform(0.5, 1, (4, len(self.point))) * draws.choice([-1, 1], (4, len(self.point)))
-        moves = (
-            _REACH
-            * self.closeness
-            * np.maximum(self.sizes, np.minimum(self.sizes / self.closeness, 1) * self._is_tiny)
-            * signs
-        )
-        changes = [flat.gradient(flat.project(self.point + move)) - self.gradient for move in (*moves, *-moves)]
-        response = np.abs(np.nan_to_num(changes, posinf=0, neginf=0)).max(0)
-        for rows in self.players.slices:  # a set that is no box spreads one entry's slope over the others
-            response[rows] = np.where(flat.problem.is_mixed[rows], response[rows].max(initial=0), response[rows])
-        return flat.stationarity(self.point, self.sizes, response / 2, self.closeness)
+        # A tiny variable may be on its way to zero, so it moves by its whole size.
+        is_tiny = abs(self.x) <= self.closeness
+        lengths = np.maximum(self.allowed, is_tiny * np.minimum(self.sizes, self.closeness))
+        changes = largest_changes(self.flat, self.flat.gradient, self.x, 8 * lengths)
+        return self.flat.stationarity(self.x, self.sizes, self.flat.pooled(changes) / 2, self.closeness)
 
-    @property
-    def _is_tiny(self) -> np.ndarray:
-        return np.abs(self.point) <= self.closeness
+    @cached_property
+    def restricted(self) -> "Restricted":
+        return Restricted(self)
 
-    @property
-    def is_beside_zero(self) -> bool:
-        """Whether Newton's step is short, except in tiny variables that it takes to zero, which has no size."""
-        step = self.stationarity.step
-        vanishes = self._is_tiny & (np.abs(self.point - step) <= _VANISHING * np.abs(self.point))
-        return bool((vanishes | (np.abs(step) <= self.allowed)).all())
 
-    @functools.cached_property
+def _powers(problem: Problem, z: jax.Array, vector: jax.Array) -> jax.Array:
+    """Rows of Nᵏ times the vector, from k = 1, where N = I − Π at z."""
+    _, derivative = jax.linearize(problem.players.in_flat(problem.project), z)
+
+    def next_power(power: jax.Array, _: None) -> tuple:
+        power -= derivative(power)
+        return power, power
+
+    return jax.lax.scan(next_power, vector, length=_POWERS)[1]
+
+
+def _free(problem: Problem, z: jax.Array, vector: jax.Array) -> jax.Array:
+    """The vector without its blocked part."""
+    return vector - _powers(problem, z, vector)[-1]
+
+
+def _bending(problem: Problem, z: jax.Array, vector: jax.Array) -> jax.Array:
+    """γκ times a free vector."""
+    powers = _powers(problem, z, vector)
+    # On a flat boundary this is rounding, which the caller's 1/γ would magnify.
+    is_curved = abs(powers[0]).sum() > 64 * problem.players.epsilon * abs(vector).sum()
+    return jnp.where(is_curved, powers.sum(0) - _POWERS * powers[-1], 0)
+
+
+class Restricted:
+    """H on the free directions, with the curvature of the boundary added.
+
+    Attributes:
+        free: The projector onto those directions.
+        jacobian: H there, and zero on the blocked directions.
+        filled: The same, with the blocked directions made harmless: they get a positive eigenvalue.
+        symmetric: S, the symmetric part of `filled`.
+        norm: The 2-norm of `jacobian`.
+        scale: What its rounding errors are relative to.
+    """
+
+    def __init__(self, point: Point) -> None:
+        flat = point.flat
+        self.point = point
+        self.free = identity = spectra.identity_like(point.jacobian)
+        self.jacobian = point.jacobian
+        probe = spectra.probe(identity)
+        rounding = 1e3 * point.epsilon
+        whole_norm = 0.0
+        if flat.problem.has_sets:
+            whole_norm = spectra.norm(point.jacobian, _ROUGH)
+            step = 1 / (max(whole_norm, np.linalg.norm(point.gradient) / point.reach) or 1.0)  # γ
+            for _ in range(8):
+                # A constraint that pushes back no harder than the point's own error is treated as absent.
+                error = step * abs(flat.residual(point.x, step)).max()
+                nudge = min(30 * error, point.closeness * point.reach) + 100 * point.epsilon * point.reach
+                trial = point.x - step * point.gradient + point.inwards(nudge)
+                self.free = flat.operator(trial, _free)
+                if np.linalg.norm(self.free @ (self.free @ probe - probe)) < rounding:
+                    break
+                step /= 8  # the boundary is so curved that the powers have not converged to a projector
+            bending = flat.operator(trial, _bending) / step if flat.problem.is_mixed.any() else 0 * identity
+            self.jacobian = self.free @ (point.jacobian + bending) @ self.free
+        self.is_blocked = bool(np.linalg.norm(self.free @ probe - probe) > rounding)
+        self.norm = spectra.norm(self.jacobian)
+        # The blocked part of H leaves its rounding behind, unless it is the huge curvature on a bound.
+        leaves_rounding = self.is_blocked and point.linearised_at is point.x
+        self.scale = max(self.norm, leaves_rounding * whole_norm) or 1.0
+        self.filled = self.jacobian + self.scale * (identity - self.free) if self.is_blocked else self.jacobian
+        self.symmetric = (self.filled + self.filled.T) / 2
+
+    @cached_property
+    def lowest(self) -> tuple[float, Vector]:
+        """The lowest eigenvalue of S, and its vector."""
+        return spectra.lowest(self.symmetric, self.scale)
+
+    @cached_property
     def slack(self) -> float:
         """How wrong an eigenvalue may be, from rounding and from the point being only near a stationary one."""
-        offset = np.clip(np.nan_to_num(self.stationarity.step), -self.allowed, self.allowed)
-        moved = self.flat.project(self._linearised_at - self.free @ offset)
-        drift = spectra.norm(self.free @ (self.flat.jacobian(moved) - self.full) @ self.free, 0.1)
-        precision = 16 * self.players.epsilon + (0 if spectra.is_dense(self.full) else spectra.KRYLOV_TOLERANCE)
-        return precision * self.size + (4 * drift if math.isfinite(drift) else 0)
+        point = self.point
+        offset = np.clip(np.nan_to_num(point.stationarity.step), -point.allowed, point.allowed)
+        root = point.flat.project(point.linearised_at - self.free @ offset)
+        drift = spectra.norm(self.free @ (point.flat.jacobian(root) - point.jacobian) @ self.free, _ROUGH)
+        precision = 16 * point.epsilon + (0 if spectra.is_dense(self.free) else spectra.KRYLOV_TOLERANCE)
+        return precision * self.scale + 4 * np.nan_to_num(drift, posinf=0)
+
+
+class Extended:
+    """A point of a game with constraints, and its multipliers. `plain` is that point in the game without them.
+
+    Attributes:
+        force: The losses, divided by this, have multipliers of about the size of w.
+        multipliers: Those of the losses so divided. They are zero if a constraint is broken.
+    """
+
+    def __init__(self, plain: Point, game: Game) -> None:
+        self.plain = plain
+        self.game = replaced(game, w0=plain.flat.problem.w0)
+        self.constraints = constraints = cast(Constraints, Problem.of(self.game).constraints)
+        self.w = plain.flat.players.unflatten(jnp.asarray(plain.x))
+        values = np.asarray(constraints.values(self.w))
+        self.allowed = plain.closeness * plain.reach
+        self.is_broken = ~(np.where(constraints.is_inequality, values, abs(values)) <= self.allowed)
+        self.is_touched = values >= -self.allowed
+        self.force = max(spectra.norm(plain.jacobian, _ROUGH), abs(plain.gradient).max() / plain.reach) or 1.0
+        self.multipliers = np.zeros(len(values))
+        if self.is_touched.any() and not self.is_broken.any():
+            self._fit_multipliers(jnp.asarray(np.minimum(values, 0) * constraints.is_inequality))
+
+    def _fit_multipliers(self, levels: jax.Array) -> None:
+        """Take those of the projection of a gradient step onto the constraints. At an equilibrium it leads back to w.
+
+        The constraints are linearised, each in the variables of those whom it binds, so this is one convex problem.
+        `levels` are their values at w, without the error by which w may break them.
+        """
+        plain = self.plain
+        # JAX arrays, since a NumPy scalar would become part of the code, and each point would compile again.
+        goal = plain.flat.players.unflatten(jnp.asarray(plain.x - plain.gradient / self.force))
+
+        def linearised(which: np.ndarray, w: PyTree, *_: PyTree) -> jax.Array:
+            _, slopes = jax.vjp(lambda weights: self.constraints.values_and_force(self.w, weights)[1], levels)
+            return (levels + slopes(jax.tree.map(jnp.subtract, w, self.w))[0])[which]
+
+        kinds = self.constraints.is_inequality, ~self.constraints.is_inequality
+        projection = replaced(
+            self.game,
+            w0=self.w,
+            _gradient=lambda w, *_: jax.tree.map(jnp.subtract, w, goal),
+            _constraints=tuple(partial(linearised, which) if which.any() else None for which in kinds),
+            _own_inequalities=None,
+            _own_equalities=None,
+        )
+        for which, found in zip(kinds, solve(projection, max_steps=5000).multipliers, strict=True):
+            self.multipliers[which] = () if found is None else found
+
+    def point(self, unit: float) -> Point:
+        """In the extended game, with the losses divided by `unit`."""
+        players = self.plain.flat.players
+        factor = jnp.asarray(1 / unit, players.dtype)
+        scaled = replaced(self.game, _gradient=lambda w, *_: jax.tree.map(factor.__mul__, self.game.gradient(w)))
+        problem = Problem.of(scaled, scales=self.constraints.scales)
+        x = problem.join(self.w, self.multipliers * self.force / unit)
+        binds = ~self.constraints.is_inequality | (self.multipliers > self.allowed)
+        return Point(FlatProblem(problem), x, players.dimension + np.flatnonzero(binds))
+
+    def separated(self) -> "Extended":
+        """In the game where each player has their own copy of the shared constraints, and so their own multipliers."""
+        players = self.plain.flat.players
+        is_own = np.arange(players.count)[:, None] == players.owners
+
+        def copies(function: Callable, w: PyTree, *args: PyTree) -> PyTree:
+            alone = jnp.where(is_own, players.flatten(w)[None], players.flatten(self.w)[None])
+            return jax.vmap(lambda x: function(players.unflatten(x), *args))(alone)
+
+        functions = tuple(function and partial(copies, function) for function in self.game._constraints)
+        return Extended(self.plain, replaced(self.game, _constraints=functions))

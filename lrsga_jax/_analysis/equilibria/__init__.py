@@ -1,15 +1,21 @@
-"""`equilibria`: find the stationary points, and keep those that are Nash."""
+"""`equilibria`: find the stationary points, and keep those that are Nash.
+
+The search has three stages. Newton's method runs from rounds of random starts, until each root has been met several
+times. The copies of each root are merged. The test of stationarity and a search for best replies check the rest.
+
+A root at which the Jacobian is singular may belong to a continuum. There may be thousands of those, so only a few are
+checked, which lie far apart.
+"""
 
 import dataclasses
 import numbers
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from lrsga_jax._analysis.equilibria.newton import NormalMap, Roots
 from lrsga_jax._analysis.equilibria.supports import regular_equilibria
-from lrsga_jax._analysis.flat import FlatProblem
+from lrsga_jax._analysis.flat import FlatProblem, Rows, Vector
 from lrsga_jax._analysis.judge import Judge, distances
 from lrsga_jax._common.checks import MOST_VALUES, is_traced, whole_number
 from lrsga_jax._game.game import Game, check_game, has_losses
@@ -20,9 +26,11 @@ from lrsga_jax._solve import solve
 from lrsga_jax._solve.result import Solution, Status
 
 _LARGEST = 500  # variables, since each Newton step forms a Jacobian
-_ROUND, _ROUNDS = 512, (4, 12)  # starts at a time, and the least and the most rounds
-_ROUND_NUMBERS = 2**19  # starts × d²
-_REPRESENTATIVES, _MOST_TRIED = 6, 30  # of the points that are not isolated
+_LEAST_ROUNDS = 4
+_MOST_ROUNDS = 12
+_OFTEN = 8  # a root that was met fewer times hints at others that were not met at all
+_REPRESENTATIVES = 6  # of the roots that are not isolated
+_MOST_FAILURES = 30  # of such roots to be Nash
 
 _NASH = "A search found this equilibrium, and best_responses found no gain there."
 _LOCAL = "A search found this stationary point. The game has no losses, so best_responses could not check it."
@@ -58,137 +66,142 @@ def equilibria(game: Game, *, starts: PyTree | int = None, seed: int = 0) -> lis
         raise TypeError("equilibria needs concrete values, so call it outside jit, vmap and grad.")
     game = off_mesh(game)
     judge = Judge(game)
-    players, own = judge.problem.players, judge.players
-    if players.dimension > _LARGEST:
+    dimension = judge.problem.players.dimension
+    if dimension > _LARGEST:
         raise ValueError(
-            f"equilibria takes at most {_LARGEST} variables and multipliers, and this game has {players.dimension:,}. "
+            f"equilibria takes at most {_LARGEST} variables and multipliers, and this game has {dimension:,}. "
             "Run solve from several starts, and check each end with best_responses."
         )
     random = np.random.RandomState(whole_number(seed, "seed", 0, 2**32 - 1))
-    if isinstance(starts, numbers.Number):
-        starts = whole_number(starts, "starts", 1, MOST_VALUES)
-    elif starts is not None:
-        starts = np.pad(flat_starts(game, starts)[1].astype(float), [(0, 0), (0, players.dimension - own.dimension)])
 
     with np.errstate(all="ignore"):
         search = _Search(judge)
-        found = search.nash_points(search.roots(starts, random))
+        newton = search.newton
+        if starts is None:
+            roots = search.roots_in_rounds(random)
+        elif isinstance(starts, numbers.Number):
+            roots = newton.roots(newton.region.draw(whole_number(starts, "starts", 1, MOST_VALUES), random))
+        else:
+            rows = flat_starts(game, starts)[1]
+            roots = newton.roots(newton.lift(np.pad(rows, [(0, 0), (0, dimension - rows.shape[1])])))
+        found = search.equilibria_among(search.distinct(roots)[0])
     if not found and starts is None:  # play gets to what Newton's method may not, such as a point at infinity
         solution = solve(game)
-        point = np.asarray(own.flatten(solution.w), float)
-        if solution.status == Status.CONVERGED and search.is_nash(
-            point, search.newton.stiffness[: len(point)] * search.sizes(point)
-        ):
+        point = np.asarray(judge.players.flatten(solution.w), float)
+        forces = newton.stiffness[search.own] * search.sizes_at(point)
+        if solution.status == Status.CONVERGED and search.is_nash(point, forces):
             found = [solution]
-            search.newton.batched.evaluations += int(solution.evaluations)
-    evaluations = jnp.asarray(min(search.newton.batched.evaluations, 2**31 - 1))
+            search.flat.batched.evaluations += int(solution.evaluations)
+    evaluations = jnp.asarray(min(search.flat.batched.evaluations, 2**31 - 1))
     return [dataclasses.replace(solution, evaluations=evaluations) for solution in found]
 
 
 class _Search:
+    """Its points hold the strategies, and then any multipliers."""
+
     def __init__(self, judge: Judge) -> None:
-        self.judge, self.newton = judge, NormalMap(judge.problem, judge.sizes)
+        self.judge = judge
         self.flat = FlatProblem(judge.problem)
-        self.enumerated = np.zeros((0, len(judge.sizes)))  # equilibria that are known to be isolated
-        self.players, self.own = judge.problem.players, judge.players
-        self.closeness = max(1e-5, 4 * self.players.epsilon**0.5)
+        self.newton = NormalMap(self.flat, judge.sizes)
+        self.sizes = self.newton.region.sizes
+        self.own = slice(judge.players.dimension)  # the strategies
+        self.closeness = max(1e-5, 4 * self.newton.epsilon**0.5)  # the distance within which two roots are one
+        self.enumerated: list[Vector] = []  # equilibria that are known to be isolated
 
-    def sizes(self, points: np.ndarray) -> np.ndarray:
-        return np.maximum(np.abs(points[..., : self.own.dimension]), self.newton.region.sizes[: self.own.dimension])
+    def sizes_at(self, point: Vector) -> Vector:
+        return np.maximum(abs(point), self.sizes[: len(point)])
 
-    def distances(self, points: np.ndarray, point: np.ndarray) -> np.ndarray:
+    def distances(self, points: Rows, point: Vector) -> np.ndarray:
         """Between strategies, since redundant constraints leave the multipliers free."""
-        count = self.own.dimension
-        return distances(points[..., :count], point[:count], self.newton.region.sizes[:count])
+        return distances(points[:, self.own], point[self.own], self.sizes[self.own])
 
     def distinct(self, roots: Roots) -> tuple[Roots, np.ndarray]:
         """The most exact copy of each root, and how often it was met."""
-        left, kept, counts = np.argsort(roots.errors, kind="stable"), [], []
+        kept = []
+        counts = []
+        left = np.argsort(roots.errors, kind="stable")
         while len(left):
-            same = self.distances(roots.points[left], roots.points[left[0]]) <= self.closeness
+            is_same = self.distances(roots.points[left], roots.points[left[0]]) <= self.closeness
             kept.append(left[0])
-            counts.append(same.sum())
-            left = left[~same]
-        return roots.take(np.array(kept, int)), np.array(counts, int)
+            counts.append(is_same.sum())
+            left = left[~is_same]
+        return roots.take(kept), np.array(counts)
 
-    def roots(self, starts: np.ndarray | int | None, random: np.random.RandomState) -> Roots:
+    def roots_in_rounds(self, random: np.random.RandomState) -> Roots:
+        """The default search: from the game's start, the edges of the sets, the supports and random starts."""
         newton = self.newton
-        batch = int(np.clip(_ROUND_NUMBERS // self.players.dimension**2, 4, _ROUND))
-        if starts is not None:
-            rows = newton.region.draw(starts, random) if isinstance(starts, int) else newton.lift(starts)
-            found = [newton.roots(rows[first : first + batch]) for first in range(0, len(rows), batch)]
-            return newton.with_weakest(self.distinct(sum(found[1:], found[0]))[0])
-        met = newton.roots(np.concatenate([newton.lift(newton.region.centre[None]), newton.region.edges[:batch]]))
-        if self.judge.problem.constraints is None:
-            self.enumerated = regular_equilibria(newton.evaluate, self.own, newton.region.centre)
-            met += newton.roots(newton.lift(self.enumerated))
-        for done in range(1, _ROUNDS[1] + 1):
-            met += newton.roots(newton.region.draw(batch, random))
-            roots, counts = self.distinct(met)
-            roots = newton.with_weakest(roots)
-            # A root that was met only a few times hints at others that were not met at all.
-            if done >= _ROUNDS[0] and len(counts) and (counts[~roots.weakest.any(1)] >= 8).all():
-                break
-        return roots
+        region = newton.region
+        self.enumerated = regular_equilibria(self.flat)
+        known = newton.lift(np.array([region.centre, *self.enumerated]))
+        met = newton.roots(np.vstack([known, region.edges[: newton.batch]]))
+        for done in range(1, _MOST_ROUNDS + 1):
+            more = newton.roots(region.draw(newton.batch, random))
+            met = Roots(*map(np.concatenate, zip(met, more, strict=True)))
+            if done >= _LEAST_ROUNDS:
+                roots, counts = self.distinct(met)
+                # The points of a continuum are rare however long the search goes on.
+                if len(counts) and newton.flat_moves(roots.lifted[counts < _OFTEN]).any(1).all():
+                    break
+        return met
 
-    def is_isolated(self, roots: Roots, index: int) -> bool:
-        """Whether Newton's method, set down a little way along the flat directions, finds no other root there."""
-        moves = np.outer([1e-2, -1e-2, 1e-1, -1e-1], roots.weakest[index])
-        gaps = self.distances(self.newton.roots(roots.lifted[index] + moves).points, roots.points[index])
-        return not ((gaps > max(1e-3, 2 * self.closeness)) & (gaps < 0.3)).any()
-
-    def is_nash(self, point: np.ndarray, forces: np.ndarray) -> bool:
+    def is_nash(self, strategies: Vector, forces: Vector) -> bool:
         """`forces` are typical entries of F near the point, by which a gain counts as none."""
-        point = point[: self.own.dimension]
-        is_nash = self.judge.is_nash(point, self.newton.tolerance * forces[: len(point)] * self.sizes(point))
-        return (self.own.count == 1 or self.judge.is_local_nash(point) is not False) if is_nash is None else is_nash
+        answer = self.judge.is_nash(strategies, self.newton.tolerance * forces * self.sizes_at(strategies))
+        if answer is None:  # the game has no losses, and with one player it is a variational inequality
+            return self.judge.players.count == 1 or self.judge.is_local_nash(strategies) is not False
+        return answer
 
-    def nash_points(self, roots: Roots) -> list[Solution]:
-        def is_nash(index: int) -> bool:
-            point, slopes = roots.points[index], roots.slopes[index]
-            sizes = np.maximum(np.abs(point), self.newton.region.sizes)
-            found = self.flat.stationarity(point, sizes, self.newton.tolerance * slopes, self.closeness)
-            is_stationary = found.is_small and (found.is_near or roots.weakest[index].any())
-            return bool(is_stationary) and self.is_nash(point, slopes + np.abs(roots.gradients[index]))
+    def is_equilibrium(self, root: Roots, flat_move: Vector) -> bool:
+        (slopes,) = self.newton.linearised(root.lifted[None]).slopes
+        point = root.points
+        test = self.flat.stationarity(point, self.sizes_at(point), self.newton.tolerance * slopes, self.closeness)
+        if not (test.is_small and (test.is_near or flat_move.any())):
+            return False
+        forces = slopes + abs(self.flat.gradient(point))
+        return self.is_nash(point[self.own], forces[self.own])
 
-        is_flat = np.asarray(roots.weakest.any(1))
-        for point in self.enumerated if len(is_flat) else ():
-            is_flat[self.distances(roots.points, point) <= self.closeness] = False
-        kept = {index: True for index in np.flatnonzero(~is_flat).tolist() if is_nash(index)}
-        # Of the others, which may be thousands, the one furthest from those tried comes next.
-        gaps = np.where(is_flat, np.inf, 0)
-        for index in kept:  # such as the ends of a continuum
-            gaps[self.distances(roots.points, roots.points[index]) < 0.05] = 0
+    def has_neighbours(self, root: Roots, flat_move: Vector) -> bool:
+        """Whether Newton's method, set down a little way along the flat directions, finds another root there."""
+        others = self.newton.roots(root.lifted + np.outer([1e-2, -1e-2, 1e-1, -1e-1], flat_move))
+        gaps = self.distances(others.points, root.points)
+        return any((gaps > max(1e-3, 2 * self.closeness)) & (gaps < 0.3))
+
+    def equilibria_among(self, roots: Roots) -> list[Solution]:
+        flat_moves = self.newton.flat_moves(roots.lifted)
+        is_singular = flat_moves.any(1)
+        for point in self.enumerated:
+            is_singular &= self.distances(roots.points, point) > self.closeness
+        gaps = np.where(is_singular, np.inf, 0)  # from each singular root to the nearest that has been tried
+        listed = {}  # by its index, whether each equilibrium is one of a continuum
+        for index in np.flatnonzero(~is_singular):
+            if self.is_equilibrium(roots.take(index), flat_moves[index]):
+                listed[index] = False
+                gaps[self.distances(roots.points, roots.points[index]) < 0.05] = 0  # it may be the end of a continuum
+
         failures = 0
-        while failures < _MOST_TRIED and (gaps > 1e-3).any() and [*kept.values()].count(False) < _REPRESENTATIVES:
-            index = int(gaps.argmax())
-            gaps = np.minimum(gaps, self.distances(roots.points, roots.points[index]))
-            if is_nash(index):
-                kept[index] = self.is_isolated(roots, index)
+        while (gaps > 1e-3).any() and sum(listed.values()) < _REPRESENTATIVES and failures < _MOST_FAILURES:
+            index = gaps.argmax()
+            root = roots.take(index)
+            gaps = np.minimum(gaps, self.distances(roots.points, root.points))
+            if self.is_equilibrium(root, flat_moves[index]):
+                listed[index] = self.has_neighbours(root, flat_moves[index])
             else:
                 failures += 1
-        scale = 10 * self.closeness * self.newton.region.sizes
-        order = sorted(kept, key=lambda index: tuple(np.round(roots.points[index] / scale)))
-        return [self.solution(roots.take(index), kept[index]) for index in order]
 
-    def solution(self, root: Roots, is_isolated: bool) -> Solution:
-        x = jax.tree.map(jnp.asarray, self.players.unflatten(root.points))
-        projected = self.newton.project((root.points - root.gradients)[None])[0]
-        residual = np.linalg.norm(
-            np.where(
-                np.isclose(projected, root.points - root.gradients, 4 * self.players.epsilon, 0),
-                root.gradients,
-                root.points - projected,
-            )
-        )
-        w, multipliers, own_multipliers = self.judge.problem.to_user(x)
+        # Rounded, so that an error in the last digits does not decide the order.
+        keys = np.round(roots.points / (10 * self.closeness * self.sizes)).tolist()
+        return [self.solution(roots.take(index), listed[index]) for index in sorted(listed, key=keys.__getitem__)]
+
+    def solution(self, root: Roots, is_in_continuum: bool) -> Solution:
         origin = _NASH if has_losses(self.judge.game) else _LOCAL
+        players = self.flat.players
+        w, multipliers, own_multipliers = self.judge.problem.to_user(players.unflatten(jnp.asarray(root.points)))
         return Solution(
             w,
             Status.CONVERGED,
-            jnp.asarray(root.steps, jnp.int32),
-            jnp.asarray(residual, self.players.dtype),
+            jnp.int32(root.steps),
+            jnp.asarray(np.linalg.norm(self.flat.residual(root.points)), players.dtype),
             multipliers=multipliers,
             own_multipliers=own_multipliers,
-            _origin=origin if is_isolated else f"{origin} {_CONTINUUM}",
+            _origin=f"{origin} {_CONTINUUM}" if is_in_continuum else origin,
         )

@@ -1,130 +1,141 @@
-"""Damped Newton from many starts at once, on the normal map N(u) = F(P(u)) + (u − P(u))/γ.
+"""Damped Newton from many starts at once. Unlike gradient play, it is drawn to every stationary point.
 
-Unlike gradient play it is drawn to every root. Its Jacobian comes from differences, so F and P need no derivative.
+It runs on Robinson's normal map, N(u) = F(P(u)) + (u − P(u))/γ. The *lifted* point u may lie outside the sets, and its
+distance from them is the force with which they push back. P(u) is stationary exactly where N(u) = 0, and F is only ever
+evaluated within the sets. The Jacobian of N comes from differences, so F and P need no derivative.
+
+Each variable is measured by its size and each row of N by its slope, so the user's units do not matter.
 """
 
-import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from lrsga_jax._analysis.flat import projection_and_gradient
+from lrsga_jax._analysis.flat import FlatProblem, Rows, Vector
 from lrsga_jax._analysis.region import Region
-from lrsga_jax._game.problem import Problem
-from lrsga_jax._jaxpr.batches import Batched
 
 _STEPS = 50
-_HALVINGS = 5
-_PATIENCE = 4  # steps that may fail to halve the residual, in a row
+_PATIENCE = 4  # steps in a row that may fail to about halve the error
+_SHARES = 3.0 ** -np.arange(5)  # of Newton's step, among which the longest that lowers the error is taken
+_BATCH = 512  # starts at a time
+_BATCH_NUMBERS = 2**19  # in their Jacobians together
 
 
 class Roots(NamedTuple):
-    lifted: np.ndarray  # u
-    points: np.ndarray  # P(u)
-    gradients: np.ndarray
+    """A row or a number for each root."""
+
+    lifted: Rows  # u
+    points: Rows  # P(u)
     steps: np.ndarray
     errors: np.ndarray  # the relative change of u that would explain what is left of N
-    slopes: np.ndarray  # of each row of N, per relative change of u
-    weakest: np.ndarray  # the move that changes N least; zero where even that changes it clearly
 
-    def take(self, index: object) -> "Roots":
-        return Roots(*(field[index] for field in self))  # type: ignore[call-overload]
+    def take(self, which: Any) -> "Roots":
+        return Roots(*(field[which] for field in self))
 
-    def __add__(self, other: tuple) -> "Roots":
-        return Roots(*map(np.concatenate, zip(self, other, strict=True)))
+
+class Linearised(NamedTuple):
+    """N at each of many points, scaled."""
+
+    values: Rows  # N, over `slopes`
+    jacobians: np.ndarray  # of `values` with respect to u over `sizes`, so no entry is above 1
+    slopes: Rows  # of each row of N, per relative change of u
+    sizes: Rows  # of the variables
+
+
+def _median(values: Rows, default: Vector) -> Vector:
+    """Of each column's positive, finite entries."""
+    return np.ma.median(np.ma.masked_equal(np.nan_to_num(values, posinf=0), 0), 0).filled(default)
 
 
 class NormalMap:
-    def __init__(self, problem: Problem, typical: np.ndarray) -> None:
-        players = problem.players
-        start = np.asarray(players.flatten(problem.join(problem.w0)), float)
-        self.players, self.epsilon = players, players.epsilon
-        self.batched = Batched(projection_and_gradient, players.dtype)
-        self.evaluate = functools.partial(self.batched, jax.device_put(problem))
-        self.region = Region.of(self.project, self.project(start[None])[0], typical, self.epsilon)
-        self.tolerance = max(1e-7, self.epsilon**0.6)
-        # 1/γ of each variable is the typical slope of its row. A set that is no box needs one for all its coordinates.
-        points, gradients = self.evaluate(self.region.draw(33, np.random.RandomState(0)))
-        sizes, self.stiffness = self.region.sizes, np.ones(len(start))
-        moves = np.abs(np.diff(points, axis=0) / sizes).max(1)
-        groups = [rows for rows in players.slices if problem.is_mixed[rows].any()]
-        for rows in groups + [slice(j, j + 1) for j in np.flatnonzero(~problem.is_mixed)]:
-            for guess in np.abs(np.diff(gradients[:, rows], axis=0)).max(1) / moves, np.abs(gradients[:, rows]).max(1):
-                if (usable := (guess > 0) & (guess < np.inf)).any():
-                    self.stiffness[rows] = np.median(guess[usable]) / sizes[rows].max()
-                    break
+    def __init__(self, flat: FlatProblem, typical: Vector) -> None:
+        """`typical` holds the size of each variable."""
+        players = flat.players
+        self.dtype = players.dtype
+        self.epsilon = players.epsilon
+        self.tolerance = max(1e-7, self.epsilon**0.6)  # the largest error of a root
+        self.batch = int(np.clip(_BATCH_NUMBERS // players.dimension**2, 4, _BATCH))
+        self.evaluate = flat.evaluate
+        self.region = Region.of(self._project, flat.start, typical, self.epsilon)
 
-    def project(self, lifted: np.ndarray) -> np.ndarray:
+        # 1/γ of each variable is the usual slope of its row between random points, or else its usual F over its size.
+        points, gradients = self.evaluate(self.region.draw(33, np.random.RandomState(0)))
+        moves = abs(np.diff(points, axis=0) / self.region.sizes).max(1, keepdims=True)
+        slopes = flat.pooled(abs(np.diff(gradients, axis=0))) / moves
+        sizes = flat.pooled(self.region.sizes)
+        forces = _median(flat.pooled(abs(gradients)), default=sizes)
+        self.stiffness = _median(slopes, default=forces) / sizes
+
+    def _project(self, lifted: Rows) -> Rows:
         return self.evaluate(lifted)[0]
 
-    def lift(self, starts: np.ndarray) -> np.ndarray:
+    def lift(self, starts: Rows) -> Rows:
         """The u of points that are already close to a root."""
         points, gradients = self.evaluate(starts)
         pushed = points - np.nan_to_num(gradients) / self.stiffness
-        return points + pushed - self.project(pushed)
+        return points + pushed - self._project(pushed)
 
-    def _at(self, lifted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        points, gradients = self.evaluate(lifted)
-        return gradients + (self._rounded(lifted) - points) * self.stiffness, points, gradients
+    def _rounded(self, lifted: Rows) -> Rows:
+        """As the game sees it."""
+        return lifted.astype(self.dtype).astype(float)
 
-    def _rounded(self, lifted: np.ndarray) -> np.ndarray:
-        return lifted.astype(self.players.dtype).astype(float)
+    def __call__(self, lifted: np.ndarray) -> np.ndarray:
+        """N, along the last axis."""
+        rows = self._rounded(lifted).reshape(-1, len(self.stiffness))
+        points, gradients = self.evaluate(rows)
+        return (gradients + (rows - points) * self.stiffness).reshape(lifted.shape)
 
-    def _linearised(self, lifted: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The Jacobians with rows of length one, those rows' lengths, and the sizes that scale the columns."""
-        count, size = lifted.shape
-        sizes = np.maximum(np.abs(lifted), self.region.sizes)
-        near = np.maximum(np.abs(lifted), sizes * (1 if self.epsilon > 1e-10 else 1e-2))
+    def linearised(self, lifted: Rows, sides: tuple[int, ...] = (1,)) -> Linearised:
+        """By forward differences, or with `sides=(1, -1)` by central ones."""
+        values = self(lifted)
+        sizes = np.maximum(abs(lifted), self.region.sizes)
+        # Float64 has the digits for a shorter difference, which resolves roots that lie closer together.
+        near = np.maximum(abs(lifted), sizes * (1 if self.epsilon > 1e-10 else 1e-2))
         moves = self._rounded(lifted + self.epsilon**0.4 * near) - lifted
-        beside = self._at((lifted[:, None] + moves[:, None] * np.eye(size)).reshape(-1, size))[0]
-        changes = np.nan_to_num(beside.reshape(count, size, size) - values[:, None], posinf=0, neginf=0)
-        jacobians = changes.transpose(0, 2, 1) * (sizes / moves)[:, None]
-        tops = np.abs(jacobians).max(2)
+        axes = moves[:, None] * np.eye(len(self.stiffness))
+        changes = np.mean([side * (self(lifted[:, None] + side * axes) - values[:, None]) for side in sides], 0)
+        jacobians = np.nan_to_num(changes, posinf=0, neginf=0).mT * (sizes / moves)[:, None]
         # A row that is only rounding beside its usual slope must not be blown up.
-        rows = np.maximum(tops, self.epsilon**0.5 * self.stiffness * self.region.sizes)
-        rows = np.where(rows > 0, rows, 1e-300)
-        return jacobians / rows[..., None], rows, sizes
+        slopes = np.maximum(abs(jacobians).max(2), self.epsilon**0.5 * self.stiffness * self.region.sizes)
+        return Linearised(np.clip(values / slopes, -1e100, 1e100), jacobians / slopes[..., None], slopes, sizes)
 
-    def roots(self, starts: np.ndarray) -> Roots:
-        """Those that the starts lead to, with repeats."""
+    def _step(self, lifted: Rows) -> tuple[Rows, np.ndarray, np.ndarray]:
+        """The next points, and the errors before and after. A point stays where no share of its step does better."""
+        values, jacobians, slopes, sizes = self.linearised(lifted)
+        before = np.linalg.norm(values, axis=1)
+        # The damping of Levenberg and Marquardt, since a wrong set of active constraints is often singular.
+        damping = 1e-4 * np.minimum(before, 1) ** 2 + max(self.epsilon**0.9, 1e-13)
+        normal = jacobians.mT @ jacobians + damping[:, None, None] * np.eye(len(self.stiffness))
+        step = np.linalg.solve(normal, jacobians.mT @ values[..., None])[..., 0]
+        step *= sizes / np.maximum(1, abs(step).max(1, keepdims=True) / 10)  # at most ten sizes long
+
+        trials = self._rounded(lifted - np.multiply.outer(_SHARES, step))
+        errors = np.linalg.norm(self(trials) / slopes, axis=2)
+        is_better = (errors < before) & (before > self.epsilon / 4)
+        return np.select(is_better[..., None], trials, lifted), before, np.select(is_better, errors, before)
+
+    def roots(self, starts: Rows) -> Roots:
+        """Those that the lifted starts lead to, with repeats."""
         lifted = self._rounded(starts)
-        values, points, gradients = self._at(lifted)
-        count, size = lifted.shape
-        steps, slow, errors = np.zeros(count, int), np.zeros(count, int), np.full(count, np.inf)
-        slopes, live = np.ones_like(lifted), np.flatnonzero(np.isfinite(values).all(1))
-        for _ in range(_STEPS):
-            if not len(live):
-                break
-            jacobians, slopes[live], sizes = self._linearised(lifted[live], values[live])
-            scaled = np.clip(values[live] / slopes[live], -1e100, 1e100)
-            before, transposed = np.linalg.norm(scaled, axis=1), jacobians.transpose(0, 2, 1)
-            # The damping of Levenberg and Marquardt, since a wrong set of active constraints is often singular.
-            damping = 1e-4 * np.minimum(before, 1) ** 2 + max(self.epsilon**0.9, 1e-13)
-            change = np.linalg.solve(
-                transposed @ jacobians + damping[:, None, None] * np.eye(size), transposed @ scaled[..., None]
-            )[..., 0]
-            change *= sizes * np.minimum(1, 10 / np.maximum(np.abs(change).max(1, keepdims=True), 1e-300))
-            after, waiting = before.copy(), np.flatnonzero(before > self.epsilon / 4)
-            for halving in range(_HALVINGS):
-                if not len(waiting):
-                    break
-                trial = self._rounded(lifted[live[waiting]] - change[waiting] / 3**halving)
-                found = self._at(trial)
-                left = np.linalg.norm(found[0] / slopes[live[waiting]], axis=1)
-                better = left < before[waiting]
-                for field, new in zip((lifted, values, points, gradients), (trial, *found), strict=True):
-                    field[live[waiting[better]]] = new[better]
-                after[waiting[better]], waiting = left[better], waiting[~better]
-            steps[live] += after < before
-            errors[live], slow[live] = after, np.where(after < 0.6 * before, 0, slow[live] + 1)
-            live = live[(after < before) & (slow[live] < _PATIENCE)]
-        found_roots = Roots(lifted, points, gradients, steps, errors, slopes, np.zeros_like(lifted))
-        return found_roots.take(errors <= self.tolerance)
+        errors = np.full(len(lifted), np.inf)
+        steps = np.zeros(len(lifted), int)
+        slow_steps = steps.copy()  # in a row
+        is_running = np.isfinite(self(lifted)).all(1)
+        while is_running.any():
+            batch = np.flatnonzero(is_running)[: self.batch]
+            lifted[batch], before, after = self._step(lifted[batch])
+            errors[batch] = after
+            steps[batch] += after < before
+            slow_steps[batch] = np.where(after < 0.6 * before, 0, slow_steps[batch] + 1)
+            is_running[batch] = (after < before) & (slow_steps[batch] < _PATIENCE) & (steps[batch] < _STEPS)
+        is_root = errors <= self.tolerance
+        return Roots(lifted[is_root], self._project(lifted[is_root]), steps[is_root], errors[is_root])
 
-    def with_weakest(self, roots: Roots) -> Roots:
-        jacobians, _, sizes = self._linearised(roots.lifted, self._at(roots.lifted)[0])
-        _, singular, directions = np.linalg.svd(jacobians)
-        # A mix of all weak directions, since one alone may move only redundant multipliers.
-        weak = (singular < self.epsilon**0.25)[..., None] * directions
-        return roots._replace(weakest=weak.sum(1) * sizes)
+    def flat_moves(self, lifted: Rows) -> Rows:
+        """At each point, a move of about its size that hardly changes N. It is zero if there is none."""
+        # A continuum often runs along a kink of P. Forward differences would mix its two sides, and hide the flat move.
+        local = self.linearised(lifted, sides=(1, -1))
+        _, singular, directions = np.linalg.svd(local.jacobians)
+        # A mix of all flat directions, since one alone may move only redundant multipliers.
+        is_flat = singular < self.epsilon**0.25
+        return (is_flat[..., None] * directions).sum(1) * local.sizes

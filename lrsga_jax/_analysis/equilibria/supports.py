@@ -1,60 +1,58 @@
-"""A table of two players has few enough supports to try them all, so none of its regular equilibria is missed."""
+"""Support enumeration, for two players who mix over a table.
+
+A player's *support* is the set of actions that they use. At a regular equilibrium both supports have the same size, and
+each player's mix makes the other's support equally good and the other's remaining actions worse. For a given pair of
+supports that is a linear system. A small table has few enough pairs to try them all, so none of these is missed.
+
+A `Game` does not say that it is a table. So any small game of two players on sets that are no boxes is read as one,
+from F at the corners. The points that come out are only starts for Newton's method, so a wrong guess does no harm.
+"""
 
 import itertools
 import math
-from collections.abc import Callable
 
 import numpy as np
 
-from lrsga_jax._game.players import Players
+from lrsga_jax._analysis.flat import FlatProblem, Rows, Vector
 
 _MOST_SUPPORTS = 200_000  # pairs: all those of a 10 × 10 table
-_ROUNDING = 64  # spacings
-
-Evaluate = Callable[
-    [np.ndarray], tuple[np.ndarray, np.ndarray]
-]  # from rows of points to their projections, and F there
+_MARGIN = 64 * math.ulp(1)  # the rounding of the enumeration, which is always in float64
 
 
-def regular_equilibria(evaluate: Evaluate, players: Players, centre: np.ndarray) -> np.ndarray:
-    """Rows of flat points. There are none unless both sets are simplices, and each F is linear in the other's mix."""
-    none = np.zeros((0, len(centre)))
-    if players.count != 2 or not all(players.sizes) or math.comb(players.dimension, players.sizes[0]) > _MOST_SUPPORTS:
-        return none
-    (first, second), precision = players.slices, _ROUNDING * players.epsilon
-    totals = np.repeat([centre[first].sum(), centre[second].sum()], players.sizes)
+def regular_equilibria(flat: FlatProblem) -> list[Vector]:
+    """Of the table that agrees with the game wherever one player takes a pure action and the other their start."""
+    players = flat.players
+    if players.count != 2 or flat.problem.constraints is not None or not flat.problem.is_mixed.all():
+        return []
+    if math.comb(players.dimension, players.sizes[0]) > _MOST_SUPPORTS:
+        return []
     is_own = players.owners[:, None] == players.owners
-    corners = np.where(is_own, np.diag(totals), centre)  # one player's pure actions, against the other's start
-    mixes = np.hstack([np.random.RandomState(0).dirichlet(np.ones(size), 4) for size in players.sizes])
-    wanted = np.vstack([corners, mixes * totals])
-    points, gradients = evaluate(np.vstack([corners, mixes * totals + totals]))  # a simplex's projection undoes a shift
-    table = np.where(is_own, 0, gradients[: len(centre)]).T  # each action's loss against each of the other's
-    is_table = np.abs(gradients[len(centre) :] - mixes @ table.T) <= precision * np.abs(table).max(1)
-    if not ((totals > 0).all() and is_table.all() and (np.abs(points - wanted) <= precision * totals).all()):
-        return none
+    totals = is_own @ flat.start  # what each coordinate's simplex adds up to
+    corners = np.where(is_own, np.diag(totals), flat.start)
+    table = flat.evaluate(corners)[1].T  # each action's loss against each of the other's
 
-    found = [none]
+    first, second = players.slices
+    found: list[Vector] = []
     for size in range(1, min(players.sizes) + 1):
-        rows, columns = (np.array([*itertools.combinations(range(count), size)]) for count in players.sizes)
-        rows, columns = np.repeat(rows, len(columns), 0), np.tile(columns, (len(rows), 1))
+        supports = (itertools.combinations(range(count), size) for count in players.sizes)
+        rows, columns = np.swapaxes([*itertools.product(*supports)], 0, 1)
         y, suits_first = _equalisers(table[first, second], rows, columns)
         x, suits_second = _equalisers(table[second, first], columns, rows)
-        found.append(np.hstack([x, y])[suits_first & suits_second] * totals)
-    return np.vstack(found)
+        found.extend(np.hstack([x, y])[suits_first & suits_second] * totals)
+    return found
 
 
-def _equalisers(table: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _equalisers(table: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> tuple[Rows, np.ndarray]:
     """For each pair of supports: the mix of `columns` that makes `rows` equally good, and if they alone are best."""
     count, size = rows.shape
-    table = (table - table.mean()) / (np.ptp(table) or 1)
-    systems = np.zeros((count, size + 1, size + 1))
-    systems[:, :size, :size] = table[rows[:, :, None], columns[:, None, :]]
-    systems[:, :size, size], systems[:, size, :size] = -1, 1
+    # Losses between 1 and 2 have the same equilibria. The common loss is then positive, so we may solve for the mix
+    # over that loss, and scale it afterwards.
+    table = 1 + (table - table.min()) / (np.ptp(table) or 1)
+    systems = table[rows[:, :, None], columns[:, None]]
     is_regular = np.linalg.det(systems) != 0
-    systems[~is_regular] = np.eye(size + 1)
-    solutions = np.linalg.solve(systems, np.eye(size + 1)[:, -1:])[..., 0]
-    weights, values = solutions[:, :size], solutions[:, size:]
-    mixes, margin = np.zeros((count, table.shape[1])), _ROUNDING * np.finfo(float).eps
+    weights = np.zeros((count, size))
+    weights[is_regular] = np.linalg.solve(systems[is_regular], np.ones(size))
+    mixes = np.zeros((count, table.shape[1]))
     np.put_along_axis(mixes, columns, weights, 1)
-    worse = (mixes @ table.T > values + margin).sum(1)
-    return mixes, is_regular & (weights > margin).all(1) & (worse == len(table) - size)
+    worse = (mixes @ table.T > 1 + _MARGIN).sum(1)
+    return mixes / mixes.sum(1, keepdims=True), (weights > _MARGIN).all(1) & (worse == len(table) - size)

@@ -131,7 +131,7 @@ class _Search:
         """The default search: from the game's start, the edges of the sets, the supports and random starts."""
         newton = self.newton
         region = newton.region
-        self.enumerated = regular_equilibria(self.flat)
+        self.enumerated = regular_equilibria(self.flat, region.centre)
         known = newton.lift(np.array([region.centre, *self.enumerated]))
         met = newton.roots(np.vstack([known, region.edges[: newton.batch]]))
         for done in range(1, _MOST_ROUNDS + 1):
@@ -157,7 +157,7 @@ class _Search:
         test = self.flat.stationarity(point, self.sizes_at(point), self.newton.tolerance * slopes, self.closeness)
         if not (test.is_small and (test.is_near or flat_move.any())):
             return False
-        forces = slopes + abs(self.flat.gradient(point))
+        forces = slopes + abs(self.flat.evaluate(point[None])[1][0])
         return self.is_nash(point[self.own], forces[self.own])
 
     def has_neighbours(self, root: Roots, flat_move: Vector) -> bool:
@@ -195,12 +195,17 @@ class _Search:
     def solution(self, root: Roots, is_in_continuum: bool) -> Solution:
         origin = _NASH if has_losses(self.judge.game) else _LOCAL
         players = self.flat.players
+        # The natural residual, from the code that is compiled already. Where no set acts, it is F itself.
+        _, gradient = self.flat.evaluate(root.points[None])
+        moved = root.points - gradient
+        projected, _ = self.flat.evaluate(moved)
+        residual = np.where(np.isclose(projected, moved, 4 * players.epsilon, 0), gradient, root.points - projected)
         w, multipliers, own_multipliers = self.judge.problem.to_user(players.unflatten(jnp.asarray(root.points)))
         return Solution(
             w,
             Status.CONVERGED,
             jnp.int32(root.steps),
-            jnp.asarray(np.linalg.norm(self.flat.residual(root.points)), players.dtype),
+            jnp.asarray(np.linalg.norm(residual), players.dtype),
             multipliers=multipliers,
             own_multipliers=own_multipliers,
             _origin=f"{origin} {_CONTINUUM}" if is_in_continuum else origin,

@@ -56,7 +56,7 @@ class NormalMap:
         self.tolerance = max(1e-7, self.epsilon**0.6)  # the largest error of a root
         self.batch = int(np.clip(_BATCH_NUMBERS // players.dimension**2, 4, _BATCH))
         self.evaluate = flat.evaluate
-        self.region = Region.of(self._project, flat.start, typical, self.epsilon)
+        self.region = Region.of(self._project, self._project(flat.w0[None])[0], typical, self.epsilon)
 
         # 1/γ of each variable is the usual slope of its row between random points, or else its usual F over its size.
         points, gradients = self.evaluate(self.region.draw(33, np.random.RandomState(0)))

@@ -19,7 +19,7 @@ _MOST_SUPPORTS = 200_000  # pairs: all those of a 10 × 10 table
 _MARGIN = 64 * math.ulp(1)  # the rounding of the enumeration, which is always in float64
 
 
-def regular_equilibria(flat: FlatProblem) -> list[Vector]:
+def regular_equilibria(flat: FlatProblem, start: Vector) -> list[Vector]:
     """Of the table that agrees with the game wherever one player takes a pure action and the other their start."""
     players = flat.players
     if players.count != 2 or flat.problem.constraints is not None or not flat.problem.is_mixed.all():
@@ -27,8 +27,8 @@ def regular_equilibria(flat: FlatProblem) -> list[Vector]:
     if math.comb(players.dimension, players.sizes[0]) > _MOST_SUPPORTS:
         return []
     is_own = players.owners[:, None] == players.owners
-    totals = is_own @ flat.start  # what each coordinate's simplex adds up to
-    corners = np.where(is_own, np.diag(totals), flat.start)
+    totals = is_own @ start  # what each coordinate's simplex adds up to
+    corners = np.where(is_own, np.diag(totals), start)
     table = flat.evaluate(corners)[1].T  # each action's loss against each of the other's
 
     first, second = players.slices

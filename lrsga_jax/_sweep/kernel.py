@@ -295,7 +295,7 @@ def empty_tile(kernel: Kernel, queue: Queue) -> Tile:
         jax.tree.map(zeros, jax.eval_shape(entries.split, lane) if kernel.is_fused else lane),
         runs=np.arange(tiling.lanes, dtype=np.int32),
         fresh=np.ones(tiling.lanes, bool),
-        spans=trend.windows(kernel.limits.max_steps),
+        spans=trend.windows(int(kernel.limits.max_steps)),
         finished=np.int32(0),
         counts=np.zeros((tiling.queue, 3), np.int32),
         reals=np.zeros((tiling.queue, width), real),

@@ -114,10 +114,17 @@ class SampledSolver:
             notes = progress.notes._replace(checked_step=steps)
             return progress._replace(residual=_exact_residual(problem, progress.x), notes=notes)
 
+        def is_pending(progress: Progress) -> jax.Array:
+            return is_due & (progress.notes.checked_step != steps)
+
         if self.check_every == REVIEW_EVERY:  # as plain arithmetic, which a sweep can batch
             progress = select(is_due, checked(progress), progress)
-        else:  # a loop of one turn at most, since under `vmap` a branch would be computed at every review
-            progress = jax.lax.while_loop(lambda p: is_due & (p.notes.checked_step != steps), checked, progress)
+        else:
+            # Under `vmap` a branch alone would be computed at every review, and so it is in a loop of one turn at most.
+            # From a loop alone, XLA would move the work on the data out, and do that at every review.
+            progress = jax.lax.while_loop(
+                is_pending, lambda now: jax.lax.cond(is_pending(now), checked, lambda now: now, now), progress
+            )
         is_lost = ~is_finite & (steps % REVIEW_EVERY == 0)
         return progress._replace(residual=jnp.where(is_lost, jnp.nan, progress.residual)), 0
 

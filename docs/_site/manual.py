@@ -1,6 +1,5 @@
 """What the manual adds to Sphinx: pages from the repository's root, formulas as MathML, and the command's flags."""
 
-import enum
 import inspect
 import re
 from collections.abc import Iterator
@@ -60,7 +59,7 @@ def _spelling(command: Any, parameter: Any) -> str:
     kind = get_type_hints(command.callback)[parameter.name]
     while get_args(kind):  # as in list[str] | None
         kind = get_args(kind)[0]
-    value = "|".join(member.value for member in kind) if issubclass(kind, enum.Enum) else _VALUES[kind]
+    value = "|".join(getattr(parameter.type, "choices", ())) or _VALUES[kind]
     return f"{parameter.opts[0]} {parameter.metavar or value}"
 
 

@@ -4,7 +4,7 @@ import inspect
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, get_args, get_type_hints
+from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 import latex2mathml.converter
 import typer
@@ -57,9 +57,9 @@ def _spelling(command: Any, parameter: Any) -> str:
     if parameter.is_flag:
         return parameter.opts[0]
     kind = get_type_hints(command.callback)[parameter.name]
-    while get_args(kind):  # as in list[str] | None
+    while get_args(kind) and get_origin(kind) is not Literal:  # as in list[str] | None
         kind = get_args(kind)[0]
-    value = "|".join(getattr(parameter.type, "choices", ())) or _VALUES[kind]
+    value = "|".join(get_args(kind)) or _VALUES[kind]
     return f"{parameter.opts[0]} {parameter.metavar or value}"
 
 

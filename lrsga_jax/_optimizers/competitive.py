@@ -45,12 +45,21 @@ def competitive_gradient_descent(learning_rate: Rate) -> optax.GradientTransform
     def direction(gradient: PyTree, w: PyTree, gradient_fn: GradientFn, learning_rate: jax.Array) -> PyTree:
         players = Players.of(w)
         _, jacobian = jax.linearize(players.in_flat(gradient_fn), players.flatten(w))
-        return players.unflatten(_solution(jacobian, learning_rate, players, players.flatten(gradient)))
+        target = players.flatten(gradient)
+        scale = _power_of_two_near(target)
+        return players.unflatten(scale * _solution(jacobian, learning_rate, players, target / scale))
 
     check_rates(learning_rate=learning_rate)  # one for all players, since it also weighs their interaction
     return optax.chain(
         from_direction("Competitive gradient descent", direction, learning_rate=learning_rate), descend(learning_rate)
     )
+
+
+def _power_of_two_near(vector: jax.Array) -> jax.Array:
+    """Dividing by it changes no digit. Near underflow a residual loses digits, and a right step would be refused."""
+    tiny = jnp.finfo(vector.dtype).tiny
+    largest = jnp.clip(jax.lax.stop_gradient(jnp.abs(vector).max()), tiny, 1 / (4 * tiny))
+    return largest / jnp.frexp(largest)[0]
 
 
 def _solution(jacobian: VectorFn, rate: jax.Array, players: Players, target: jax.Array) -> jax.Array:

@@ -121,3 +121,15 @@ def test_the_derivative_of_a_wide_competitive_step(rate):
     system = np.eye(120) + rate * jacobian * np.kron(1 - np.eye(2), np.ones((60, 60)))
     slope = jax.grad(lambda gradient: weights @ competitive_step(60, jacobian, gradient, rate))(gradient)
     np.testing.assert_allclose(slope, -rate * np.linalg.solve(system.T, weights), rtol=1e-6)
+
+
+def test_the_competitive_step_is_solved_down_to_underflow():
+    matrix = np.float32([[1, 2], [-3, 1]])
+    optimizer = lrsga.competitive_gradient_descent(0.3)
+
+    def step(w):
+        return optimizer.update(matrix @ w, optimizer.init(w), w, gradient_fn=lambda w: matrix @ w)[0]
+
+    points = np.float32(np.random.default_rng(0).normal(size=(200, 2)) * np.geomspace(1e-39, 1e-33, 200)[:, None])
+    expected = -0.3 * np.linalg.solve([[1, 0.6], [-0.9, 1]], matrix.astype(float) @ points.T).T
+    np.testing.assert_allclose(jax.jit(jax.vmap(step))(points), expected, rtol=1e-5, atol=5e-38)

@@ -52,6 +52,7 @@ def three_panels(label="gap"):
 def test_three_panels_fit_a_page_with_every_glyph(style, caplog):
     with matplotlib.rc_context(style), warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
+        warnings.simplefilter("ignore", DeprecationWarning)  # of pyparsing, which makes that a UserWarning too
         figure = three_panels("η_gap")
         assert not caplog.records
         legends = [one.get_window_extent() for one in figure.legends]

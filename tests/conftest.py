@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 # The tests spend their time compiling, so on a CPU XLA optimises less. XLA_FLAGS="" turns that off. Level 0 would give
-# wrong derivatives, as `_jaxpr/cache.py` explains.
+# wrong derivatives, as `_jaxpr/xla.py` explains.
 if not any(re.match("jax.cuda|libtpu", one.name) for one in importlib.metadata.distributions()):
     os.environ.setdefault(
         "XLA_FLAGS",

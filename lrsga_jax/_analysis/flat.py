@@ -19,8 +19,8 @@ from scipy.sparse.linalg import LinearOperator
 from lrsga_jax._common.linear import map_indices
 from lrsga_jax._game.linearization import flat_gradient, linearize
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._jaxpr.batches import Batched
-from lrsga_jax._jaxpr.cache import Compiled, Static
+from lrsga_jax._jaxpr.batching import Batched
+from lrsga_jax._jaxpr.xla import Compiled, Static
 from lrsga_jax._solve.choice import default_solver
 from lrsga_jax._solve.exact import has_brief_steps
 from lrsga_jax._solve.loop import Task, run_to_end

@@ -12,8 +12,8 @@ from lrsga_jax._cli import check, compare, games, plot, reproduce, solve, sweep
 from lrsga_jax._cli.output import say
 from lrsga_jax._cli.settings import use_cache
 from lrsga_jax._common.checks import explaining_exhaustion
-from lrsga_jax._common.files import disk_remedy
 from lrsga_jax._common.names import places_in_user_code
+from lrsga_jax._common.output import disk_remedy
 from lrsga_jax._common.provenance import VERSION
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)

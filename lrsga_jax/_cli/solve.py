@@ -17,9 +17,8 @@ from lrsga_jax._analysis.equilibria import equilibria
 from lrsga_jax._cli.games import GameName, find_game
 from lrsga_jax._cli.output import say, show_table
 from lrsga_jax._cli.settings import Precision, use_precision
-from lrsga_jax._common.names import as_known
+from lrsga_jax._common.names import as_known, keywords
 from lrsga_jax._common.output import Output, as_json, save_figure
-from lrsga_jax._common.signatures import keywords
 from lrsga_jax._compare.tune import tune_and_solve
 from lrsga_jax._game.constraints import named_leaves
 from lrsga_jax._game.game import Game, has_losses

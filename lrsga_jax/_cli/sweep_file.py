@@ -30,8 +30,7 @@ from lrsga_jax._cli.reading import (
 )
 from lrsga_jax._cli.starts import read_starts
 from lrsga_jax._common.checks import MOST_VALUES, whole_number
-from lrsga_jax._common.names import as_known, find, find_function
-from lrsga_jax._common.signatures import for_method, keywords, taking
+from lrsga_jax._common.names import as_known, find, find_function, for_method, keywords, taking
 from lrsga_jax._game.game import has_samples
 from lrsga_jax._optimizers.by_name import METHODS, Build, find_method
 from lrsga_jax._sweep.grid import Axis, checked_seeds

@@ -7,15 +7,20 @@ digest, which shows that we made it and that nobody has edited it since.
 from __future__ import annotations
 
 import contextlib
+import errno
 import hashlib
 import json
-from collections.abc import Iterable, Iterator
+import os
+import re
+import sys
+import unicodedata
+import uuid
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-
-from lrsga_jax._common.files import local_path, written_atomically
+from tqdm import tqdm
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -113,3 +118,92 @@ def as_json(value: Any) -> str:
     """Strict JSON, with `null` for what is not finite."""
     text = json.dumps(value, default=lambda array: array.tolist())
     return json.dumps(json.loads(text, parse_constant=lambda word: None), indent=2)  # the words NaN and Infinity
+
+
+_URL = r"[A-Za-z][A-Za-z0-9+.-]+:(/|:)"  # `Path` keeps one of the two slashes. A single letter is a drive.
+
+
+def local_path(given: str | os.PathLike[str]) -> Path:
+    if re.match(_URL, os.fspath(given)):
+        raise ValueError(
+            f"{given} looks like a URL, but results need a local or mounted folder, with locks and renames. Use such "
+            "a folder, and copy it to or from object storage. A local folder of that name needs its absolute path."
+        )
+    return Path(given).expanduser()
+
+
+def draft_beside(path: Path) -> Path:
+    """The suffix stays, since Matplotlib takes the format from it."""
+    return path.with_name(f".{uuid.uuid4().hex}.partial{path.suffix}")
+
+
+@contextlib.contextmanager
+def written_atomically(path: Path) -> Iterator[Path]:
+    """Gives a draft to write, which then takes the file's place."""
+    draft = draft_beside(path)
+    try:
+        yield draft
+        draft.replace(path)
+    except OSError as error:
+        if error.errno and error.filename in (None, str(draft)):  # a failed write names no file by itself
+            raise OSError(error.errno, error.strerror, str(path)) from error
+        raise
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def disk_remedy(error: OSError) -> str | None:
+    """If the disk or a limit on it has run out."""
+    if error.errno == errno.EFBIG:
+        return "Raise the limit on file sizes (ulimit -f) or use another disk"
+    return "Free some space" if error.errno in (errno.ENOSPC, errno.EDQUOT) else None
+
+
+# LaTeX has Greek letters only as mathematics, and no name for those that look like Latin ones.
+_GREEK = {
+    letter: unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")
+    for letter in "αβγδεζηθικλμνξπρστυφχψω"
+}
+_GREEK |= {letter: _GREEK[letter.lower()].title() for letter in "ΓΔΘΛΞΠΣΥΦΨΩ"}
+_SYMBOLS = _GREEK | {"‖": "Vert", "≈": "approx", "≥": "geq", "×": "times"}
+_ESCAPES = {
+    **{symbol: rf"\ensuremath{{\{name}}}" for symbol, name in _SYMBOLS.items()},
+    **{character: "\\" + character for character in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "|": r"\textbar{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    '"': r"\texttt{\char34}",
+    "`": r"\textasciigrave{}",
+    "'": r"\textquotesingle{}",
+    "–": r"\textendash{}",
+    # At the start of a table's row, these two would be read as options of the line break before it.
+    "[": "{[}",
+    "*": "{*}",
+}
+_ACCENTED = "ÀÁÂÃÄÅÆÇÈÉÊËÌÍÎÏÑÒÓÔÕÖØÙÚÛÜÝßàáâãäåæçèéêëìíîïñòóôõöøùúûüýÿ"  # which pdfLaTeX sets with no package
+
+
+def latex_text(text: str) -> str:
+    """A character that pdfLaTeX lacks appears as its code, such as `[U+4E2D]`, where it would stop the compiler."""
+
+    def escaped(character: str) -> str:
+        is_known = character.isascii() or character in _ACCENTED
+        return _ESCAPES.get(character, character if is_known else f"{{[}}U+{ord(character):04X}]")
+
+    return re.sub("-(?=-)", "-{}", "".join(map(escaped, text)))  # two hyphens would join into a dash
+
+
+def is_watched() -> bool:
+    """Whether a person sees that stream, on a terminal or in a notebook."""
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+@contextlib.contextmanager
+def progress_bar(unit: str, total: int, shown: bool | None) -> Iterator[Callable[[int], None]]:
+    """Gives a function that advances the bar. With `shown=None` it shows only where it is watched, and goes after."""
+    is_shown = is_watched() if shown is None else shown
+    with tqdm(total=total, unit=f" {unit}", disable=not is_shown, leave=bool(shown)) as bar:
+        yield bar.update

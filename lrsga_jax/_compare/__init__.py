@@ -17,10 +17,8 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from lrsga_jax._common.files import local_path
 from lrsga_jax._common.names import places_in_user_code
-from lrsga_jax._common.output import Output
-from lrsga_jax._common.progress import is_watched
+from lrsga_jax._common.output import Output, is_watched, local_path
 from lrsga_jax._compare.conditions import Conditions, Options
 from lrsga_jax._compare.methods import Method, default_names, entrant
 from lrsga_jax._game.game import Game, check_game, has_samples

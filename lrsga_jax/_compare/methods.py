@@ -17,8 +17,7 @@ import numpy as np
 import optax
 
 from lrsga_jax._common.checks import suggestion
-from lrsga_jax._common.names import as_known
-from lrsga_jax._common.signatures import keywords
+from lrsga_jax._common.names import as_known, keywords
 from lrsga_jax._compare.conditions import Units
 from lrsga_jax._compare.tune import limited_memory
 from lrsga_jax._game.game import Game, has_samples

@@ -15,8 +15,7 @@ import numpy as np
 import pandas as pd
 
 from lrsga_jax._common.checks import local_devices
-from lrsga_jax._common.latex import latex_text
-from lrsga_jax._common.output import Output, as_json, figure_files
+from lrsga_jax._common.output import Output, as_json, figure_files, latex_text
 from lrsga_jax._common.provenance import provenance, source_digest
 from lrsga_jax._compare.conditions import Conditions, Options
 from lrsga_jax._compare.contest import TUNING_SEEDS, TUNING_STARTS, Entry

@@ -15,8 +15,8 @@ from lrsga_jax._game.gradient import Losses, all_losses, gradient_of, losses_are
 from lrsga_jax._game.nearest import check_projections
 from lrsga_jax._game.owned import Owned, OwnFunctions, checked_functions
 from lrsga_jax._game.players import InOrder, Players, PyTree, as_strategies
+from lrsga_jax._jaxpr.derivatives import with_true_derivative
 from lrsga_jax._jaxpr.program import full_precision
-from lrsga_jax._jaxpr.stop_gradient import with_true_derivative
 from lrsga_jax._jaxpr.tally import costing
 
 GameFn: TypeAlias = Callable[..., PyTree]  # of w and the game's args

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 
 from lrsga_jax._common.linear import map_indices
 from lrsga_jax._game.players import InOrder, Players, PyTree, as_strategies
+from lrsga_jax._jaxpr.derivatives import with_true_derivative
 from lrsga_jax._jaxpr.program import full_precision
-from lrsga_jax._jaxpr.stop_gradient import with_true_derivative
 
 Losses: TypeAlias = PyTree  # one function that gives them all, or a container with one function a player
 

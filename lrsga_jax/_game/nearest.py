@@ -15,7 +15,7 @@ import numpy as np
 
 from lrsga_jax._common.checks import is_traced
 from lrsga_jax._game.players import Players, PyTree
-from lrsga_jax._jaxpr.batches import Batched
+from lrsga_jax._jaxpr.batching import Batched
 from lrsga_jax._jaxpr.program import Program
 
 _MOST_DIRECTIONS = 32

@@ -36,11 +36,9 @@ from lrsga_jax._game.game import (
 )
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._game.slopes import checked_slopes, exact_slopes
-from lrsga_jax._jaxpr.cache import Compiled
-from lrsga_jax._jaxpr.code import IsFree
-from lrsga_jax._jaxpr.derivatives import Derivative, derivative_of, does_more_than_clip
-from lrsga_jax._jaxpr.program import Program, every_number
-from lrsga_jax._jaxpr.stop_gradient import without_stop_gradient
+from lrsga_jax._jaxpr.derivatives import Derivative, derivative_of, does_more_than_clip, without_stop_gradient
+from lrsga_jax._jaxpr.program import IsFree, Program, every_number
+from lrsga_jax._jaxpr.xla import Compiled
 
 # A breach counts from this share of the size of w, or in float32 from ε^0.6. Both are fitted.
 _NOTICEABLE_BREACH, _NOTICEABLE_POWER = 1e-7, 0.6

@@ -16,8 +16,8 @@ from jax.extend import core
 
 from lrsga_jax._common.checks import PyTree
 from lrsga_jax._jaxpr import equations
-from lrsga_jax._jaxpr.barriers import start_of_sum
-from lrsga_jax._jaxpr.interpreter import Trace, interpret
+from lrsga_jax._jaxpr.equations import Trace, interpret
+from lrsga_jax._jaxpr.xla import start_of_sum
 
 _ELEMENTWISE = equations.ELEMENTWISE | {"bitcast_convert_type"}
 _IDENTITIES = ("copy", "stop_gradient", "name", "stage", "optimization_barrier", equations.MARK)

@@ -14,8 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from lrsga_jax._jaxpr.equations import CALLS, ELEMENTWISE
-from lrsga_jax._jaxpr.interpreter import Trace, interpret, while_parts
+from lrsga_jax._jaxpr.equations import CALLS, ELEMENTWISE, Trace, interpret, while_parts
 from lrsga_jax._jaxpr.program import Program
 
 # All the values that a scalar takes, as Python's numbers in an array of objects. `None` for any other variable.

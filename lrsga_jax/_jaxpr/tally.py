@@ -19,10 +19,19 @@ from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike
 
 from lrsga_jax._common.checks import PyTree
-from lrsga_jax._jaxpr.code import Code
-from lrsga_jax._jaxpr.equations import CALLS, MARK, bind, called, inner_jaxprs, is_control_flow
-from lrsga_jax._jaxpr.interpreter import Evaluated, Trace, interpret, traced_again
-from lrsga_jax._jaxpr.program import Program
+from lrsga_jax._jaxpr.equations import (
+    CALLS,
+    MARK,
+    Evaluated,
+    Trace,
+    bind,
+    called,
+    inner_jaxprs,
+    interpret,
+    is_control_flow,
+    traced_again,
+)
+from lrsga_jax._jaxpr.program import Code, Program
 
 UNKNOWN = np.iinfo(np.int32).max  # where a count saturates, so that an unknown cost wins no comparison
 _KEPT = 64

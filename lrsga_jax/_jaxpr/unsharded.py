@@ -12,8 +12,7 @@ from jax.extend import core
 from jax.sharding import AbstractMesh
 
 from lrsga_jax._common.checks import PyTree, is_traced
-from lrsga_jax._jaxpr.equations import CALLS, bind, called, is_control_flow
-from lrsga_jax._jaxpr.interpreter import Trace, interpret, traced_again
+from lrsga_jax._jaxpr.equations import CALLS, Trace, bind, called, interpret, is_control_flow, traced_again
 from lrsga_jax._jaxpr.program import trace_call
 
 

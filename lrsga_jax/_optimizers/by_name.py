@@ -16,8 +16,7 @@ import jax.numpy as jnp
 import optax
 
 from lrsga_jax._common.checks import suggestion
-from lrsga_jax._common.names import as_known, file_of, find_function
-from lrsga_jax._common.signatures import keywords, parameters_of, taking
+from lrsga_jax._common.names import as_known, file_of, find_function, keywords, parameters_of, taking
 from lrsga_jax._game.players import InOrder, PyTree
 from lrsga_jax._optimizers.common import required_params
 from lrsga_jax._optimizers.competitive import competitive_gradient_descent

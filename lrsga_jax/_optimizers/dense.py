@@ -14,7 +14,7 @@ import numpy as np
 
 from lrsga_jax._common.checks import check_scalar, device_memory, gigabytes
 from lrsga_jax._game.players import Players, PyTree, as_strategies
-from lrsga_jax._jaxpr.barriers import copy_after
+from lrsga_jax._jaxpr.xla import copy_after
 from lrsga_jax._optimizers.common import InitialMatrix
 from lrsga_jax._optimizers.secant import Pair, Parts
 

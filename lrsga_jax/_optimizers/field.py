@@ -18,7 +18,7 @@ import optax
 from lrsga_jax._game.game import Projection
 from lrsga_jax._game.players import Players, PyTree, as_strategies
 from lrsga_jax._game.problem import natural_residual
-from lrsga_jax._jaxpr.stop_gradient import with_true_derivative
+from lrsga_jax._jaxpr.derivatives import with_true_derivative
 
 GradientFn: TypeAlias = Callable[[PyTree], PyTree]
 ExtraArgs: TypeAlias = Mapping[str, Any]

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from lrsga_jax._common.linear import BATCH_NUMBERS, VectorFn, matmul
 from lrsga_jax._game.gradient import Losses, all_losses, game_gradient
 from lrsga_jax._game.players import Players
-from lrsga_jax._jaxpr.stop_gradient import with_true_derivative
+from lrsga_jax._jaxpr.derivatives import with_true_derivative
 from lrsga_jax._jaxpr.tally import costing
 
 _MOST_AT_ONCE = 32

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from lrsga_jax._common.linear import is_large
 from lrsga_jax._game.players import Players, PyTree
-from lrsga_jax._jaxpr.barriers import copy_after
+from lrsga_jax._jaxpr.xla import copy_after
 from lrsga_jax._optimizers.secant import Pair, Parts
 
 _HIGHEST = jax.lax.Precision.HIGHEST

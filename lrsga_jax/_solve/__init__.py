@@ -9,7 +9,7 @@ from lrsga_jax._common.checks import MOST_STEPS, explaining_exhaustion, is_trace
 from lrsga_jax._game.game import Game, check_game
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._jaxpr.cache import Compiled
+from lrsga_jax._jaxpr.xla import Compiled
 from lrsga_jax._solve.choice import default_solver, solver_for
 from lrsga_jax._solve.derivative import differentiable
 from lrsga_jax._solve.loop import Task, run_to_end, run_with_trace

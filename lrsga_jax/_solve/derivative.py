@@ -24,9 +24,9 @@ from lrsga_jax._common.linear import VectorFn, gmres, matmul, norm
 from lrsga_jax._game import linearization
 from lrsga_jax._game.linearization import flat_gradient, has_true_derivative, inside, nearby, positive
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._jaxpr.cache import Compiled
 from lrsga_jax._jaxpr.derivatives import Derivative, derivative_of
 from lrsga_jax._jaxpr.program import full_precision
+from lrsga_jax._jaxpr.xla import Compiled
 from lrsga_jax._solve.loop import Task
 from lrsga_jax._solve.result import Solution, Status
 from lrsga_jax._solve.sparse.inverse import Equations

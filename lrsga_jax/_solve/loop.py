@@ -14,8 +14,8 @@ from jax.typing import ArrayLike
 from lrsga_jax._common.checks import MOST_STEPS, is_traced
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._jaxpr.cache import Compiled, Static
 from lrsga_jax._jaxpr.tally import added
+from lrsga_jax._jaxpr.xla import Compiled, Static
 from lrsga_jax._solve.result import Solution, Trace
 from lrsga_jax._solve.solver import REVIEW_EVERY, Limits, Solver, State
 from lrsga_jax._solve.sparse import SparseFirst

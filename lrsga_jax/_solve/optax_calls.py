@@ -9,8 +9,8 @@ import optax
 
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._game.problem import Problem
+from lrsga_jax._jaxpr.derivatives import with_true_derivative
 from lrsga_jax._jaxpr.program import Program
-from lrsga_jax._jaxpr.stop_gradient import with_true_derivative
 from lrsga_jax._jaxpr.tally import costing
 from lrsga_jax._optimizers.field import GRADIENT_KEYWORDS, Field, GradientFn, inside
 from lrsga_jax._optimizers.implicit import ImplicitLRSGA

@@ -16,9 +16,9 @@ from jax.typing import ArrayLike
 from lrsga_jax._common.linear import is_large, norm, select
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._jaxpr.barriers import computed_once
 from lrsga_jax._jaxpr.program import Program
 from lrsga_jax._jaxpr.tally import added, constant_count, counted
+from lrsga_jax._jaxpr.xla import computed_once
 from lrsga_jax._optimizers.common import find_state
 from lrsga_jax._optimizers.shaping import ShapingState
 from lrsga_jax._solve.result import Solution

@@ -13,11 +13,11 @@ from collections.abc import Collection, Iterator
 import jax
 import numpy as np
 
-from lrsga_jax._common.signatures import keywords
+from lrsga_jax._common.names import keywords
 from lrsga_jax._game.game import Game, has_samples
 from lrsga_jax._game.players import Players
 from lrsga_jax._game.points import flat_starts
-from lrsga_jax._jaxpr.batches import Batched
+from lrsga_jax._jaxpr.batching import Batched
 from lrsga_jax._jaxpr.integers import computes_as_python
 from lrsga_jax._jaxpr.program import Program
 from lrsga_jax._solve.solver import Limits

@@ -24,10 +24,9 @@ import numpy as np
 from lrsga_jax._common.linear import select
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._jaxpr import entries
-from lrsga_jax._jaxpr.batching import Form, if_wanted, over_lanes
-from lrsga_jax._jaxpr.cache import Compiled, known_options
-from lrsga_jax._jaxpr.lanes import CPU_OPTIONS
+from lrsga_jax._jaxpr.batching import CPU_OPTIONS, Form, if_wanted, over_lanes
 from lrsga_jax._jaxpr.program import full_precision
+from lrsga_jax._jaxpr.xla import Compiled, known_options
 from lrsga_jax._solve.solver import REVIEW_EVERY, Limits
 from lrsga_jax._sweep import trend
 from lrsga_jax._sweep.lane import End, Lane, Runner

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 import optax
 
 from lrsga_jax._common.checks import PyTree, suggestion
-from lrsga_jax._common.signatures import check_unshared, for_method, keywords, named_by
+from lrsga_jax._common.names import check_unshared, for_method, keywords, named_by
 from lrsga_jax._game.game import Game, check_game, with_args
 from lrsga_jax._game.mesh import off_mesh
 from lrsga_jax._jaxpr.program import full_precision

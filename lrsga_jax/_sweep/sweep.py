@@ -13,8 +13,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 
 from lrsga_jax._common.checks import explaining_exhaustion, gigabytes, host_memory, is_traced, local_devices
-from lrsga_jax._common.files import local_path
-from lrsga_jax._common.progress import progress_bar
+from lrsga_jax._common.output import local_path, progress_bar
 from lrsga_jax._game.game import Game
 from lrsga_jax._game.mesh import leaving_mesh, off_mesh
 from lrsga_jax._game.players import PyTree

@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from lrsga_jax._common.checks import PyTree
-from lrsga_jax._common.signatures import keywords
+from lrsga_jax._common.names import keywords
 from lrsga_jax._game.game import Game, has_constraints, has_samples
 from lrsga_jax._game.mesh import off_mesh
 from lrsga_jax._game.players import Players
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._jaxpr.cache import Compiled
 from lrsga_jax._jaxpr.integers import like_python
 from lrsga_jax._jaxpr.program import Program
+from lrsga_jax._jaxpr.xla import Compiled
 from lrsga_jax._solve.choice import solver_for
 from lrsga_jax._solve.solver import Progress, Solver, State
 from lrsga_jax._sweep.observables import Run, scalars

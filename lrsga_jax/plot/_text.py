@@ -10,7 +10,7 @@ from pathlib import Path
 
 from matplotlib import font_manager, rcParams
 
-from lrsga_jax._common.latex import latex_text
+from lrsga_jax._common.output import latex_text
 
 _SYMBOLS = {"learning_rate": r"$\eta$", "tau": r"$\tau$"}
 

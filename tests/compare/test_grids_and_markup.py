@@ -8,7 +8,7 @@ import optax
 import pytest
 
 import lrsga_jax as lrsga
-from lrsga_jax._common.latex import latex_text
+from lrsga_jax._common.output import latex_text
 from lrsga_jax._compare.conditions import Units
 from lrsga_jax._compare.methods import Method, entrant
 from lrsga_jax._optimizers.by_name import METHODS

@@ -15,7 +15,7 @@ from jax.interpreters import ad, mlir
 
 import lrsga_jax as lrsga
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._jaxpr import cache
+from lrsga_jax._jaxpr import xla
 from lrsga_jax._jaxpr.program import Program
 from lrsga_jax._solve.choice import solver_for
 
@@ -29,7 +29,7 @@ def game_with(term, **options):
 
 def slope(game):
     """As `solve` would compute it, without compiling a loop."""
-    return float(cache.Compiled(Program.__call__)(Problem.of(game).game_gradient, game.w0)[0])
+    return float(xla.Compiled(Program.__call__)(Problem.of(game).game_gradient, game.w0)[0])
 
 
 def first_step(game, optimizer):
@@ -38,7 +38,7 @@ def first_step(game, optimizer):
     return float(_first_step(*solver_for(game, problem, optimizer)))
 
 
-@cache.Compiled
+@xla.Compiled
 def _first_step(solver, problem):
     return solver.step(problem, solver.init(problem, problem.w0)[0])[0].progress.x[0]
 
@@ -227,7 +227,7 @@ def test_a_whole_solve_and_its_check_compile_once_for_floats_in_args(compilation
 
 @pytest.mark.slow
 def test_compiled_code_is_freed_when_the_cache_is_full(monkeypatch):
-    monkeypatch.setattr(cache, "_jitted", functools.lru_cache(2)(cache._jitted.__wrapped__))
+    monkeypatch.setattr(xla, "_jitted", functools.lru_cache(2)(xla._jitted.__wrapped__))
     backend, counts = jax.devices()[0].client, []
     for cost in range(2, 8):
         assert slope(game_with(lambda x, cost=cost: cost * x)) == cost

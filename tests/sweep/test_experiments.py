@@ -14,8 +14,7 @@ import pytest
 import lrsga_jax as lrsga
 from lrsga_jax._cli.output import write_runs
 from lrsga_jax._cli.sweep_file import load_sweep_file
-from lrsga_jax._common.output import Output
-from lrsga_jax._common.progress import progress_bar
+from lrsga_jax._common.output import Output, progress_bar
 from lrsga_jax._sweep import engine, kernel, memory
 from lrsga_jax._sweep.plan import plan_tiling
 from lrsga_jax._sweep.store import identity

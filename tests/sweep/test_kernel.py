@@ -8,9 +8,8 @@ import optax
 import pytest
 
 import lrsga_jax as lrsga
-from lrsga_jax._jaxpr import batches, entries
-from lrsga_jax._jaxpr.batching import Form
-from lrsga_jax._jaxpr.lanes import lanes_last_under_vmap
+from lrsga_jax._jaxpr import batching, entries
+from lrsga_jax._jaxpr.batching import Form, lanes_last_under_vmap
 from lrsga_jax._jaxpr.program import Program
 from lrsga_jax._sweep import engine, kernel
 from tests.sweep import forms
@@ -139,8 +138,8 @@ def _row(scale, x):
 
 
 def test_an_accelerator_takes_rows_side_by_side(monkeypatch):
-    rows, batched = np.random.default_rng(0).uniform(1, 100, (7, 3)), batches.Batched(_row, np.float64)
-    monkeypatch.setattr(batches, "is_accelerated", lambda: True)
+    rows, batched = np.random.default_rng(0).uniform(1, 100, (7, 3)), batching.Batched(_row, np.float64)
+    monkeypatch.setattr(batching, "is_accelerated", lambda: True)
     expected = {"sum": 2 * rows.sum(1), "halvings": np.floor(np.log2(rows[:, 0])) + 1}
     chex.assert_trees_all_close(batched(2.0, rows), expected)
 
@@ -150,7 +149,7 @@ def _through(program, x):
 
 
 def test_a_cpu_takes_cheap_rows_together_and_shows_a_callback_no_padding(monkeypatch):
-    monkeypatch.setattr(batches, "is_accelerated", lambda: False)
+    monkeypatch.setattr(batching, "is_accelerated", lambda: False)
     rows, seen = np.random.default_rng(0).uniform(1, 100, (300, 3)), []
 
     def watched(x):
@@ -158,8 +157,8 @@ def test_a_cpu_takes_cheap_rows_together_and_shows_a_callback_no_padding(monkeyp
         return jnp.log(x)
 
     for function in jnp.log, watched:
-        program, batched = Program.trace(function, rows[0]), batches.Batched(_through, np.float64)
-        assert batches._is_cheap(program) == (function is jnp.log)
+        program, batched = Program.trace(function, rows[0]), batching.Batched(_through, np.float64)
+        assert batching._is_cheap(program) == (function is jnp.log)
         np.testing.assert_allclose(batched(program, rows), np.log(rows))
         np.testing.assert_allclose(batched(program, rows[:3], one_a_call=True), np.log(rows[:3]))
     jax.effects_barrier()

@@ -25,10 +25,10 @@ from lrsga_jax._game.game import Game, constraint_values, loss_of, own_constrain
 from lrsga_jax._game.linearization import LARGEST_DENSE
 from lrsga_jax._game.players import InOrder, PyTree
 from lrsga_jax._game.problem import Problem, free_numbers
-from lrsga_jax._jaxpr.batches import Batched
-from lrsga_jax._jaxpr.cache import Compiled, Static
+from lrsga_jax._jaxpr.batching import Batched
+from lrsga_jax._jaxpr.derivatives import without_stop_gradient
 from lrsga_jax._jaxpr.program import Program
-from lrsga_jax._jaxpr.stop_gradient import without_stop_gradient
+from lrsga_jax._jaxpr.xla import Compiled, Static
 from lrsga_jax._solve import solve
 from lrsga_jax._solve.exact import has_brief_steps
 

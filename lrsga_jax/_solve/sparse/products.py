@@ -9,9 +9,9 @@ import numpy as np
 from lrsga_jax._common.linear import BATCH_NUMBERS
 from lrsga_jax._game.linearization import flat_gradient
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._jaxpr.cache import Compiled
 from lrsga_jax._jaxpr.derivatives import largest_array, operations
 from lrsga_jax._jaxpr.program import NO_DERIVATIVE
+from lrsga_jax._jaxpr.xla import Compiled
 
 BATCH = 8  # products a call. Each call evaluates F too, and the last one of a matrix is padded.
 _BRIEF = 2**18  # operations of F, up to which a run's products take less time than XLA would spend on optimising them

@@ -10,8 +10,8 @@ from scipy import sparse
 
 from lrsga_jax._game.linearization import Linearization, inside, is_true_near
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._jaxpr.cache import Compiled
 from lrsga_jax._jaxpr.derivatives import Derivative
+from lrsga_jax._jaxpr.xla import Compiled
 from lrsga_jax._optimizers.implicit import model as dense
 from lrsga_jax._optimizers.implicit.scales import Scales
 from lrsga_jax._solve import exact

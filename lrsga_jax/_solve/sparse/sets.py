@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._jaxpr.cache import Compiled
+from lrsga_jax._jaxpr.xla import Compiled
 from lrsga_jax._solve.sparse.factors import Slopes
 
 _NOISE = 10  # times the root of ε: how far from 0 or 1 a share of a projection's Jacobian is still that number

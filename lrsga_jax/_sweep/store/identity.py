@@ -19,8 +19,7 @@ from scipy.spatial import KDTree
 from lrsga_jax._common.checks import local_devices
 from lrsga_jax._common.provenance import processor, provenance, source_digest
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._jaxpr.code import array_digest
-from lrsga_jax._jaxpr.program import Program
+from lrsga_jax._jaxpr.program import Program, array_digest
 from lrsga_jax._sweep.dataset import coordinates, settings, variables
 from lrsga_jax._sweep.grid import Axis
 from lrsga_jax._sweep.job import Job, build_job

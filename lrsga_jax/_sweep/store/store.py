@@ -26,8 +26,8 @@ import zarr
 from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.storage import LocalStore, StorePath, WrapperStore
 
-from lrsga_jax._common.files import draft_beside, written_atomically
-from lrsga_jax._jaxpr.code import array_digest
+from lrsga_jax._common.output import draft_beside, written_atomically
+from lrsga_jax._jaxpr.program import array_digest
 from lrsga_jax._sweep.store.layout import SEL_KEYWORDS, Chunks, Results, Variable
 
 FORMAT = "lrsga-jax sweep"

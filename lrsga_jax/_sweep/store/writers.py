@@ -17,7 +17,7 @@ from pathlib import Path
 import filelock
 import jax
 
-from lrsga_jax._common.files import disk_remedy
+from lrsga_jax._common.output import disk_remedy
 
 VISIBILITY = 90.0  # seconds until another host's file shows: NFS caches a folder for up to 60 by default
 

@@ -1,13 +1,23 @@
 """How often `solve`, its derivative and `best_responses` are right, fail honestly, or are wrong, on seeded games.
 
-tests/planted.py builds the games and checks the answers. The exit status is 1 if any is wrong.
+tests/planted.py and tests/traps.py build the games and judge the answers. The exit status is 1 if any is wrong.
+Compilation takes most of the time, so `--cases 4000 --gains 0` covers every kind on few sizes, and larger counts add
+more sizes. Picking kinds, methods or precisions leaves out the other cases, and changes none of those that stay.
 """
 
 import argparse
 import collections
+import math
+import os
 import sys
 import time
+from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import NamedTuple
+
+# XLA compiles faster when it optimises less. XLA_FLAGS="" turns that off.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1 --xla_cpu_parallel_codegen_split_count=1")
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 
 import jax
 from _timing import print_table
@@ -15,67 +25,113 @@ from _timing import print_table
 import lrsga_jax as lrsga
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
-from tests import planted
+from tests import planted, traps
 
-OUTCOMES = "right", "failed", "wrong"
-# Players, the size of each, and the share of the cases. The sizes lie on both sides of each switch of method: 8
-# variables for the elimination, 128 for the implicit step's first probes, and 1200 for a dense H.
-SIZES = {
-    "default": [(2, 2, 0.3), (2, 4, 0.25), (3, 3, 0.25), (4, 8, 0.0996), (6, 200, 0.0002), (7, 172, 0.0002)],
-    "implicit_lrsga": [(2, 3, 0.098), (4, 32, 0.001), (3, 43, 0.001)],
-}
-SMALL = 2, 3  # for best responses
+OUTCOMES = "right", "refused", "failed", "wrong"
+METHODS = {"default": None, "implicit_lrsga": lrsga.implicit_lrsga, **traps.METHODS_WITH_RATES}
+KINDS = *planted.KINDS, *traps.KINDS, *traps.KINDS_WITH_RATES
 
 
-def shapes(players: int, size: int, dtypes: list[str]) -> list[planted.Shape]:
-    every = [planted.Shape(kind, players, size, dtype) for kind in planted.KINDS for dtype in dtypes]
-    return [shape for shape in every if not planted.is_large(shape) or shape.kind in ("free", "box")]
+class Block(NamedTuple):
+    method: str
+    players: int
+    size: int  # of a player
+    kinds: Iterable[str]
+    weight: float  # the cases of each kind and precision are in proportion to it
+    least_cases: int = 0  # a smaller `--cases` leaves the block out
+
+
+# The sizes lie on both sides of each switch of method: 8 variables for the elimination, 128 for the implicit step's
+# first probes, and 1200 for a dense H.
+BLOCKS = [
+    Block("default", 2, 4, planted.KINDS, 80),
+    Block("default", 3, 3, planted.KINDS, 80),
+    Block("default", 3, 3, traps.KINDS, 40),
+    Block("implicit_lrsga", 2, 3, planted.KINDS, 35),
+    Block("implicit_lrsga", 2, 3, traps.KINDS, 10),
+    *(Block(method, 2, 3, traps.KINDS_WITH_RATES, 35) for method in traps.METHODS_WITH_RATES),
+    Block("default", 2, 2, planted.KINDS, 80, least_cases=10_000),
+    Block("default", 2, 2, traps.KINDS, 20, least_cases=10_000),
+    Block("default", 4, 8, planted.KINDS, 30, least_cases=10_000),
+    Block("implicit_lrsga", 4, 32, planted.KINDS, 0.5, least_cases=20_000),
+    Block("implicit_lrsga", 3, 43, planted.KINDS, 0.5, least_cases=20_000),
+    Block("default", 6, 200, ("free", "box"), 0.25, least_cases=20_000),
+    Block("default", 7, 172, ("free", "box"), 0.25, least_cases=20_000),
+]
+DTYPES = "float32", "float64"
+
+
+def batches(options: argparse.Namespace) -> Iterator[tuple[str, planted.Shape, int]]:
+    """Each method and shape, with its number of cases."""
+    blocks = [block for block in BLOCKS if options.cases >= block.least_cases]
+    total = sum(block.weight * len(DTYPES) for block in blocks for _ in block.kinds)
+    for block in blocks:
+        count = math.ceil(options.cases * block.weight / total)
+        for dtype in DTYPES:
+            for kind in block.kinds:
+                yield block.method, planted.Shape(kind, block.players, block.size, dtype), count
+    for dtype in DTYPES:
+        for kind in planted.KINDS:
+            count = math.ceil(options.gains / (len(DTYPES) * len(planted.KINDS)))
+            yield "best_responses", planted.Shape(kind, 2, 3, dtype), count
+
+
+def outcomes(method: str, shape: planted.Shape, seed: int, with_slope: bool) -> dict[str, str]:
+    """The outcome of each check of one case."""
+    if method == "best_responses":
+        return {"gains": planted.check_gains(shape, seed)}
+    if shape.kind not in planted.KINDS:
+        return {"solve": traps.check(shape, seed, METHODS[method], with_slope)}
+    point, slope = planted.check_solve(shape, seed, METHODS[method], with_slope)
+    return {"solve": point, "derivative": slope} if with_slope else {"solve": point}
+
+
+def parse_options() -> argparse.Namespace:
+    methods = [*METHODS, "best_responses"]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", type=int, default=20_000, help="for solve and its derivative, over all kinds")
+    parser.add_argument("--gains", type=int, default=20_000, help="cases for best_responses")
+    parser.add_argument("--first-seed", type=int, default=1000, help="the tests use those below 1000")
+    parser.add_argument("--kinds", nargs="+", default=KINDS, help=f"names or their beginnings: {', '.join(KINDS)}")
+    parser.add_argument("--methods", nargs="+", default=methods, choices=methods)
+    parser.add_argument("--dtypes", nargs="+", default=DTYPES, choices=DTYPES)
+    parser.add_argument("--no-derivative", action="store_true", help="leave it out, which halves the compilation")
+    parser.add_argument("--list-failed", action="store_true", help="list the seeds that failed, beside the wrong ones")
+    options = parser.parse_args()
+    for name in options.kinds:
+        if not any(kind.startswith(name) for kind in KINDS):
+            parser.error(f"no kind begins with {name!r}. The kinds are {', '.join(KINDS)}.")
+    return options
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", type=int, default=20_000, help="for solve and its derivative")
-    parser.add_argument("--gains", type=int, default=20_000, help="cases for best_responses")
-    parser.add_argument("--first-seed", type=int, default=1000, help="the tests use those below 1000")
-    parser.add_argument("--dtypes", nargs="+", default=["float32", "float64"])
-    options = parser.parse_args()
-    began = time.perf_counter()
-    counts: dict[str, collections.Counter[str]] = collections.defaultdict(collections.Counter)
-
-    def note(check: str, outcome: str, shape: planted.Shape, seed: int) -> None:
-        counts[f"{check}, {shape.dtype}"][outcome] += 1
-        if outcome == "wrong":
-            print(f"wrong: {check} on {shape}, seed {seed}", file=sys.stderr, flush=True)
-
-    def report(what: str) -> None:
-        print(
-            f"{time.perf_counter() - began:6.0f} s: {what}, {dict(sum(counts.values(), collections.Counter()))}",
-            file=sys.stderr,
-            flush=True,
-        )
-
-    def seeds(count: float) -> range:
-        return range(options.first_seed, options.first_seed + round(count))
-
-    for name, sizes in SIZES.items():
-        for players, size, share in sizes:
-            for shape in (some := shapes(players, size, options.dtypes)):
-                jax.config.update("jax_enable_x64", shape.dtype == "float64")
-                for seed in seeds(options.cases * share / len(some)):
-                    point, slope = planted.check_solve(shape, seed, getattr(lrsga, name, None))
-                    note(f"solve, {name}", point, shape, seed)
-                    note(f"derivative, {name}", slope, shape, seed)
-                planted.compiled.cache_clear()
-                report(f"{name} on {shape}")
-    for shape in (some := shapes(*SMALL, options.dtypes)):
+    options = parse_options()
+    listed = ("wrong", "failed") if options.list_failed else ("wrong",)
+    rows: dict[tuple[str, ...], collections.Counter[str]] = collections.defaultdict(collections.Counter)
+    seeds: dict[str, list[int]] = collections.defaultdict(list)
+    for method, shape, count in batches(options):
+        is_picked = method in options.methods and shape.dtype in options.dtypes
+        if not (count and is_picked and shape.kind.startswith(tuple(options.kinds))):
+            continue
         jax.config.update("jax_enable_x64", shape.dtype == "float64")
-        for seed in seeds(options.gains / len(some)):
-            note("best_responses", planted.check_gains(shape, seed), shape, seed)
-        report(f"best_responses on {shape}")
+        for seed in range(options.first_seed, options.first_seed + count):
+            for check, outcome in outcomes(method, shape, seed, not options.no_derivative).items():
+                rows[check, shape.kind, method, shape.dtype][outcome] += 1
+                if outcome in listed:
+                    seeds[f"{outcome}: {check}, {method}, Shape{tuple(shape)}"].append(seed)
+        print(f"{time.process_time():5.0f} s of CPU: {method} on {shape}", file=sys.stderr, flush=True)
+
+    totals: dict[tuple[str, ...], collections.Counter[str]] = collections.defaultdict(collections.Counter)
+    for (check, _, _, dtype), row in rows.items():
+        totals[check, "all", "all", dtype].update(row)
     print_table(
-        ["check", *OUTCOMES], [[check, *(row[one] for one in OUTCOMES)] for check, row in sorted(counts.items())]
+        ["check", "kind", "method", "precision", *OUTCOMES],
+        [[*key, *(row[one] for one in OUTCOMES)] for key, row in sorted(rows.items()) + sorted(totals.items())],
     )
-    sys.exit(any(row["wrong"] for row in counts.values()))
+    print()
+    for label, some in sorted(seeds.items()):
+        print(f"{label}, seeds", *some)
+    sys.exit(any(row["wrong"] for row in rows.values()))
 
 
 if __name__ == "__main__":

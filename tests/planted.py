@@ -5,6 +5,7 @@ A game is built in its own units y = w / units, where it is strongly monotone wi
     F(y) = M (y − y*) + bend · tanh(y − y*) + kink · [y > edge] + force − t · drive,    at t = 0.
 
 `force` is what the sets and the constraints take up at y*. All data are `args`, so each shape compiles once.
+tests/traps.py builds on these games to make ones that tempt a solver to stop at a wrong point.
 """
 
 import functools
@@ -19,7 +20,8 @@ import lrsga_jax as lrsga
 
 KINDS = "free", "box", "simplex", "shared"
 # An answer may be off by the solver's aim, or by this many spacings times the condition number.
-AIM, SPACINGS = 1e-6, 200
+AIM = 1e-6
+SPACINGS = 200
 MAX_STEPS = 5000  # a run that needs more counts as failed
 
 
@@ -60,9 +62,12 @@ def is_large(shape):
     return shape.players * shape.size > 300
 
 
-def draw(shape, seed):
-    random, (kind, players, size, dtype) = np.random.default_rng([seed, KINDS.index(shape.kind)]), shape
-    d, grid = players * size, (players, size)
+def draw(shape, seed, is_mild=False):
+    """The game of a seed. A mild one is well conditioned and has no kinks, so its answer can be judged strictly."""
+    kind, players, size, dtype = shape
+    random = np.random.default_rng([seed, KINDS.index(kind)])
+    d = players * size
+    grid = players, size
     spread = random.choice([0, 2, 4 if dtype == "float32" else 8])  # decades to either side
 
     def decades(*count):
@@ -73,9 +78,13 @@ def draw(shape, seed):
         decades(1, 1) if is_large(shape) else decades(players, 1 if kind == "simplex" else size), grid
     )
     planted = random.uniform(0.3, 2, grid) * random.choice([-1, 1, 1], grid) * (random.random(grid) > 0.1)
-    lower, upper, force = np.full(grid, -np.inf), np.full(grid, np.inf), np.zeros(grid)
-    holding, touching = [np.zeros((0, d))], [np.zeros((0, d))]
-    is_degenerate, axes = random.random() < 0.25, np.eye(d if not is_large(shape) else 0, d)
+    lower = np.full(grid, -np.inf)
+    upper = np.full(grid, np.inf)
+    force = np.zeros(grid)
+    holding = [np.zeros((0, d))]
+    touching = [np.zeros((0, d))]
+    is_degenerate = random.random() < 0.25
+    axes = np.eye(d if not is_large(shape) else 0, d)
     if kind == "simplex":
         is_used = (random.random(grid) < 0.6) | (np.arange(size) == 0)
         planted = is_used * random.uniform(0.3, 1, grid)
@@ -87,7 +96,8 @@ def draw(shape, seed):
         if random.random() < 0.5:
             planted = np.where(side < 0, 0, planted)
         gaps = np.where(random.random((2, *grid)) < 0.3, np.inf, random.uniform(0.5, 5, (2, *grid)))
-        lower, upper = np.where(side < 0, planted, planted - gaps[0]), np.where(side > 0, planted, planted + gaps[1])
+        lower = np.where(side < 0, planted, planted - gaps[0])
+        upper = np.where(side > 0, planted, planted + gaps[1])
         force = -side * random.uniform(0.2, 2, grid)
     if not is_large(shape):
         held = np.flatnonzero(force)
@@ -107,17 +117,24 @@ def draw(shape, seed):
         force = force - (multipliers @ normals).reshape(grid)
         holding.append(normals[multipliers > 0])
 
-    bend, kink = random.choice([0, 1]) * random.random(grid), random.choice([0, 0, 1]) * random.uniform(0.5, 5, grid)
+    bend = random.choice([0, 1]) * random.random(grid)
+    kink = random.choice([0] if is_mild else [0, 0, 1]) * random.uniform(0.5, 5, grid)
     edge = planted + random.choice([-1, 1], grid) * random.uniform(0.2, 2, grid)
     force = force - kink * (planted > edge)
     if is_large(shape):
-        matrix, coupling, jacobian, condition = random.uniform(1, 3, grid), random.uniform(0, 2), None, 10
+        matrix = random.uniform(1, 3, grid)
+        coupling = random.uniform(0, 2)
+        jacobian = None
+        condition = 10
     else:
         axes_of_curvature = np.linalg.qr(random.normal(size=(d, d)))[0]
-        curvatures = np.geomspace(10 ** -random.uniform(0, 2 if dtype == "float32" else 5), 1, d)
+        flattest = 0.5 if is_mild else 10 ** -random.uniform(0, 2 if dtype == "float32" else 5)
+        curvatures = np.geomspace(flattest, 1, d)
         mixed = random.normal(size=(d, d)) * (1 - np.kron(np.eye(players), np.ones((size, size)))) / d**0.5
-        matrix = axes_of_curvature * curvatures @ axes_of_curvature.T + random.choice([0, 1, 5]) * (mixed - mixed.T)
-        coupling, jacobian = 0.0, matrix + np.diag(bend.ravel())
+        rotation = random.choice([0, 0.5] if is_mild else [0, 1, 5])
+        matrix = axes_of_curvature * curvatures @ axes_of_curvature.T + rotation * (mixed - mixed.T)
+        coupling = 0.0
+        jacobian = matrix + np.diag(bend.ravel())
         rigidity = np.linalg.svd(np.vstack([axes[:1], *holding, *touching])[1:], compute_uv=False)
         condition = (np.linalg.norm(jacobian, 2) + np.abs(force).max() + kink.max()) / curvatures[0]
         condition /= rigidity[rigidity > 1e-9].min(initial=1) ** 2
@@ -169,7 +186,8 @@ _onto_simplex = jax.jit(optax.projections.projection_simplex)
 
 
 def game_of(shape, data, t=0.0, with_losses=False):
-    data, start = jax.tree.map(jnp.asarray, data), jnp.asarray(data.start * data.units)
+    start = jnp.asarray(data.start * data.units)
+    data = jax.tree.map(jnp.asarray, data)
     options = {"losses": _losses} if with_losses else {"gradient": _gradient}
     if shape.kind == "simplex":
         start = tuple(start)
@@ -186,16 +204,21 @@ def _on_tuples(function, w, *args):
 
 
 @functools.cache
-def compiled(shape, method):
-    def end(data, t):
-        solution = lrsga.solve(game_of(shape, data, t), method and method(), max_steps=MAX_STEPS)
+def compiled(build, shape, method, with_slope):
+    """A function of a game's data and the method's rates. It gives the last y, dy/dt or None, and the status."""
+
+    def end(data, rates, t):
+        solution = lrsga.solve(build(shape, data, t), method and method(*rates), max_steps=MAX_STEPS)
         return jnp.asarray(solution.w) / data.units, solution.status
 
-    def with_slope(data):
+    def run(data, *rates):
         zero = jnp.zeros((), shape.dtype)
-        return jax.jvp(functools.partial(end, data), (zero,), (zero + 1,), has_aux=True)
+        if with_slope:
+            return jax.jvp(functools.partial(end, data, rates), (zero,), (zero + 1,), has_aux=True)
+        y, status = end(data, rates, zero)
+        return y, None, status
 
-    return jax.jit(with_slope)
+    return jax.jit(run)
 
 
 def allowed(shape, case):
@@ -206,7 +229,8 @@ def true_slopes(case):
     """dy/dt on each piece that meets at y*."""
     data = jax.tree.map(lambda x: x.astype(float), case.data)
     if case.jacobian is None:
-        is_free, slope = (data.planted > data.lower) & (data.planted < data.upper), np.zeros_like(data.planted)
+        is_free = (data.planted > data.lower) & (data.planted < data.upper)
+        slope = np.zeros_like(data.planted)
         for _ in range(400):
             slope -= 0.05 * is_free * (_pull(np, slope, data, 0) + data.bend * slope - data.drive)
         return [slope.ravel()]
@@ -218,25 +242,31 @@ def true_slopes(case):
     return slopes
 
 
-def check_solve(shape, seed, method=None):
-    """How `solve` and its derivative did: "right", "failed" or "wrong"."""
+def check_solve(shape, seed, method=None, with_slope=True):
+    """How `solve` and its derivative did: "right", "failed" or "wrong". A derivative that is left out is None."""
     case = draw(shape, seed)
-    y, slope, status = map(np.asarray, compiled(shape, method)(case.data))
+    y, slope, status = jax.device_get(compiled(game_of, shape, method, with_slope)(case.data))
     if status != lrsga.Status.CONVERGED:
-        return "failed", "failed" if np.isnan(slope).all() else "wrong"
-    point = "right" if np.abs(y - case.data.planted).max() <= allowed(shape, case) else "wrong"
+        point = "failed"
+    else:
+        point = "right" if np.abs(y - case.data.planted).max() <= allowed(shape, case) else "wrong"
+    if slope is None:
+        return point, None
+    if point == "failed":
+        return point, "failed" if np.isnan(slope).all() else "wrong"
     if np.isnan(slope).any():
         return point, "failed"
     errors = [np.abs(slope.ravel() - true).max() / max(1, np.abs(true).max()) for true in true_slopes(case)]
-    # Redundant constraints cost the derivative a third of its digits.
-    return point, "right" if min(errors) <= max(
-        allowed(shape, case), 10 * case.condition * np.finfo(shape.dtype).eps ** (2 / 3) * (shape.kind == "shared")
-    ) else "wrong"
+    limit = allowed(shape, case)
+    if shape.kind == "shared":  # redundant constraints cost the derivative a third of its digits
+        limit = max(limit, 10 * case.condition * np.finfo(shape.dtype).eps ** (2 / 3))
+    return point, "right" if min(errors) <= limit else "wrong"
 
 
 def check_gains(shape, seed):
     """Of `best_responses`, after the first player has left the equilibrium. Their best reply is to return."""
-    case, random = draw(shape, seed), np.random.default_rng(seed)
+    case = draw(shape, seed)
+    random = np.random.default_rng(seed)
     data = jax.tree.map(lambda x: x.astype(float), case.data)
     y = data.planted.copy()
     for length in 0.5 ** np.arange(12):  # or stay, if the constraints leave no room
@@ -257,7 +287,8 @@ def check_gains(shape, seed):
         return "failed"
     true = plain_losses(np, y, data)[0] - plain_losses(np, data.planted, data)[0]
     # The others' replies must be feasible, and attain their gains.
-    replies, gains = np.asarray(best.w, float) / data.units, np.asarray(best.gains, float) / data.weight
+    replies = np.asarray(best.w, float) / data.units
+    gains = np.asarray(best.gains, float) / data.weight
     margin = 1e-5 + 1000 * np.finfo(shape.dtype).eps * (1 + np.abs(replies).max())
     for player, reply in enumerate(replies):
         there = np.where(np.arange(shape.players)[:, None] == player, reply, y)

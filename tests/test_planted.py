@@ -3,10 +3,12 @@
 import collections
 
 import jax
+import numpy as np
 import pytest
+from scipy import optimize
 
 import lrsga_jax as lrsga
-from tests import planted
+from tests import planted, traps
 from tests.planted import Shape
 
 
@@ -44,3 +46,44 @@ def test_an_overshoot_does_not_loosen_the_test_of_stationarity():
     # On the way to this reply, a multiplier overshoots to 1e10, in a game whose losses are of the order of 1e-8.
     with jax.enable_x64():
         assert planted.check_gains(Shape("shared", 2, 3, "float64"), 2903) == "right"
+
+
+def projected(trap, y):
+    if trap.shape.kind != "simplex":
+        return np.clip(y, trap.data.lower, getattr(trap.data, "upper", np.inf))
+    levels = (np.cumsum(-np.sort(-y), 1) - 1) / np.arange(1, y.shape[1] + 1)
+    return np.maximum(y - levels.max(1, keepdims=True), 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "kind",
+    ["idle_box", "idle_simplex", "offset_box", "warm_simplex", "tail_free", "tail_box", "entropy", "rates_overshoot"],
+)
+def test_the_answer_of_a_trap_is_an_equilibrium(kind):
+    for seed in range(10):
+        trap = traps.draw(Shape(kind, 2, 3, "float64"), seed)
+        game = trap.game()
+        w = trap.answer * trap.data.units
+        gradient = np.asarray(game.gradient(tuple(w) if isinstance(game.w0, tuple) else w))
+        force = gradient * trap.data.units / trap.data.weight[:, None]
+        np.testing.assert_allclose(projected(trap, trap.answer - force), trap.answer, rtol=1e-14, atol=1e-12)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_an_infeasible_trap_has_no_feasible_point(dtype):
+    for seed in range(20):
+        data = traps.draw(Shape("infeasible", 2, 3, dtype), seed).data
+        data = jax.tree.map(lambda part: part.astype(float), data)
+        y = data.planted.ravel()
+        bounds = np.c_[data.lower.ravel() - y, data.upper.ravel() - y]
+        search = optimize.linprog(0 * y, data.normals, data.levels - data.normals @ y, bounds=bounds)
+        assert "infeasible" in search.message
+
+
+def test_the_judge_of_traps_tells_the_outcomes_apart():
+    trap = traps.draw(Shape("rates_free", 2, 3, "float32"), 0)
+    statuses = lrsga.Status.CONVERGED, lrsga.Status.STALLED
+    assert [traps.judge(trap, trap.answer, status) for status in statuses] == ["right", "failed"]
+    assert [traps.judge(trap, trap.answer + 1, status) for status in statuses] == ["wrong", "refused"]
+    assert traps.judge(trap, trap.answer * np.nan, lrsga.Status.CONVERGED) == "wrong"

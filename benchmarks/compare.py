@@ -15,9 +15,8 @@ from jax.flatten_util import ravel_pytree
 
 import lrsga_jax as lrsga
 from lrsga_jax._compare import run_comparison
-from lrsga_jax._compare.conditions import Options
+from lrsga_jax._compare.conditions import Ends, Options, Outcome
 from lrsga_jax._compare.contest import Entry
-from lrsga_jax._compare.ends import Ends, Outcome
 from lrsga_jax._compare.methods import Method, default_names, entrant
 from lrsga_jax._game.problem import Problem
 

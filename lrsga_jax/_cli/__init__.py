@@ -1,4 +1,4 @@
-"""The `lrsga` command. Each command has a file, which parses its flags, calls the library and prints.
+"""The `lrsga` command. Each of its commands parses its flags, calls the library and prints.
 
 A command reports bad input by raising an error. `main` prints that as one message, and exits with 2.
 """
@@ -8,16 +8,16 @@ from typing import Annotated
 
 import typer
 
-from lrsga_jax._cli import check, compare, games, plot, reproduce, solve, sweep
-from lrsga_jax._cli.output import say
+from lrsga_jax._cli import check, compare, games, reproduce, solve, sweep
 from lrsga_jax._cli.settings import use_cache
+from lrsga_jax._cli.text import say
 from lrsga_jax._common.checks import explaining_exhaustion
 from lrsga_jax._common.names import places_in_user_code
 from lrsga_jax._common.output import disk_remedy
 from lrsga_jax._common.provenance import VERSION
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for _command in reproduce.reproduce, solve.solve, sweep.sweep, plot.plot, games.games, check.check, compare.compare:
+for _command in reproduce.reproduce, solve.solve, sweep.sweep, sweep.plot, games.games, check.check, compare.compare:
     app.command()(_command)
 
 

@@ -10,7 +10,7 @@ import tempfile
 import time
 from collections.abc import Callable
 from importlib import metadata
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +19,8 @@ import optax
 import typer
 
 from lrsga_jax import games
-from lrsga_jax._cli.output import say
 from lrsga_jax._cli.settings import Precision, use_precision
+from lrsga_jax._cli.text import say
 from lrsga_jax._common.provenance import VERSION
 from lrsga_jax._game.game import Game
 from lrsga_jax._jaxpr.batching import Form
@@ -35,7 +35,7 @@ from lrsga_jax._sweep.kernel import Tiling
 from lrsga_jax._sweep.request import Request
 from lrsga_jax._sweep.sweep import load_sweep, sweep
 
-Finding: TypeAlias = tuple[bool, str]  # whether it passed, and what was measured
+Finding = tuple[bool, str]  # whether it passed, and what was measured
 
 # The paper's game at η = 0.001 and τ = 1, from a NumPy transcription of its formulas.
 PAPER_VALUES = (
@@ -46,7 +46,8 @@ PAPER_VALUES = (
 PAPER_STEPS = [14821, 9864, 10224]  # to ‖F‖ ≤ 1e-6: gradient descent, from M = 0, from M = H(w*)
 
 GRID = {"learning_rate": np.geomspace(0.02, 0.5, 32), "tau": np.linspace(0, 1, 16)}
-LIMITS: dict[str, Any] = {"tol": 1e-3, "max_steps": 60}  # some runs converge, and some run out of steps
+# Half of the runs converge. No residual comes within 0.2 % of this tol, so rounding cannot decide where a run ends.
+LIMITS: dict[str, Any] = {"tol": 2e-3, "max_steps": 60}
 TIMED_RUNS = 2**16
 TIMED_STEPS = 256
 
@@ -90,7 +91,7 @@ def _limit(in_float64: float, in_float32: float) -> float:
 
 def _finding(differences: Any, limit: float, remark: str, holds: Any = True) -> Finding:
     """A check passes if no difference is over the limit, and what the remark is about holds too."""
-    error = np.abs(differences).max(initial=0)
+    error = np.abs(differences).max()
     return bool(error <= limit and holds), f"error {error:.0e} (limit {limit:.0e}), {remark}"
 
 
@@ -146,18 +147,12 @@ def _swept(**options: Any) -> Any:
 def sweep_against_solve() -> Finding:
     swept = _swept().stack(run=[*GRID, "start"]).transpose("run", ...)
     solve_all = jax.jit(jax.vmap(lambda *rates: solve(games.paper(), multi_lrsga(*rates), **LIMITS)))
-    solved = jax.device_get(solve_all(swept.learning_rate.values, swept.tau.values))
-    residuals = np.array([swept.residual, solved.residual])
-    steps_apart = np.abs(swept.steps.values - solved.steps)
-    limit = _limit(1e-9, 1e-4)
-    ends_alike = (swept.status.values == solved.status) & (steps_apart == 0)
-    # Rounding decides whether a residual that is all but equal to tol ends the run.
-    is_tie = np.isclose(residuals, LIMITS["tol"], rtol=10 * limit, atol=0).any(axis=0) & (steps_apart <= 1)
-    differences = np.column_stack([swept.w.values - np.column_stack(solved.w), np.subtract(*residuals)])
-    unlike = np.sum(~ends_alike & ~is_tie)
+    solved = solve_all(swept.learning_rate.values, swept.tau.values)
+    unlike = np.sum((swept.status.values != solved.status) | (swept.steps.values != solved.steps))
     converged = np.sum(solved.status == Status.CONVERGED)
+    differences = np.column_stack([swept.w, swept.residual]) - np.column_stack([*solved.w, solved.residual])
     remark = f"{unlike} of {len(differences)} runs end differently, {converged} converge"
-    return _finding(differences[ends_alike], limit, remark, converged and not unlike)
+    return _finding(differences, _limit(1e-9, 1e-4), remark, converged and not unlike)
 
 
 def store_round_trip() -> Finding:

@@ -13,8 +13,8 @@ from typing import Annotated, Any
 import typer
 
 from lrsga_jax._cli.games import GAMES, GameName, find_game
-from lrsga_jax._cli.output import say, show_table
 from lrsga_jax._cli.settings import Precision, use_precision
+from lrsga_jax._cli.text import say, show_table
 from lrsga_jax._common.names import as_known, file_of, find_function
 from lrsga_jax._compare import run_comparison
 from lrsga_jax._compare.conditions import Options
@@ -57,7 +57,7 @@ def compare(
     use_precision(precision)
     game = as_known(game, GAMES)
     function = None if metric is None else find_function(metric, Path(), "metric", {})
-    options = Options(starts, seed, settings, tol, max_steps, budget, seeds, function, out).checked(as_flags=True)
+    options = Options(starts, seed, settings, tol, max_steps, budget, seeds, function, out)
     found = find_game(game)
     given = _split(method) if method else default_names(found)
     labelled = [*map(_unlabelled, given)]
@@ -70,14 +70,13 @@ def compare(
 
     def origin(record: dict[str, Any]) -> dict[str, Any]:
         # Every default is spelled out, since defaults may change.
-        flags = [("out", out), *(("method", one) for one in given), ("metric", metric)]
         names = ["budget", "seeds"] if record["budget"] else []
         names += ["starts", "seed", "settings", "tol", "max_steps", "precision"]
-        flags += [(name.replace("_", "-"), record[name]) for name in names]
+        flags = [("out", out), *(("method", one) for one in given), ("metric", metric)]
         words = ["lrsga", "compare", game]
-        for flag, value in flags:
-            if value is not None and (flag, value) != ("tol", 0):  # that default of a budget cannot be typed
-                words += f"--{flag}", str(value)
+        for name, value in flags + [(name, record[name]) for name in names]:
+            if value is not None and (name, value) != ("tol", 0):  # that default of a budget cannot be typed
+                words += f"--{name.replace('_', '-')}", str(value)
         files = _digests([game, metric or "", *(name for _, name in labelled)])
         return {"command": shlex.join(words), "game": game, "files": files} | record
 

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 from lrsga_jax import games as catalogue
-from lrsga_jax._cli.output import say
+from lrsga_jax._cli.text import say
 from lrsga_jax._common.names import find
 from lrsga_jax._game.game import Game, has_constraints, has_sets
 from lrsga_jax._game.players import Players

@@ -12,8 +12,9 @@ import typer
 
 from lrsga_jax import games
 from lrsga_jax._analysis.diagnose import diagnose
-from lrsga_jax._cli.output import say, show_table, write_runs
 from lrsga_jax._cli.settings import Precision, use_precision
+from lrsga_jax._cli.sweep import write_runs
+from lrsga_jax._cli.text import say, show_table
 from lrsga_jax._common.output import Output, as_json, figure_files
 from lrsga_jax._common.provenance import provenance
 from lrsga_jax._optimizers.dense import random_mixed_blocks

@@ -3,6 +3,8 @@
 import contextlib
 import functools
 import sys
+import textwrap
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -15,11 +17,11 @@ from lrsga_jax._analysis.best_responses import best_responses
 from lrsga_jax._analysis.diagnose import Diagnosis, diagnose
 from lrsga_jax._analysis.equilibria import equilibria
 from lrsga_jax._cli.games import GameName, find_game
-from lrsga_jax._cli.output import say, show_table
 from lrsga_jax._cli.settings import Precision, use_precision
+from lrsga_jax._cli.text import say, show_table
 from lrsga_jax._common.names import as_known, keywords
 from lrsga_jax._common.output import Output, as_json, save_figure
-from lrsga_jax._compare.tune import tune_and_solve
+from lrsga_jax._compare.tune import tune
 from lrsga_jax._game.constraints import named_leaves
 from lrsga_jax._game.game import Game, has_losses
 from lrsga_jax._game.players import Players
@@ -80,15 +82,11 @@ def solve(
             report: dict[str, Any] = {"equilibria": points}
         else:
             method = as_known(method or ("multi_lrsga" if rates else "default"), ["default", *METHODS])
-            run = functools.partial(_solve.solve, found, tol=tol, max_steps=max_steps, seed=None)
-            if method == "multi_lrsga" and not rates:
-                tuning, solution = tune_and_solve(found, limits)
-                optimizer = tuning.optimizer
-                rates = {key: getattr(tuning, key) for key in ("learning_rate", "tau", "memory", "projection_step")}
-            else:
-                optimizer, rates = _optimizer(found, method, rates)
-                solution = run(optimizer)
+            optimizer, rates, remark = _optimizer(found, method, rates, limits)
+            run = functools.partial(_solve.solve, found, optimizer, tol=tol, max_steps=max_steps, seed=None)
+            solution = run()
             report = {"method": method, **rates, "tol": limits.tol} | _report(found, solution, method, rates)
+            report["message"] = solution.message + remark
         jax.effects_barrier()  # jax.debug.print may lag behind the result
 
     if json:
@@ -101,26 +99,31 @@ def solve(
         from lrsga_jax.plot._pages import run_page
 
         with aside, output.file(plot.name) as draft:
-            save_figure(run_page(run(optimizer, record_every=max(1, int(solution.steps) // 2000))), draft)
+            save_figure(run_page(run(record_every=max(1, int(solution.steps) // 2000))), draft)
             say(f"Wrote {plot}")
     if not (points if every else solution.status == Status.CONVERGED):
         raise typer.Exit(1)
 
 
-def _optimizer(game: Game, method: str, rates: dict[str, float]) -> tuple[Any, dict[str, float]]:
-    """The optimizer, and its rates with their defaults spelled out."""
+def _optimizer(game: Game, method: str, rates: dict[str, float], limits: Limits) -> tuple[Any, dict[str, float], str]:
+    """The optimizer, its rates with their defaults spelled out, and a remark on where they come from."""
+    if method == "multi_lrsga" and not rates:
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # the remark says the same
+            tuning = tune(game, tol=limits.tol, max_steps=limits.max_steps)
+        tuned = {key: getattr(tuning, key) for key in ("learning_rate", "tau", "memory", "projection_step")}
+        return tuning.optimizer, tuned, f" {tuning.message}"
     build = (lambda: None) if method == "default" else find_method(method, Path())
     known, needed, takes_any = keywords(build)
     for name in rates:
         if name not in known and not takes_any:
             raise ValueError(f"{method} takes no --{name.replace('_', '-')}.")
-    if "learning_rate" in needed and "learning_rate" not in rates:
+    if "learning_rate" not in rates and ("learning_rate" in needed or method == "multi_lrsga"):
         raise ValueError("Give --learning-rate too. Only multi_lrsga is tuned, and then both rates at once.")
     if method in ("multi_lrsga", "sga"):
         rates.setdefault("tau", 1.0)
     if method in ("lola", "sos"):
         rates.setdefault("alpha", rates["learning_rate"])
-    return implicit_for(game) if method == "implicit_lrsga" else build(**rates), rates
+    return implicit_for(game) if method == "implicit_lrsga" else build(**rates), rates, ""
 
 
 def _report(game: Game, solution: Solution, method: str, rates: dict[str, float]) -> dict[str, Any]:
@@ -188,7 +191,7 @@ def _show_numbers(header: list[str], vectors: dict[str, np.ndarray], gains: Any 
     rows = []
     for name, vector in [*vectors.items()][:_MOST_SHOWN]:
         numbers = "  ".join(f"{value:.6g}" for value in vector[:_MOST_SHOWN]) + "  …" * (len(vector) > _MOST_SHOWN)
-        rows.append([name, numbers, f"{gains[name]:.3g}"] if gains else [name, numbers])
+        rows.append([name, textwrap.fill(numbers, 60), *([f"{gains[name]:.3g}"] if gains else [])])
     if len(vectors) > _MOST_SHOWN:
         rows.append(["…", "--json gives all"])
     show_table(header + ["could gain"] * bool(gains), rows)

@@ -1,40 +1,36 @@
 """From a sweep file to the arguments of `sweep`.
 
-Each key is checked and converted by itself first. Then the grid's names are dealt out to the functions that take them:
-the methods, `args` and the game. An error gives the file, the line and the key of the mistake.
+A TOML table is checked against a dict from each key that it may have to a *reader*, which is a function that checks the
+value and converts it. Readers of inner tables call `_read_keys` in turn. An error collects the keys that it passes
+through on its way out, so that the message gives the file, the line and the key of the mistake.
+
+Once each key is read, the grid's names are dealt out to the functions that take them: the methods, `args` and the game.
 """
 
+import contextlib
 import functools
 import inspect
+import math
 import re
 import tomllib
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lrsga_jax._cli.games import GAMES, as_game
-from lrsga_jax._cli.reading import (
-    UNKNOWN,
-    MistakeError,
-    as_table,
-    at_key,
-    is_number,
-    listed,
-    number,
-    read_keys,
-    read_text,
-    text,
-    whole,
-)
-from lrsga_jax._cli.starts import read_starts
-from lrsga_jax._common.checks import MOST_VALUES, whole_number
+from lrsga_jax._cli.starts import check_size, read_file
+from lrsga_jax._cli.text import UNKNOWN, is_number, read_text
+from lrsga_jax._common.checks import MOST_VALUES, suggestion, whole_number
 from lrsga_jax._common.names import as_known, find, find_function, for_method, keywords, taking
 from lrsga_jax._game.game import has_samples
+from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._optimizers.by_name import METHODS, Build, find_method
 from lrsga_jax._sweep.grid import Axis, checked_seeds
 from lrsga_jax._sweep.record import Record
+
+Reader = Callable[[Any], Any]
 
 
 def load_sweep_file(path: Path, say: Callable[[str], object] = lambda text: None) -> dict[str, Any]:
@@ -50,7 +46,7 @@ def load_sweep_file(path: Path, say: Callable[[str], object] = lambda text: None
             f'{path} is not valid TOML: {error}. Text needs "straight quotes", paths need / and not \\, '
             "and numbers need a decimal point with a digit on each side."
         ) from None
-    except MistakeError as error:
+    except _MistakeError as error:
         raise ValueError(f"{path}{_line_of(error.keys, source)}, {'.'.join(error.keys)}: {error}") from error
 
 
@@ -66,23 +62,23 @@ def _line_of(keys: Iterable[str], source: str) -> str:
 
 def _arguments(table: dict[str, Any], folder: Path, say: Callable[[str], object]) -> dict[str, Any]:
     def function(reference: Any) -> Callable[..., Any]:
-        return find_function(text(reference), folder, "name", {})
+        return find_function(_text(reference), folder, "name", {})
 
-    readers: dict[str, Callable[[Any], Any]] = {
-        "game": lambda reference: find(text(reference), folder, "game", GAMES),
+    readers: dict[str, Reader] = {
+        "game": lambda reference: find(_text(reference), folder, "game", GAMES),
         "method": lambda given: _methods(given, folder),
         "args": function,
         "metrics": function,
         "track": function,
         "record": _record,
         "tol": _tolerance,
-        "max_steps": whole,
-        "seeds": lambda given: [*map(whole, given)] if isinstance(given, list) else whole(given, 1),
+        "max_steps": _whole,
+        "seeds": lambda given: [*map(_whole, given)] if isinstance(given, list) else _whole(given, 1),
         # These are read below, once the methods and the game are known.
-        "grid": as_table,
-        "starts": as_table,
+        "grid": _as_table,
+        "starts": _as_table,
     }
-    arguments = read_keys({"method": "multi_lrsga", "grid": {}} | table, readers, "game")
+    arguments = _read_keys({"method": "multi_lrsga", "grid": {}} | table, readers, "game")
     found = arguments["game"]
     methods = arguments["method"]
 
@@ -93,30 +89,30 @@ def _arguments(table: dict[str, Any], folder: Path, say: Callable[[str], object]
     taken = [name for one in of_methods for name in one.known]
     # A name that a method takes stays theirs, unless the game cannot do without it.
     for_game = [name for name in of_game.known if name in of_game.needed or not (takes_any or name in taken)]
-    with at_key("grid"):
+    with _at_key("grid"):
         known = [*taken, *of_args.known, *for_game, *(arguments["grid"] if takes_any else ())]
         if misplaced := set(arguments["grid"]) & set(readers) - set(known):
             raise ValueError(f"{min(misplaced)} is no hyperparameter. Move it above [grid].")
         needed = [name for one in (*of_methods, of_args, of_game) for name in one.needed]
-        axes = read_keys(arguments["grid"], {name: functools.partial(_axis, name) for name in known}, *needed)
+        axes = _read_keys(arguments["grid"], {name: functools.partial(_axis, name) for name in known}, *needed)
     arguments["grid"] = {name: axis.values for name, axis in axes.items()}
 
     for_game = [name for name in for_game if name in axes]
-    with at_key("game"):
+    with _at_key("game"):
         game = as_game(table["game"], found, **{name: axes[name].value(0) for name in for_game})
     # Its names have no defaults now, which tells `sweep` that they are meant for the game.
     arguments["game"] = taking(_parameters(for_game), lambda **point: found(**point)) if for_game else game
-    with at_key("seeds"):
+    with _at_key("seeds"):
         if "seeds" in table and not has_samples(game):
             raise ValueError("the game has no sample, so seeds would change nothing. Build it with sample=.")
         checked_seeds(arguments.get("seeds"), has_samples(game), list(axes))
     if "starts" in table:
-        with at_key("starts"):
-            arguments["starts"] = read_starts(table["starts"], game.w0, folder, say)
+        with _at_key("starts"):
+            arguments["starts"] = _read_starts(table["starts"], game.w0, folder, say)
 
     if len(methods) == 1 and not isinstance(table.get("method"), dict):
         return arguments | {"method": methods.popitem()[1]}
-    with at_key("method"):
+    with _at_key("method"):
         if "optimizer" in (*axes, *of_args.known):
             raise ValueError(
                 "these methods make an axis 'optimizer', and the grid or args has that name too. Rename it there."
@@ -139,22 +135,22 @@ def _methods(given: Any, folder: Path) -> dict[str, Build]:
     """By their labels, from one name, a list of names, or a table from labels to names."""
     if not given:
         raise ValueError("name at least one method.")
-    names = given if isinstance(given, dict) else {as_known(text(name), METHODS): name for name in listed(given)}
-    return {label: find_method(text(name), folder) for label, name in names.items()}
+    names = given if isinstance(given, dict) else {as_known(_text(name), METHODS): name for name in _listed(given)}
+    return {label: find_method(_text(name), folder) for label, name in names.items()}
 
 
 def _tolerance(given: Any) -> float | None:
     if str(given).strip().lower() == "none":  # TOML has no null
         return None
-    if number(given) < 0:
+    if _number(given) < 0:
         raise ValueError(f"this must be at least 0, but got {given!r}.")
-    return number(given)
+    return _number(given)
 
 
 def _axis(name: str, given: Any) -> Axis:
     if isinstance(given, dict):
         return Axis.checked(name, _range(given))
-    values = listed(given)
+    values = _listed(given)
     for value in values:
         if isinstance(value, str) and is_number(value):
             raise ValueError(f"{value!r} is text. Write numbers without quotes, and with a decimal point.")
@@ -165,12 +161,12 @@ def _axis(name: str, given: Any) -> Axis:
 
 def _record(given: Any) -> np.ndarray:
     # A range is a spacing, and a logarithmic one crowds its first values onto the same steps.
-    steps = np.unique(np.round(_range(given))) if isinstance(given, dict) else [*map(whole, listed(given))]
+    steps = np.unique(np.round(_range(given))) if isinstance(given, dict) else [*map(_whole, _listed(given))]
     return Record.checked(steps).steps
 
 
 def _range(table: dict[str, Any]) -> np.ndarray:
-    given = read_keys(table, {"from": number, "to": number, "count": whole, "scale": text}, "from", "to", "count")
+    given = _read_keys(table, {"from": _number, "to": _number, "count": _whole, "scale": _text}, "from", "to", "count")
     spacing = given["from"], given["to"], whole_number(given["count"], "count", 1, MOST_VALUES)
     scale = given.get("scale", "linear").strip().lower()
     if scale == "linear":
@@ -178,3 +174,126 @@ def _range(table: dict[str, Any]) -> np.ndarray:
     if scale != "log" or min(spacing) <= 0:
         raise ValueError('scale must be "linear" or "log", and "log" needs from and to above zero.')
     return np.geomspace(*spacing)
+
+
+def _read_starts(table: Any, w0: PyTree, folder: Path, say: Callable[[str], object]) -> PyTree:
+    """The starts, shaped as `w0` with a leading batch axis. `say` is told which column of a file went where."""
+    players = Players.of(w0)
+    size = players.dimension
+    readers = {
+        "points": lambda points: _points(points, size),
+        "random": lambda random: _random(random, size),
+        "plane": lambda plane: _plane(plane, np.asarray(players.flatten(w0))),
+        "file": lambda file: read_file(folder / Path(_text(file)).expanduser(), w0, say),
+    }
+    found = _read_keys(table, readers)
+    if len(found) != 1:
+        raise ValueError("give exactly one of points, random, plane and file.")
+    return players.unflatten(*found.values())
+
+
+def _numbers(value: Any) -> list[float]:
+    return [*map(_number, _listed(value))]
+
+
+def _points(points: Any, size: int) -> np.ndarray:
+    rows = [*map(_numbers, _listed(points))]
+    for count, row in enumerate(rows or [[]], 1):
+        if len(row) != size:
+            raise ValueError(f"point {count} has {len(row)} numbers, but the game has {size} variables.")
+    return np.array(rows)
+
+
+def _random(table: Any, size: int) -> np.ndarray:
+    given = _read_box(table, size, 1, seed=_whole)
+    check_size(given["count"], size)
+    generator = np.random.RandomState(given.get("seed", 0))  # NumPy keeps its stream fixed across versions
+    return generator.uniform(given["low"], given["high"], (given["count"], size))
+
+
+def _plane(table: Any, w0: np.ndarray) -> np.ndarray:
+    given = _read_box(table, 2, 2, coordinates=_listed)
+    count = given["count"]
+    coordinates = [*map(_whole, given.get("coordinates", [0, 1]))]
+    if len(coordinates) != 2 or len(set(coordinates) & set(range(len(w0)))) != 2:
+        raise ValueError(f"coordinates must be two different indices from 0 to {len(w0) - 1}.")
+    if np.equal(given["low"], given["high"]).any():
+        raise ValueError("low must be below high.")
+    check_size(count**2, len(w0))
+    starts = np.tile(w0, (count**2, 1))
+    sides = np.broadcast_to(np.linspace(given["low"], given["high"], count), (count, 2))
+    starts[:, coordinates] = np.stack(np.meshgrid(*sides.T, indexing="ij"), -1).reshape(-1, 2)
+    return starts
+
+
+def _read_box(table: Any, size: int, least: int, **others: Reader) -> dict[str, Any]:
+    """The keys that `random` and `plane` share, for a box of `size` dimensions and a `count` of at `least` so many."""
+    readers = {"count": lambda count: _whole(count, least), "low": _numbers, "high": _numbers} | others
+    given = {"low": [-1.0], "high": [1.0]} | _read_keys(table, readers, "count")
+    if {len(given["low"]), len(given["high"])} - {1, size}:
+        raise ValueError(f"low and high must each be one number or a list of {size}.")
+    if np.greater(given["low"], given["high"]).any():
+        raise ValueError("low must be below high.")
+    return given
+
+
+class _MistakeError(ValueError):
+    """A mistake in a TOML file. `keys` leads to it from the top."""
+
+    keys: tuple[str, ...] = ()
+
+
+@contextlib.contextmanager
+def _at_key(key: str) -> Iterator[None]:
+    """Blames errors on this key."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        mistake = _MistakeError(error)
+        mistake.keys = (key, *getattr(error, "keys", ()))
+        raise mistake from error
+
+
+def _as_table(value: Any) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise ValueError(f"this must be a table of keys and values, but got {value!r}.")
+    return value
+
+
+def _read_keys(table: Any, readers: Mapping[str, Reader], *needed: str) -> dict[str, Any]:
+    """Each value of a table, as its reader gives it."""
+    values = {}
+    for key in dict.fromkeys([*_as_table(table), *needed]):
+        with _at_key(key):
+            if key not in readers:
+                raise ValueError(f"unknown key. {suggestion(key, readers)}")
+            if key not in table:
+                raise ValueError("this key is missing.")
+            values[key] = readers[key](table[key])
+    return values
+
+
+def _text(value: Any) -> str:
+    if not isinstance(value, str):
+        raise ValueError(f"this must be text in quotes, but got {value!r}.")
+    return value
+
+
+def _number(value: Any) -> float:
+    """It may be in quotes."""
+    with contextlib.suppress(ValueError):
+        if math.isfinite(found := float(str(value))):
+            return found
+    raise ValueError(f"this must be a finite number, but got {value!r}.")
+
+
+def _whole(value: Any, least: int = 0) -> int:
+    """Also as `1e4`, which is a float in TOML, and a natural way to write a count."""
+    if isinstance(value, str) and re.search(r"\.\d{3}\s*$", value):
+        raise ValueError(f"the mark in {value!r} may be for decimals or thousands. Write the digits alone.")
+    return whole_number(_number(value), "this", least)
+
+
+def _listed(value: Any) -> list[Any]:
+    """One value stands for a list of one."""
+    return value if isinstance(value, list) else [value]

@@ -1,8 +1,8 @@
 """`compare`: several methods on one game, each tuned with the same effort and from the same starts.
 
-`run_comparison` leads through the modules. `methods` says what is tuned, and `conditions` measures the game. `contest`
-tunes each method and runs its best setting again, with `ends` to judge where the runs stop. `report` scores the
-results into a table, and `figures` draws them. Those last four need pandas or Matplotlib, so they load on first use.
+`run_comparison` leads through the modules. `methods` says what is tuned, and `conditions` measures the game and judges
+where runs end. `contest` tunes each method and runs its best setting again. `report` scores the results into a table,
+and draws them. Those last two need pandas and Matplotlib, so they load on first use.
 
 `tune`, the search for MultiLRSGA's rates alone, lives here too.
 """
@@ -19,7 +19,7 @@ from typing import TYPE_CHECKING, Any
 
 from lrsga_jax._common.names import places_in_user_code
 from lrsga_jax._common.output import Output, is_watched, local_path
-from lrsga_jax._compare.conditions import Conditions, Options
+from lrsga_jax._compare.conditions import Conditions, Ends, Options
 from lrsga_jax._compare.methods import Method, default_names, entrant
 from lrsga_jax._game.game import Game, check_game, has_samples
 from lrsga_jax._optimizers.by_name import METHODS, Build
@@ -97,7 +97,7 @@ def compare(
     """
     check_game(game)
     folder = None if out is None else local_path(out)
-    options = Options(starts, seed, settings, tol, max_steps, budget, seeds, metric, folder, progress).checked()
+    options = Options(starts, seed, settings, tol, max_steps, budget, seeds, metric, folder, progress)
     given: Any = default_names(game) if methods is None else methods
     if isinstance(given, str) or callable(given) or hasattr(given, "init"):  # one alone, or by mistake an optimizer
         given = [given]
@@ -123,7 +123,7 @@ def run_comparison(
     `title` names the game in the caption. `origin` gets what is about to become record.json, and gives it back with
     whatever else it should say.
     """
-    from lrsga_jax._compare.contest import Budget, Entry, Race
+    from lrsga_jax._compare.contest import Entry, finish_race, race, spend_budget
     from lrsga_jax._compare.report import Report, file_names, printable
 
     labels = [method.label for method in methods]
@@ -143,18 +143,24 @@ def run_comparison(
 
     tell("Measuring the game's scale")
     conditions = Conditions(game, options)
-    contest = Budget(conditions) if options.budget else Race(conditions)
+    ends = None if options.budget else Ends(conditions)
     entries = [Entry(method, conditions) for method in methods]
     for number, entry in enumerate(entries, 1):
         tell(f"[{number}/{len(entries)}] {entry.method.label}")
         try:
-            entry.tried = contest.search(entry)
-            contest.repeat(entry, contest.ranked(entry, entry.tried))
+            if ends:
+                race(entry, ends)
+            else:
+                spend_budget(entry)
         except OSError:  # the disk's fault, and not the method's
             raise
         except Exception as error:  # one method's error costs the others nothing
             entry.failure = _explanation(error)
-    report = Report(conditions, contest.finish(entries), title)
+    if ends:
+        finish_race([entry for entry in entries if not entry.failure], ends)
+    else:  # by their median error, and those that failed last
+        entries.sort(key=lambda entry: [1] if entry.failure else [0, entry.quartiles[1]])
+    report = Report(conditions, entries, title)
     if output:
         report.write(output, origin)
     runs = {entry.method.label: entry.runs for entry in report.finished}

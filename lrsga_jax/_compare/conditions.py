@@ -1,43 +1,57 @@
-"""What all methods of a comparison share: the options, the starts, the tolerance and the units of the rates.
+"""What all methods of a comparison share: the options, the starts, the units of the rates and the judge of the ends.
 
 No range of rates suits all games, since a rate has the units of one over F's slope. So before any method runs, the
 implicit step, which needs no rates, solves the game from a few starts. These runs are the *scouts*. The slopes of F at
 their starts and ends give the units in which every method's grid is laid out.
+
+The quickest way to a small residual often leads to a maximum or onto a plateau, so a race must also judge each end.
+That is costly, but the thousands of runs of a sweep end at a few points. So `Ends` keeps each verdict, which then holds
+for every later end at the same point.
 """
 
 import dataclasses
+import enum
 import functools
 import math
 import time
-import timeit
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from lrsga_jax._analysis.flat import FlatProblem, largest_slope
+from lrsga_jax._analysis.flat import FlatProblem, largest_slope, row_slopes
+from lrsga_jax._analysis.judge import Judge, distances
 from lrsga_jax._common.checks import MOST_STEPS, has_float64, whole_number
-from lrsga_jax._game.game import Game, exact
+from lrsga_jax._game.game import Game, exact, has_constraints
 from lrsga_jax._game.players import Players
 from lrsga_jax._game.problem import Problem
+from lrsga_jax._jaxpr.program import NO_DERIVATIVE
 from lrsga_jax._optimizers.by_name import Build
 from lrsga_jax._solve import solve
 from lrsga_jax._solve.choice import implicit_for
 from lrsga_jax._solve.sampled import LARGEST_SEED
 from lrsga_jax._solve.solver import DEFAULT_TOL, Limits
 
-SCOUTS = 8
-SCOUT_STEPS = 2000
+_SCOUTS = 8
+_SCOUT_STEPS = 2000
 _SPREAD = 0.5  # of the random starts, in sizes of a variable
 _WIDEST = 1e3  # ratio of the slopes that one grid spans
 _ABOVE_ROUNDING = 100  # the default tolerance keeps this factor from the residual's rounding
+_FADED = 1e-6  # an entry of F with less than this share of its slope at the starts is on a plateau
+_WHOLE_OPTIONS = {  # each with its least and its largest value
+    "starts": (1, 10_000),
+    "seed": (0, LARGEST_SEED),
+    "max_steps": (1, MOST_STEPS),
+    "settings": (4, 256**2),
+    "seeds": (1, 10_000),
+}
 
-Setting = dict[str, float]  # a value for each tuned rate
+Setting = dict[str, Any]  # a value for each tuned rate
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class Options:
     """The keywords of `compare`, whose docstring explains them."""
 
@@ -52,35 +66,21 @@ class Options:
     out: Path | None = None
     progress: bool | None = None
 
-    def checked(self, as_flags: bool = False) -> "Options":
-        """Errors name the options as the command's flags, or else as keywords."""
-
-        def named(field: str) -> str:
-            return "--" + field.replace("_", "-") if as_flags else field
-
-        limits = {
-            "starts": (1, 10_000),
-            "seed": (0, LARGEST_SEED),
-            "max_steps": (1, MOST_STEPS),
-            "settings": (4, 256**2),
-            "seeds": (1, 10_000),
-        }
+    def __post_init__(self) -> None:
+        for name, ends in _WHOLE_OPTIONS.items():
+            setattr(self, name, whole_number(getattr(self, name), name, *ends))
         if self.budget is not None:
-            limits["budget"] = (2, MOST_STEPS)
-        whole: dict[str, Any] = {
-            field: whole_number(getattr(self, field), named(field), *ends) for field, ends in limits.items()
-        }
-        side = math.isqrt(whole["settings"])
+            self.budget = whole_number(self.budget, "budget", 2, MOST_STEPS)
+        side = math.isqrt(self.settings)
         if side**2 != self.settings:
             raise ValueError(
-                f"{named('settings')} must be a square, so that a method with two rates gets as many as a method with "
-                f"one. Use {side**2} or {(side + 1) ** 2}."
+                "settings must be a square, so that a method with two rates gets as many as a method with one. "
+                f"Use {side**2} or {(side + 1) ** 2}."
             )
         if self.tol is not None and not 0 < self.tol < math.inf:
-            raise ValueError(f"{named('tol')} must be a finite number above 0, but got {self.tol}.")
+            raise ValueError(f"tol must be a finite number above 0, but got {self.tol}.")
         if not (self.metric is None or callable(self.metric)):
             raise TypeError("metric must be a function of a run, as in lambda run: optax.tree.norm(run.w).")
-        return dataclasses.replace(self, **whole)
 
 
 class End(NamedTuple):
@@ -103,30 +103,34 @@ class Runner:
         self.compile_seconds = 0.0
         self._compiled: dict[str, jax.stages.Compiled] = {}  # by the whole numbers of a setting, which may set sizes
 
-    def _prepared(self, setting: Setting, start: np.ndarray, limits: Limits) -> Callable[[], End]:
-        """A call that does nothing but run: it is compiled, and its inputs are on the device."""
+    def __call__(self, setting: Setting, start: np.ndarray, limits: Limits) -> End:
+        *numbers, w = self.prepared(setting, start, limits)()
+        return End._make([*(number.item() for number in numbers), np.asarray(w, float)])
+
+    def prepared(self, setting: Setting, start: np.ndarray, limits: Limits) -> Callable[[], End]:
+        """A call that does nothing but run, and so can be timed: it is compiled, and its inputs are on the device."""
+        players = self.players
         whole = {name: value for name, value in setting.items() if isinstance(value, int)}
-        reals = jax.tree.map(lambda x: np.asarray(x, self.players.dtype), (setting, start, limits.tol))
+        start = start[: players.dimension]  # without any multipliers
+        reals = jax.tree.map(lambda x: np.asarray(x, players.dtype), (setting, start, limits.tol))
         inputs = jax.device_put((*reals, np.int32(limits.max_steps)))
 
         def run(rates: Setting, start: jax.Array, tol: Any, max_steps: Any) -> End:
-            w0 = self.players.unflatten(start)
-            end = solve(self.game, self.build(**rates | whole), w0=w0, tol=tol, max_steps=max_steps, seed=None)
-            return End(end.status, end.steps, end.evaluations, end.residual, self.players.flatten(end.w))
+            optimizer = self.build(**rates | whole)
+            end = solve(self.game, optimizer, w0=players.unflatten(start), tol=tol, max_steps=max_steps, seed=None)
+            return End(end.status, end.steps, end.evaluations, end.residual, players.flatten(end.w))
 
-        if str(whole) not in self._compiled:
+        key = str(whole)
+        if key not in self._compiled:
             began = time.perf_counter()
-            self._compiled[str(whole)] = jax.jit(run).lower(*inputs).compile()
+            self._compiled[key] = jax.jit(run).lower(*inputs).compile()
             self.compile_seconds = time.perf_counter() - began
-        return functools.partial(self._compiled[str(whole)], *inputs)
+        return lambda: jax.block_until_ready(self._compiled[key](*inputs))
 
-    def __call__(self, setting: Setting, start: np.ndarray, limits: Limits) -> End:
-        *numbers, w = self._prepared(setting, start, limits)()
-        return End._make([*(number.item() for number in numbers), np.asarray(w, float)])
 
-    def timer(self, setting: Setting, start: np.ndarray, limits: Limits) -> timeit.Timer:
-        call = self._prepared(setting, start, limits)
-        return timeit.Timer(lambda: call().w.block_until_ready())
+def with_multipliers(flat: FlatProblem, x: np.ndarray) -> np.ndarray:
+    """The strategies x as a point of the whole problem, whose multipliers are zero."""
+    return np.pad(x, (0, flat.players.dimension - len(x)))
 
 
 class Units(NamedTuple):
@@ -147,6 +151,7 @@ class Conditions:
         self.players = self.flat.players
         self.sizes = self._variable_sizes()
         self.starts = self._draw_starts()
+        self.scouted = self.starts[:_SCOUTS]
         self.implicit = Runner(game, functools.partial(implicit_for, game))
 
         self.first_residuals = np.array([self.implicit({}, start, Limits(0.0, 0)).residual for start in self.starts])
@@ -157,7 +162,7 @@ class Conditions:
                 "Lower tol, use more starts, or give the game another w0."
             )
         self.first_residual = typical = float(np.median(unsolved))
-        ends = [self.implicit({}, start, Limits(1e-9 * min(1, typical), SCOUT_STEPS)) for start in self.starts[:SCOUTS]]
+        ends = [self.implicit({}, start, Limits(1e-9 * min(1, typical), _SCOUT_STEPS)) for start in self.scouted]
         self.equilibria = [end.w for end in ends if end.residual <= 1e-4 * typical]  # stationary, but maybe not Nash
         self.units = self._measure_units()
         if options.budget:
@@ -204,26 +209,94 @@ class Conditions:
 
     def _measure_units(self) -> Units:
         flat = FlatProblem(self.problem)  # the methods see the multipliers play too
-        starts = self.starts[:SCOUTS]
         size = np.median(self.sizes)
+        starts = [with_multipliers(flat, x) for x in self.scouted]
+        ends = [with_multipliers(flat, x) for x in self.equilibria]
 
-        def padded(x: np.ndarray) -> np.ndarray:
-            return np.pad(x, (0, flat.players.dimension - len(x)))  # with multipliers of zero
-
-        def slopes(function: Callable[..., np.ndarray], points: Iterable[np.ndarray]) -> list[float]:
-            return [slope for x in points if (slope := largest_slope(flat, function, padded(x))) > 0]
+        def slopes(function: Callable[..., Any], points: list[np.ndarray]) -> list[float]:
+            return [slope for x in points if (slope := largest_slope(flat, function, x)) > 0]
 
         at_starts = slopes(flat.gradient, starts)
-        at_ends = slopes(flat.gradient, self.equilibria)
+        at_ends = slopes(flat.gradient, ends)
         steep = max(at_starts + at_ends, default=0.0)
         # Linear losses have no slope but for rounding, and then the length of F sets the pace.
-        forces = np.linalg.norm([flat.gradient(padded(x)) for x in starts], axis=1)
-        pace = np.median(forces / np.maximum(np.linalg.norm(starts, axis=1), size))
+        norm = np.linalg.norm
+        pace: Any = np.median([norm(flat.gradient(x)) / max(norm(x), size) for x in starts])
         if steep > flat.players.epsilon**0.5 * pace:
             gentle: Any = np.median(at_ends or at_starts)
         else:
             steep = gentle = pace or 1.0
         # In a corner of the sets the methods see the natural residual's slope of 1, however steep F is.
-        gentle = min(gentle, np.median(slopes(flat.residual, self.equilibria) or gentle))
+        gentle = min(gentle, np.median(slopes(flat.residual, ends) or gentle))
         # Rounded, so that another machine's rounding gives the same grids.
         return Units(*(float(f"{x:.2g}") for x in (steep, max(gentle, steep / _WIDEST), size)))
+
+
+class Outcome(enum.IntEnum):
+    """The first two count as solved."""
+
+    NASH = 0
+    UNDECIDED = 1  # stationary, and no test tells whether it is Nash
+    NOT_NASH = 2
+    UNCHECKED = 3
+    NOT_CONVERGED = 4
+
+
+class Ends:
+    """Whether a run that converged has reached a Nash equilibrium, and whether two have reached the same one."""
+
+    def __init__(self, conditions: Conditions) -> None:
+        self.conditions = conditions
+        self.tol = conditions.limits.tol
+        self.judge = Judge(conditions.game)
+        self.flat = flat = conditions.flat
+        self.first_slopes = np.median([row_slopes(flat, flat.gradient, x) for x in conditions.scouted], 0)
+        forces = np.abs([flat.gradient(x) for x in conditions.scouted]).max(0)
+        self.negligible_gains = max(1e-5, flat.players.epsilon**0.5) * forces * conditions.sizes
+        self.is_shared = has_constraints(conditions.game)
+        # How far from its equilibrium a run may stop. With shared constraints nothing else tells two ends apart.
+        shrinkage = self.tol / conditions.first_residual
+        self.radius = np.clip(shrinkage ** (1 / 3 if self.is_shared else 1 / 4), 1e-3, 0.2)
+        self.points = conditions.starts[:0]  # a row for each end that has a verdict
+        self.verdicts: list[Outcome] = []
+        for point in conditions.equilibria:
+            self.examine(point)
+
+    def are_same(self, x: np.ndarray, y: np.ndarray) -> bool:
+        """They are close, and the residual does not rise between them."""
+        sizes = self.conditions.sizes
+        largest = np.maximum(sizes, np.abs(x)).max()
+        if self.is_shared:  # the residual between them would need multipliers
+            return distances(y, x, np.maximum(sizes, 0.01 * largest)) <= self.radius
+        if distances(y, x, largest) > self.radius:
+            return False
+        between = x + 0.382 * (y - x)  # off the middle, where symmetry may put a third stationary point
+        return bool(distances(y, x, sizes) <= 1e-5 or np.linalg.norm(self.flat.residual(between)) <= 4 * self.tol)
+
+    def examine(self, x: np.ndarray, most: float = math.inf) -> Outcome:
+        """The verdict on x. A new point is left unchecked once there are `most` verdicts."""
+        if self.verdicts:
+            nearest = np.abs(self.points - x).max(1).argmin()
+            if self.are_same(x, self.points[nearest]):
+                return self.verdicts[nearest]
+        if len(self.verdicts) >= most:
+            return Outcome.UNCHECKED
+        # A loose tol stops short of the equilibrium, where the tests would find the losses still sloping.
+        tighter = min(1e-3 * self.tol, 1e-9 * self.conditions.first_residual)
+        refined = self.conditions.implicit({}, x, Limits(tighter, _SCOUT_STEPS))
+        if refined.residual <= self.tol and self.are_same(x, refined.w):
+            x = refined.w
+        self.verdicts.append(self._verdict(x))
+        self.points = np.vstack([self.points, x])
+        return self.verdicts[-1]
+
+    def _verdict(self, x: np.ndarray) -> Outcome:
+        """By derivatives. Where they cannot decide, or cannot see past a plateau, by a search for best replies."""
+        is_on_a_plateau = (row_slopes(self.flat, self.flat.gradient, x) < _FADED * self.first_slopes).any()
+        is_nash = self.judge.is_local_nash(x)
+        if is_nash is None or (is_nash and is_on_a_plateau):
+            try:
+                is_nash = self.judge.is_nash(x, self.negligible_gains)
+            except NO_DERIVATIVE:  # or x is not quite feasible
+                is_nash = None
+        return {True: Outcome.NASH, False: Outcome.NOT_NASH, None: Outcome.UNDECIDED}[is_nash]

@@ -1,5 +1,6 @@
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 from lrsga_jax._cli import check as checks
@@ -59,6 +60,13 @@ def test_one_wrong_run_fails(check, monkeypatch, name, change):
 
     spoil(monkeypatch, "sweep", spoiled)
     assert "FAIL  sweep against solve  error" in check(1, ["sweep against solve"])
+
+
+@pytest.mark.slow
+def test_rounding_cannot_decide_where_a_compared_run_ends():
+    runs = checks.sweep(checks.games.paper(), checks.multi_lrsga, checks.GRID, tol=0, max_steps=60, record=range(61))
+    lowest = np.minimum.accumulate(runs.curve.values, -1)
+    assert np.abs(np.log(lowest / checks.LIMITS["tol"])).min() > 2e-3
 
 
 def test_a_store_that_changes_a_number_fails(check, monkeypatch):

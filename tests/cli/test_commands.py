@@ -158,6 +158,7 @@ def test_games_lists_sources_and_solutions(lrsga_command):
         ("solve papr", "Did you mean 'paper'"),
         ("solve paper --tol -1", "tol must be"),
         ("solve paper --method sga", "Give --learning-rate"),
+        ("solve paper --tau 1", "Give --learning-rate"),
         ("solve paper --method sgd --learning-rate 1 --tau 1", "takes no --tau"),
         ("solve paper --method implicit_lrsga --learning-rate 1", "takes no --learning-rate"),
         ("solve paper --plot notes.txt", ".png"),
@@ -230,6 +231,13 @@ def test_json_changes_only_the_format(lrsga_command):
     result = json.loads(lrsga_command("solve bilinear --json"))
     assert "The method was the exact step" in result["message"] and result["message"] in text
     assert f"after {result['steps']} steps and {result['evaluations']} evaluations" in text
+
+
+@pytest.mark.slow
+def test_solve_reports_the_rates_that_it_tuned(lrsga_command):
+    result = json.loads(lrsga_command("solve bilinear --method multi_lrsga --tol 1e-6 --json"))
+    again = lrsga.solve(lrsga.games.bilinear(), lrsga.multi_lrsga(result["learning_rate"], result["tau"]), tol=1e-6)
+    assert result["steps"] == again.steps < 10 and ". tune chose" in result["message"]
 
 
 def test_solve_knows_a_method_however_it_is_spelled(lrsga_command):

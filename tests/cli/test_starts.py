@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from lrsga_jax._cli import reading, starts
+from lrsga_jax._cli import starts, text
 
 PAIR = (0.0, 0.0)
 COMPASS = {"north": 0.0, "south": 0.0}
@@ -75,8 +75,8 @@ def test_floats_come_back_exactly(path, style):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"])
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
 def test_encodings_and_line_ends(path, encoding, end):
-    for w0, text in (PAIR, PLAIN), ({"Nord": 0.0, "Süd": 0.0}, f"Größe, 2026 run\n\nSüd,Nord\n{SWAPPED}"):
-        assert read(path, w0, text.replace("\n", end).encode(encoding)) == CLEAN
+    for w0, content in (PAIR, PLAIN), ({"Nord": 0.0, "Süd": 0.0}, f"Größe, 2026 run\n\nSüd,Nord\n{SWAPPED}"):
+        assert read(path, w0, content.replace("\n", end).encode(encoding)) == CLEAN
 
 
 @pytest.mark.parametrize(
@@ -214,6 +214,6 @@ def test_large_files_are_refused(path, monkeypatch):
     for file in path, path.with_suffix(".npy"):
         with pytest.raises(ValueError, match="too many.*memory.*Use fewer"):
             read(file, PAIR)
-    monkeypatch.setattr(reading, "MOST_TEXT", 3999)
+    monkeypatch.setattr(text, "MOST_TEXT", 3999)
     with pytest.raises(ValueError, match="starts.csv is too large.*numpy.save"):
         read(path, PAIR)

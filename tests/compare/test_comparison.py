@@ -13,9 +13,8 @@ import pytest
 
 from lrsga_jax._cli import main
 from lrsga_jax._cli.games import find_game
-from lrsga_jax._compare.conditions import Conditions, Options
+from lrsga_jax._compare.conditions import Conditions, Ends, Options, Outcome
 from lrsga_jax._compare.contest import Entry
-from lrsga_jax._compare.ends import Ends, Outcome
 from lrsga_jax._compare.methods import Method
 from lrsga_jax._game.game import Game
 from tests.processes import snapshot
@@ -191,8 +190,8 @@ def test_the_judge_and_the_units(judge):
     ("words", "message"),
     [
         ("--settings 50", "Use 49 or 64"),
-        ("--starts 0", "--starts must be at least 1"),
-        ("--tol nan", "--tol must be a finite number"),
+        ("--starts 0", "starts must be at least 1"),
+        ("--tol nan", "tol must be a finite number"),
         ("--method sgd,sgaa", "Did you mean 'sga'"),
         ("--method ,", "--method is empty"),
         ("--out taken", "table.tex was not made by lrsga"),

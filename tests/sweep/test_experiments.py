@@ -12,7 +12,7 @@ import optax
 import pytest
 
 import lrsga_jax as lrsga
-from lrsga_jax._cli.output import write_runs
+from lrsga_jax._cli.sweep import write_runs
 from lrsga_jax._cli.sweep_file import load_sweep_file
 from lrsga_jax._common.output import Output, progress_bar
 from lrsga_jax._sweep import engine, kernel, memory

@@ -6,13 +6,11 @@ import numpy as np
 import pytest
 
 import lrsga_jax as lrsga
-from lrsga_jax._compare.tune import tune_and_solve
-from lrsga_jax._solve.solver import Limits
 from tests.reference import box, flat
 
 
 def tuned(game):
-    return tune_and_solve(game, Limits(1e-6, 100_000))[1]
+    return lrsga.solve(game, lrsga.tune(game).optimizer, tol=1e-6, max_steps=100_000)
 
 
 @pytest.mark.slow
@@ -28,7 +26,7 @@ def test_a_scaled_matrix_game_and_its_optimizer_repeats_the_run(scale):
 def test_it_does_not_leap_onto_a_plateau():
     solution = tuned(lrsga.games.dirac_gan())
     np.testing.assert_allclose(flat(solution.w), 0, atol=1e-5)
-    assert solution.steps <= 20 and "tune chose" in solution.message
+    assert solution.steps <= 20
 
 
 @pytest.mark.slow
@@ -73,9 +71,20 @@ def test_it_does_not_leap_to_where_a_loss_is_undefined():
     np.testing.assert_allclose(tuned(game).w, 2, rtol=1e-4)
 
 
-@pytest.mark.parametrize(("start", "message"), [(0.0, "not finite at the start"), (0.25, "rates are arbitrary")])
-def test_a_start_that_leaves_nothing_to_tune(start, message):
-    assert message in tuned(lrsga.Game(lambda x: x - jnp.sqrt(x), jnp.full(2, start))).message
+def test_a_start_that_leaves_nothing_to_tune():
+    def game(start):
+        return lrsga.Game(lambda x: x - jnp.sqrt(x), jnp.full(2, start))
+
+    assert "rates are arbitrary" in lrsga.tune(game(0.25)).message
+    with pytest.warns(RuntimeWarning, match="not finite at the start"):
+        lrsga.tune(game(0.0))
+
+
+@pytest.mark.slow
+def test_the_cost_and_the_gain_that_the_readme_gives():
+    game = lrsga.games.paper()
+    tuning = lrsga.tune(game)
+    assert "12,720 times" in tuning.message and lrsga.solve(game, tuning.optimizer, tol=1e-6).evaluations == 18
 
 
 @pytest.mark.slow

@@ -33,7 +33,7 @@ from jax.flatten_util import ravel_pytree
 import lrsga_jax as lrsga
 from lrsga_jax._game.game import sampled
 from lrsga_jax._jaxpr.batching import Form
-from lrsga_jax._sweep import engine
+from lrsga_jax._sweep import plan
 
 SECONDS = 450  # for everything
 WARM_CALLS = 3
@@ -45,12 +45,12 @@ Call = Callable[[], Any]
 def swept(form: str, game: lrsga.Game, method: Any, grid: dict[str, np.ndarray], **options: Any) -> Call:
     """`sweep` in the form that it chooses, or held to the plain or the fused one."""
     if form != "sweep":
-        planned = engine.plan_tiling
+        planned = plan.plan_tiling
 
         def plan_tiling(*args: Any) -> Any:
             return dataclasses.replace(planned(*args), form=Form[form.upper()])
 
-        engine.plan_tiling = plan_tiling
+        plan.plan_tiling = plan_tiling
     return functools.partial(lrsga.sweep, game, method, grid, progress=False, **options)
 
 

@@ -22,10 +22,9 @@ import lrsga_jax as lrsga
 from lrsga_jax._game.game import sampled
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._solve.solver import REVIEW_EVERY, Limits
-from lrsga_jax._sweep import engine, kernel, memory, plan
-from lrsga_jax._sweep.grid import checked_axes
+from lrsga_jax._sweep import engine, kernel, plan
 from lrsga_jax._sweep.job import Job, build_job
-from lrsga_jax._sweep.request import Request
+from lrsga_jax._sweep.request import Request, checked_axes
 
 GRID = {"learning_rate": np.geomspace(1e-3, 2, 32), "tau": np.linspace(0, 4, 32)}
 SMALL_GRID = {"learning_rate": np.geomspace(1e-3, 2, 8), "tau": np.linspace(0, 4, 4)}
@@ -66,14 +65,14 @@ def compiled_sweep(job: Job) -> tuple[kernel.Tiling, _a100.Module, float]:
     """The tiling that fits the device, its program, and the seconds to trace and compile that."""
     began = time.perf_counter()
     code = engine.kernel_of(job, 0, plan.plan_tiling(job, "gpu"))
-    room = memory.Room(types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": _a100.MEMORY}))
+    room = plan.Room(types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": _a100.MEMORY}))
     while True:
         tiling = code.tiling
-        queue = engine.queue_of(job, 0, np.zeros((len(job.dims), 1), int), tiling.queue)
+        queue = engine.queue_of(job, 0, np.zeros((len(job.shape), 1), int), tiling.queue)
         program = kernel.lowered(code, queue, jax.sharding.SingleDeviceSharding(_a100.device())).compile()
-        if (excess := room.excess(tiling.lanes, memory.Footprint.of(program))) <= 1:
+        if (excess := room.excess(tiling.lanes, plan.Footprint.of(program))) <= 1:
             return tiling, _a100.Module(program.as_text()), time.perf_counter() - began
-        code = memory.narrowed(code, excess)
+        code = plan.narrowed(code, excess)
 
 
 def steps_in_sequence(job: Job, tiling: kernel.Tiling) -> int:

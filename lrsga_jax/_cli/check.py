@@ -29,10 +29,9 @@ from lrsga_jax._solve import solve
 from lrsga_jax._solve.result import Status
 from lrsga_jax._solve.solver import Limits
 from lrsga_jax._sweep.engine import run_all
-from lrsga_jax._sweep.grid import checked_axes
 from lrsga_jax._sweep.job import build_job
 from lrsga_jax._sweep.kernel import Tiling
-from lrsga_jax._sweep.request import Request
+from lrsga_jax._sweep.request import Request, checked_axes
 from lrsga_jax._sweep.sweep import load_sweep, sweep
 
 Finding = tuple[bool, str]  # whether it passed, and what was measured

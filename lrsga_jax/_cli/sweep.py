@@ -18,7 +18,7 @@ from lrsga_jax._cli.sweep_file import load_sweep_file
 from lrsga_jax._cli.text import read_text, say
 from lrsga_jax._common.output import Output, figure_files
 from lrsga_jax._solve.result import Status
-from lrsga_jax._sweep.store.writers import VISIBILITY, Writers
+from lrsga_jax._sweep.plan import chunk_shape, regions
 from lrsga_jax._sweep.sweep import load_sweep
 from lrsga_jax._sweep.sweep import sweep as run_sweep
 
@@ -127,12 +127,10 @@ def write_runs(output: Output, name: str, runs: Any) -> None:
     """A sweep as a CSV file with one row a run. It is read block by block, so that a large store fits in memory."""
     import pandas as pd
 
-    from lrsga_jax._sweep.store.layout import Chunks
-
     dims = runs.status.dims
 
-    def frame(block: int) -> pd.DataFrame:
-        part = runs.isel(dict(zip(dims, blocks.region(block), strict=True)))
+    def frame(region: tuple[slice, ...]) -> pd.DataFrame:
+        part = runs.isel(dict(zip(dims, region, strict=True)))
         tables = [part.status.to_series().map(lambda code: Status(code).name).reset_index()]
         # A variable with an axis of its own, such as w, takes a column for each entry. Those come last.
         for key, values in sorted(part.drop_vars("status").items(), key=lambda item: item[1].ndim):
@@ -141,8 +139,8 @@ def write_runs(output: Output, name: str, runs: Any) -> None:
             tables.append(pd.DataFrame(values.values.reshape(-1, len(header)).tolist(), columns=header))
         return pd.concat(tables, axis=1)
 
-    blocks = Chunks.of_about(2**21 * runs.status.size // runs.nbytes, runs.status.shape)
-    output.table(name, map(frame, range(len(blocks))), missing="nan")
+    block = chunk_shape(2**21 * runs.status.size // runs.nbytes, runs.status.shape)
+    output.table(name, map(frame, regions(runs.status.shape, block)), missing="nan")
 
 
 def read_style(given: str) -> Any:
@@ -216,4 +214,6 @@ def take_place(detect: bool, coordinator: str | None, processes: int | None, pro
         raise ValueError(f"No cluster was found ({error}). {remedy}.") from error
     finally:
         signal.signal(signal.SIGINT, handler)
+    from lrsga_jax._sweep.resume import VISIBILITY, Writers
+
     Writers.patience = VISIBILITY  # all go on from here together, so none is minutes late

@@ -27,8 +27,8 @@ from lrsga_jax._common.names import as_known, find, find_function, for_method, k
 from lrsga_jax._game.game import has_samples
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._optimizers.by_name import METHODS, Build, find_method
-from lrsga_jax._sweep.grid import Axis, checked_seeds
-from lrsga_jax._sweep.record import Record
+from lrsga_jax._sweep.observables import Record
+from lrsga_jax._sweep.request import Axis, checked_seeds
 
 Reader = Callable[[Any], Any]
 
@@ -99,7 +99,7 @@ def _arguments(table: dict[str, Any], folder: Path, say: Callable[[str], object]
 
     for_game = [name for name in for_game if name in axes]
     with _at_key("game"):
-        game = as_game(table["game"], found, **{name: axes[name].value(0) for name in for_game})
+        game = as_game(table["game"], found, **{name: axes[name].values.item(0) for name in for_game})
     # Its names have no defaults now, which tells `sweep` that they are meant for the game.
     arguments["game"] = taking(_parameters(for_game), lambda **point: found(**point)) if for_game else game
     with _at_key("seeds"):

@@ -23,9 +23,8 @@ from lrsga_jax._compare.methods import Grid, Method
 from lrsga_jax._game.game import has_samples
 from lrsga_jax._optimizers.implicit import implicit_lrsga
 from lrsga_jax._solve.result import Status
-from lrsga_jax._sweep.grid import checked_axes
-from lrsga_jax._sweep.quartiles import quartiles
-from lrsga_jax._sweep.request import Request
+from lrsga_jax._sweep.dataset import quartiles
+from lrsga_jax._sweep.request import Request, checked_axes
 from lrsga_jax._sweep.sweep import run_request
 
 TUNING_SEEDS = 4  # on a game with noise

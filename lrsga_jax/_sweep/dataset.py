@@ -1,10 +1,14 @@
-"""The variables of a sweep's results, which memory and store share."""
+"""The contents of a sweep's dataset, which memory and store share: variables, coordinates and attributes.
 
-from typing import Any
+On their way there, results are plain arrays with a row for each run. They get the shape of the grid only at the end.
+"""
+
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 
+from lrsga_jax._common.checks import local_devices
 from lrsga_jax._common.provenance import provenance
 from lrsga_jax._solve.result import Status
 from lrsga_jax._sweep import trend
@@ -12,63 +16,73 @@ from lrsga_jax._sweep.job import Job
 from lrsga_jax._sweep.kernel import Outcome
 from lrsga_jax._sweep.observables import at_end
 from lrsga_jax._sweep.request import method_name
-from lrsga_jax._sweep.store.layout import Results, Variable, padded
+
+Results: TypeAlias = dict[str, np.ndarray]  # each variable's values, with a row for each run
 
 
-def variables(job: Job) -> dict[str, Variable]:
-    def one_a_run(dtype: Any, description: str, **attrs: Any) -> Variable:
-        return Variable(job.dims, job.shape, np.dtype(dtype), {"long_name": description, **attrs})
+class Variable(NamedTuple):
+    dims: tuple[str, ...]
+    rows: np.ndarray  # room for its values, which also tells their dtype and the length of any last axis
+    attrs: dict[str, Any]
 
+
+def variables(job: Job, runs: int = 0) -> dict[str, Variable]:
+    """With room for so many runs."""
     real = job.players.dtype
-    flags = {"flag_values": [int(s) for s in Status], "flag_meanings": " ".join(s.name for s in Status)}
-    trends = {"flag_values": [-1, 0, 1], "flag_meanings": "falling level rising"}
-    found = {
-        "status": one_a_run(np.int8, "why the run ended", **flags),
-        "steps": one_a_run(np.int32, "updates made"),
-        "evaluations": one_a_run(np.int32, "evaluations of F"),
-        "residual": one_a_run(real, "last residual"),
-        "rate": one_a_run(real, "mean contraction of the residual in a step"),
-        "late_rate": one_a_run(real, "factor of the residual in a step, late in the run"),
-        "trend": one_a_run(np.int8, "where the residual is heading", **trends),
-        "w": Variable(
-            (*job.dims, "coordinate"), (*job.shape, job.players.dimension), real, {"long_name": "last point"}
-        ),
-    }
-    if job.record is not None:
-        along = Variable((*job.dims, "step"), (*job.shape, len(job.record.steps)), real, {})
-        found["curve"] = along._replace(attrs={"long_name": "residual at the recorded steps"})
-        description = {"long_name": "evaluations of F up to the recorded steps"}
-        found["curve_evaluations"] = along._replace(dtype=np.dtype(float), attrs=description)
-    # The user's own variables have their names for a description, by which a store tells them.
+    found = {}
+
+    def add(name: str, dtype: Any, description: str = "", **last_axis: int) -> None:
+        # The user's own variables have their names for a description, by which a store tells them.
+        rows = np.empty((runs, *last_axis.values()), dtype)
+        found[name] = Variable((*job.labels, *last_axis), rows, {"long_name": description or name})
+
+    add("status", np.int8, "why the run ended")
+    add("steps", np.int32, "updates made")
+    add("evaluations", np.int32, "evaluations of F")
+    add("residual", real, "last residual")
+    add("rate", real, "mean contraction of the residual in a step")
+    add("late_rate", real, "factor of the residual in a step, late in the run")
+    add("trend", np.int8, "where the residual is heading")
+    add("w", real, "last point", coordinate=job.players.dimension)
+    found["status"].attrs.update(flag_values=[*map(int, Status)], flag_meanings=" ".join(Status.__members__))
+    found["trend"].attrs.update(flag_values=[-1, 0, 1], flag_meanings="falling level rising")
+    if job.record:
+        records = len(job.record.steps)
+        add("curve", real, "residual at the recorded steps", step=records)
+        add("curve_evaluations", float, "evaluations of F up to the recorded steps", step=records)
     for name, like in job.names_of("metrics").items():
-        found[name] = one_a_run(np.float32 if like.dtype == np.float32 else float, name)
+        add(name, np.float32 if like.dtype == np.float32 else float)
     for name in job.names_of("track"):
-        found |= {name: along._replace(attrs={"long_name": name}), at_end(name): one_a_run(real, at_end(name))}
+        add(name, real, step=records)
+        add(at_end(name), real)
     return found
 
 
-def blank_results(job: Job, shape: tuple[int, ...]) -> Results:
-    """Room for the results of an array of runs."""
-    return {name: np.empty(shape + one.shape[len(job.shape) :], one.dtype) for name, one in variables(job).items()}
+def blank_results(job: Job, runs: int) -> Results:
+    return {name: variable.rows for name, variable in variables(job, runs).items()}
+
+
+def padded(w: np.ndarray, job: Job) -> np.ndarray:
+    """Rows of flat points, among those of the job's largest game."""
+    return np.pad(w, [(0, 0), (0, job.players.dimension - w.shape[1])], constant_values=np.nan)
 
 
 def results_of(job: Job, variant: int, outcome: Outcome, cells: np.ndarray) -> Results:
-    """Of the runs at these cells, with a row for each."""
+    """From what the kernel has handed in for the runs at these cells."""
     end, curves = jax.tree.map(np.asarray, outcome)
     size = job.variants[variant].players.dimension
+    results = {name: getattr(end, name) for name in ("status", "steps", "evaluations", "residual")}
+    results["w"] = padded(end.w[:, :size], job)  # less any multipliers
     with np.errstate(all="ignore"):
-        shrinkage = np.log(end.residual.astype(float)) - np.log(end.first_residual.astype(float))
-        rate = np.where(end.steps > 0, np.exp(shrinkage / end.steps), np.nan).astype(end.residual.dtype)
-    results = {"status": end.status, "steps": end.steps, "residual": end.residual, "rate": rate}
-    results["evaluations"] = end.evaluations
-    results["w"] = padded(end.w[:, :size], job.players.dimension)  # less any multipliers
+        shrinkage = np.log(end.residual, dtype=float) - np.log(end.first_residual, dtype=float)
+        results["rate"] = np.where(end.steps > 0, np.exp(shrinkage / end.steps), np.nan).astype(end.residual.dtype)
     if job.seeds is None and job.limits.budget is None:
         starts = job.starts_at(cells)[:, :size]
         results["late_rate"], results["trend"] = trend.forecast(end, starts, job.limits, job.players.epsilon)
     else:
-        results["late_rate"] = np.full_like(rate, np.nan)
+        results["late_rate"] = np.full(len(end.steps), np.nan)
         results["trend"] = trend.of_status(end.status)
-    if job.record is not None:
+    if job.record:
         left = end.steps[:, None] - job.record.steps
 
         def up_to_the_end(curve: np.ndarray, last: np.ndarray) -> np.ndarray:
@@ -83,24 +97,36 @@ def results_of(job: Job, variant: int, outcome: Outcome, cells: np.ndarray) -> R
 
 
 def coordinates(job: Job) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
-    steps = {} if job.record is None else {"step": (("step",), job.record.steps.astype(int))}
-    seeds = {} if job.seeds is None else {"seed": (("seed",), job.seeds.astype(int))}
-    return {axis.name: ((axis.name,), axis.labels) for axis in job.axes} | {
-        **steps,
-        "start": (("start",), np.arange(job.starts.shape[-2])),
-        **seeds,
-        "coordinate": (("coordinate",), np.arange(job.players.dimension)),
-        "w0": ((*(job.dims[axis] for axis in job.start_axes), "start", "coordinate"), job.starts),
-    }
+    """The dimensions and the values of each."""
+    labels = job.labels | {"coordinate": np.arange(job.players.dimension)}
+    if job.record:
+        labels["step"] = job.record.steps.astype(int)
+    found: dict = {name: ((name,), values) for name, values in labels.items()}
+    found["w0"] = (*(job.axes[axis].name for axis in job.start_axes), "start", "coordinate"), job.starts
+    return found
 
 
-def settings(job: Job, device: Any) -> dict[str, Any]:
-    return {
+def settings(job: Job) -> dict[str, Any]:
+    """The dataset's attributes."""
+    attrs = {
         "method": method_name(job.request.method),
         "tol": "None" if job.limits.accepts_floor else job.limits.tol,
         "max_steps": job.limits.max_steps,
         "precision": ", ".join(sorted({str(dtype) for dtype in job.players.dtypes})),
-        **({} if job.seeds is None else {"noise": "sampled"}),
-        **({} if job.limits.budget is None else {"budget": job.limits.budget}),
-        **provenance(device),
     }
+    if job.seeds is not None:
+        attrs["noise"] = "sampled"
+    if job.limits.budget is not None:
+        attrs["budget"] = job.limits.budget
+    return attrs | provenance(local_devices()[0])
+
+
+def quartiles(table: np.ndarray) -> np.ndarray:
+    """Over runs, which are the first axis. `np.nanquantile` would give NaN next to an infinity."""
+    ordered = np.sort(table, axis=0)  # NaN comes last
+    ranks = np.multiply.outer([0.25, 0.5, 0.75], np.maximum((~np.isnan(table)).sum(0) - 1, 0))
+    below = np.take_along_axis(ordered, np.floor(ranks).astype(int), 0)
+    above = np.take_along_axis(ordered, np.ceil(ranks).astype(int), 0)
+    with np.errstate(invalid="ignore"):
+        between = below + ranks % 1 * (above - below)
+    return np.select([np.isinf(above), np.isinf(below)], [above, below], between)

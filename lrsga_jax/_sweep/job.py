@@ -6,6 +6,7 @@ seed. An array of cells has a row for each of these dimensions, and a column for
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Collection, Iterator
@@ -21,11 +22,11 @@ from lrsga_jax._jaxpr.batching import Batched
 from lrsga_jax._jaxpr.integers import computes_as_python
 from lrsga_jax._jaxpr.program import Program
 from lrsga_jax._solve.solver import Limits
-from lrsga_jax._sweep.grid import BUILT_IN, Axis, check_run_count, checked_seeds
-from lrsga_jax._sweep.observables import check_names
-from lrsga_jax._sweep.record import Record
-from lrsga_jax._sweep.request import Point, Request
+from lrsga_jax._sweep.observables import Record, check_names
+from lrsga_jax._sweep.request import BUILT_IN, Axis, Point, Request, checked_seeds
 from lrsga_jax._sweep.variant import SEED, Setup, Variant
+
+_MOST_RUNS = 10**9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -42,15 +43,23 @@ class Job:
     static: tuple[int, ...] = ()  # the axes whose values need code of their own
     variants: tuple[Variant, ...] = ()  # one for each combination of those values
 
-    @property
-    def shape(self) -> tuple[int, ...]:
-        seeds = [] if self.seeds is None else [len(self.seeds)]
-        return (*(len(axis.labels) for axis in self.axes), self.starts.shape[-2], *seeds)
+    @functools.cached_property
+    def labels(self) -> dict[str, np.ndarray]:
+        """Along each dimension of the array of runs."""
+        labels = {axis.name: axis.labels for axis in self.axes}
+        labels["start"] = np.arange(self.starts.shape[-2])
+        if self.seeds is not None:
+            labels["seed"] = self.seeds.astype(int)
+        return labels
 
     @property
-    def dims(self) -> tuple[str, ...]:
-        seeds = [] if self.seeds is None else ["seed"]
-        return (*(axis.name for axis in self.axes), "start", *seeds)
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.labels.values()))
+
+    @property
+    def size(self) -> int:
+        """The number of runs."""
+        return math.prod(self.shape)
 
     @property
     def run_bytes(self) -> int:
@@ -58,7 +67,7 @@ class Job:
 
     @property
     def first_point(self) -> Point:
-        return self.points_at(np.zeros(len(self.dims), int))
+        return self.points_at(np.zeros(len(self.shape), int))
 
     def names_of(self, keyword: str) -> dict[str, jax.ShapeDtypeStruct]:
         """The scalars that `metrics` or `track` gives."""
@@ -68,19 +77,22 @@ class Job:
                 raise ValueError(f"{keyword} must give the same names for every run: {[*first]}, {[*other]}.")
         return first
 
-    def variants_at(self, cells: np.ndarray) -> np.ndarray:
-        """The index of each run's variant."""
-        shape = [self.shape[axis] for axis in self.static]
-        return np.ravel_multi_index(tuple(cells[[*self.static]]), shape) if shape else np.zeros(cells.shape[1], int)
+    def by_variant(self, cells: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+        """The index of each variant that these cells have, with the columns of its runs."""
+        indices = np.zeros(cells.shape[1], int)
+        for axis in self.static:
+            indices = indices * self.shape[axis] + cells[axis]
+        for index in np.unique(indices):
+            yield index, np.flatnonzero(indices == index)
 
     def points_at(self, cells: np.ndarray) -> Point:
         """The traced values."""
-
-        def cast(values: np.ndarray) -> np.ndarray:
-            return values.astype(self.players.dtype if values.dtype.kind == "f" else jax.dtypes.canonicalize_dtype(int))
-
-        point = {axis.name: cast(axis.labels[cells[i]]) for i, axis in enumerate(self.axes) if i not in self.static}
-        return point if self.seeds is None else point | {SEED: self.seeds[cells[-1]]}
+        point = {} if self.seeds is None else {SEED: self.seeds[cells[-1]]}
+        for i, axis in enumerate(self.axes):
+            if i not in self.static:
+                dtype = self.players.dtype if axis.labels.dtype.kind == "f" else jax.dtypes.canonicalize_dtype(int)
+                point[axis.name] = axis.labels[cells[i]].astype(dtype)
+        return point
 
     def starts_at(self, cells: np.ndarray) -> np.ndarray:
         return self.starts[tuple(cells[[*self.start_axes, len(self.axes)]])]
@@ -91,32 +103,34 @@ class Job:
         They are NaN where w is not finite, since a loop in the user's function might never end there.
         """
         results = {name: np.full(len(w), np.nan) for name in self.names_of("metrics")}
-        for index, variant in enumerate(self.variants if results else ()):
+        for index, columns in self.by_variant(cells) if results else ():
+            variant = self.variants[index]
             ends = w[:, : variant.players.dimension]
-            if (chosen := (self.variants_at(cells) == index) & np.isfinite(ends).all(1)).any():
-                rows = self.points_at(cells[:, chosen]), ends[chosen]
+            finite = columns[np.isfinite(ends[columns]).all(1)]
+            if len(finite):
+                rows = self.points_at(cells[:, finite]), ends[finite]
                 for name, values in Batched(Program.__call__, self.players.dtype)(variant.metrics, rows).items():
-                    results[name][chosen] = values
+                    results[name][finite] = values
         return results
 
 
 def build_job(request: Request) -> Job:
     request.check()
     names = [axis.name for axis in request.axes]
-    game = request.built_game({axis.name: axis.value(0) for axis in request.axes})
+    game = request.built_game({axis.name: axis.values.item(0) for axis in request.axes})
     players, starts = flat_starts(game, request.starts)
     seeds = checked_seeds(request.seeds, has_samples(game), names)
     record = None if request.record is None else Record.checked(request.record)
     job = Job(request, request.axes, request.limits, game, players, starts, seeds, record)
-    check_run_count(math.prod(job.shape))
+    if job.size > _MOST_RUNS:
+        raise ValueError(f"This sweep has {job.size:,} runs, and the limit is {_MOST_RUNS:,}. Use a coarser grid.")
     for_game = tuple(i for i, name in enumerate(names) if name in keywords(request.builder).known)
     job = _with_fewest_variants(job, for_game)
 
-    taken = [*BUILT_IN, *job.dims, *([] if job.record is None else ["step"])]
-    check_names("metrics", job.names_of("metrics"), taken)
-    check_names("track", job.names_of("track"), [*taken, *job.names_of("metrics")])
+    taken = [*BUILT_IN, *job.labels, *(["step"] if record else [])]
+    check_names(job.names_of("metrics"), job.names_of("track"), taken)
     if request.starts is None:
-        return dataclasses.replace(job, starts=_own_starts(job, for_game), start_axes=for_game) if for_game else job
+        return _with_own_starts(job, for_game) if for_game else job
     if any(variant.players.shapes != players.shapes for variant in job.variants):
         raise ValueError(
             "The games of this sweep differ in size, so starts= cannot fit them all. Let the game's function choose "
@@ -140,6 +154,7 @@ def _with_fewest_variants(job: Job, for_game: Collection[int]) -> Job:
         return None
 
     def choices() -> Iterator[set[int]]:
+        """Ever larger sets of static axes. With several whole axes, each is tried as the only one that is traced."""
         yield always
         if len(whole) > 1:
             yield always | {axis for axis in whole if not attempt(always | whole - {axis}, most=1)}
@@ -174,7 +189,7 @@ def _traced(job: Job, static: Collection[int], most: int | None = None) -> Job:
     in_python = {axis.name: column for axis, column in zip(whole, columns, strict=True)}
     variants = []
     for place in itertools.islice(np.ndindex(*(len(axis.labels) for axis in axes)), most):
-        fixed = {axis.name: axis.value(i) for axis, i in zip(axes, place, strict=True)}
+        fixed = {axis.name: axis.values.item(i) for axis, i in zip(axes, place, strict=True)}
         variants.append(variant := Variant.traced(job.request, fixed, example))
         for program in filter(None, [variant.setup.build, variant.metrics, variant.track] if whole else []):
             if not computes_as_python(program, [in_python.get(name) for name in sorted(example)]):
@@ -185,20 +200,19 @@ def _traced(job: Job, static: Collection[int], most: int | None = None) -> Job:
     return dataclasses.replace(job, players=largest, variants=tuple(variants))
 
 
-def _own_starts(job: Job, along: tuple[int, ...]) -> np.ndarray:
-    """The w0 of each game, over the axes that it depends on."""
+def _with_own_starts(job: Job, along: tuple[int, ...]) -> Job:
+    """Each game starts at its own w0, which may depend on the axes `along`."""
     shape = [job.shape[axis] for axis in along]
-    cells = np.zeros((len(job.dims), math.prod(shape)), int)
+    cells = np.zeros((len(job.shape), math.prod(shape)), int)
     cells[[*along]] = np.indices(shape).reshape(len(along), -1)
     starts = np.full((cells.shape[1], job.players.dimension), np.nan, job.players.dtype)
-    for index, variant in enumerate(job.variants):
-        if (is_own := job.variants_at(cells) == index).any():
-            rows = job.points_at(cells[:, is_own]), np.flatnonzero(is_own)
-            found = Batched(_own_start, starts.dtype)(variant.setup, rows)
-            if not np.isfinite(found).all():
-                raise ValueError("The w0 of a game in this sweep holds NaN or infinity. Give finite starts.")
-            starts[is_own, : variant.players.dimension] = found
-    return starts.reshape(*shape, 1, -1)
+    for index, columns in job.by_variant(cells):
+        rows = job.points_at(cells[:, columns]), columns
+        found = Batched(_own_start, starts.dtype)(job.variants[index].setup, rows)
+        if not np.isfinite(found).all():
+            raise ValueError("The w0 of a game in this sweep holds NaN or infinity. Give finite starts.")
+        starts[columns, : found.shape[1]] = found
+    return dataclasses.replace(job, starts=starts.reshape(*shape, 1, -1), start_axes=along)
 
 
 def _own_start(setup: Setup, row: tuple[Point, jax.Array]) -> jax.Array:

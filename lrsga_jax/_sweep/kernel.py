@@ -30,7 +30,7 @@ from lrsga_jax._jaxpr.xla import Compiled, known_options
 from lrsga_jax._solve.solver import REVIEW_EVERY, Limits
 from lrsga_jax._sweep import trend
 from lrsga_jax._sweep.lane import End, Lane, Runner
-from lrsga_jax._sweep.record import Curves, Record
+from lrsga_jax._sweep.observables import Curves, Record
 from lrsga_jax._sweep.request import Point
 from lrsga_jax._sweep.variant import SEED
 

@@ -13,7 +13,7 @@ from lrsga_jax._jaxpr.program import Program
 from lrsga_jax._jaxpr.tally import UNKNOWN, added
 from lrsga_jax._solve.solver import Limits, State
 from lrsga_jax._sweep import trend
-from lrsga_jax._sweep.record import Curves
+from lrsga_jax._sweep.observables import Curves
 from lrsga_jax._sweep.request import Point
 from lrsga_jax._sweep.variant import SEED, Setup
 

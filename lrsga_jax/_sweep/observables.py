@@ -1,23 +1,70 @@
-"""The user's own numbers about a run: `metrics` at its end, and `track` along the way. Both give named scalars."""
+"""What a sweep keeps of a run on request, besides its end.
+
+`record` lists the steps at which the residual and the cost are kept, which gives *curves*. `track` is a function of the
+user's that adds curves of named scalars. `metrics` is one that gives named scalars at the run's end.
+"""
 
 import collections
+import dataclasses
 import re
 from collections.abc import Collection, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lrsga_jax._common.checks import PyTree
-from lrsga_jax._sweep.request import Observable
+from lrsga_jax._common.checks import MOST_STEPS, PyTree
+from lrsga_jax._solve.solver import REVIEW_EVERY
+from lrsga_jax._sweep.request import distinct_numbers
 
-_CALLS = {"metrics": "metrics(w, *args)", "track": "track(run)"}
+_MOST_RECORDS = 10**6
 _EXAMPLES = {
-    "metrics": 'lambda w, *args: {"total": sum(w)}',
-    "track": 'lambda run: {"distance": optax.tree.norm(run.w)}',
+    "metrics": 'metrics=lambda w, *args: {"total": sum(w)}',
+    "track": 'track=lambda run: {"distance": optax.tree.norm(run.w)}',
 }
-_NOUNS = {"metrics": "metric", "track": "tracked value"}
+
+
+class Curves(NamedTuple):
+    """In a tile, each has a row for each run and a column for each record."""
+
+    residual: jax.Array
+    evaluations: jax.Array
+    tracked: jax.Array | None = None  # with a last axis for the names
+
+    def written(self, runs: jax.Array, slots: jax.Array, is_due: jax.Array, found: "Curves") -> "Curves":
+        rows = jnp.where(is_due, runs, len(self.residual))
+        return jax.tree.map(lambda curve, new: curve.at[rows, slots].set(new, mode="drop"), self, found)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Record:
+    steps: Any  # in ascending order
+    densest: int = dataclasses.field(metadata={"static": True})  # the most that one burst can pass
+    stride: int = dataclasses.field(metadata={"static": True})  # which divides all the steps, and those of the reviews
+
+    @classmethod
+    def checked(cls, given: Any) -> "Record":
+        listed = given.tolist() if hasattr(given, "tolist") else given
+        steps = np.sort(distinct_numbers(listed, "record", "step", _MOST_RECORDS, MOST_STEPS))
+        within_a_burst = np.searchsorted(steps, steps + REVIEW_EVERY, side="right") - np.arange(len(steps))
+        return cls(steps.astype(np.int32), int(within_a_burst.max()), int(np.gcd.reduce([*steps, REVIEW_EVERY])))
+
+    def slots(self, steps: jax.Array) -> jax.Array:
+        """Of the first records that are not before these steps."""
+        return jnp.searchsorted(self.steps, steps).astype(jnp.int32)
+
+    def step_in(self, slots: jax.Array) -> jax.Array:
+        """Past the last record, one that no run reaches."""
+        return self.steps.at[slots].get(mode="fill", fill_value=MOST_STEPS + REVIEW_EVERY)
+
+    def write(self, curves: Curves, runs: jax.Array, before: jax.Array, after: jax.Array, passed: Curves) -> Curves:
+        """Fill the rows `runs` from a burst. `passed` has a row a step, from `before` on, and a column a lane."""
+        slots = self.slots(before)[None] + jnp.arange(self.densest, dtype=jnp.int32)[:, None]
+        due = self.step_in(slots)
+        found = jax.tree.map(lambda rows: jnp.take_along_axis(rows, due - before[None], 0, mode="clip"), passed)
+        return curves.written(runs[None], slots, due <= after[None], found)
 
 
 class Run(NamedTuple):
@@ -34,11 +81,9 @@ def at_end(name: str) -> str:
     return f"{name}_at_end"
 
 
-def scalars(keyword: str, function: Observable | None, *args: PyTree) -> dict[str, jax.Array]:
-    """What the function of this keyword gives, checked. The names keep their order in a trace."""
-    example = f"as in {_EXAMPLES[keyword]}"
-    if not callable(function):
-        raise TypeError(f"{keyword} must be one function that gives a dict of scalars, {example}.")
+def scalars(keyword: str, function: Any, *args: PyTree) -> dict[str, jax.Array]:
+    """What the function given as `metrics` or `track` returns, checked. The names keep their order in a trace."""
+    usage = f"{keyword} must be one function that gives a dict from names to scalars, as in {_EXAMPLES[keyword]}"
     try:
         values = function(*args)
     except jax.errors.JAXTypeError as error:
@@ -47,38 +92,45 @@ def scalars(keyword: str, function: Observable | None, *args: PyTree) -> dict[st
             "arithmetic, jnp.where in place of `if`, and jax.pure_callback for other code."
         ) from error
     except TypeError as error:
-        if error.__traceback__ is None or error.__traceback__.tb_next is not None:
-            raise  # from inside the function
-        raise ValueError(f"{keyword} is called as {_CALLS[keyword]}, but: {error}. Write it {example}.") from error
+        if error.__traceback__ and error.__traceback__.tb_next:
+            raise  # from inside the function, so the call itself was right
+        raise ValueError(f"{usage}, but: {error}.") from error
     if not isinstance(values, Mapping) or not values or not all(isinstance(name, str) for name in values):
         found = f"the keys {list(values)}" if isinstance(values, Mapping) else type(values).__name__
-        raise ValueError(f"{keyword} must give a dict from names to scalars, {example}, but it gave {found}.")
+        raise ValueError(f"{usage}, but it gave {found}.")
+    arrays = collections.OrderedDict()
     for name, value in values.items():
         is_array = isinstance(value, jax.Array | np.ndarray | np.number | np.bool_ | int | float)
         if not is_array or jnp.ndim(value) or jnp.iscomplexobj(value):
             found = f"{jnp.result_type(value)} of shape {jnp.shape(value)}" if is_array else type(value).__name__
             raise ValueError(
-                f"The {_NOUNS[keyword]} {name!r} must be a real scalar, but it is {found}. "
+                f"In {keyword}, {name!r} must be a real scalar, but it is {found}. "
                 "Reduce it, as with .sum(), or give each entry a name of its own."
             )
-    return collections.OrderedDict((name, jnp.asarray(value)) for name, value in values.items())
+        arrays[name] = jnp.asarray(value)
+    return arrays
 
 
-def check_names(keyword: str, names: Collection[str], taken: Collection[str]) -> None:
-    """Each names a folder of the store and a column of the table, and some systems ignore case."""
-    noun = _NOUNS[keyword]
-    if keyword == "track":  # in a table, a tracked value has a column such as gap_100 for each step
-        taken = [*taken, *(found[1] for name in [*names, *taken] if (found := re.fullmatch(r"(.*)_\d+", name)))]
-        names = [*names, *map(at_end, names)]
+def check_names(metrics: Collection[str], tracked: Collection[str], taken: Collection[str]) -> None:
+    """Each of the user's names becomes a folder of the store and a column of the table.
+
+    Some systems ignore the case of a folder's name. In the table, a variable with a last axis has columns such as
+    `w_0` and `curve_100`.
+    """
     seen = {name.casefold(): name for name in taken}
-    for name in names:
-        other = name if re.fullmatch(r"(w|curve)_\d+", name) else seen.get(name.casefold())
-        if other is not None:
-            raise ValueError(f"The {noun}'s name {name!r} clashes with {other!r} in the results. Rename the {noun}.")
-        seen[name.casefold()] = name
-        is_plain = name.isprintable() and name == name.strip(" .") and not set(name) & set("/\\")
-        if not (is_plain and 0 < len(name.encode()) <= 200) or name.startswith("__") or name == "zarr.json":
+    for name in *metrics, *tracked, *map(at_end, tracked):
+        if name.casefold() in seen:
             raise ValueError(
-                f"The {noun}'s name {name!r} cannot name an array of a store. Use a short name without slashes, "
-                "that has no dot or space at either end and does not start with two underscores."
+                f"The name {name!r} in metrics or track clashes with {seen[name.casefold()]!r}. Rename it."
             )
+        seen[name.casefold()] = name
+        is_plain = name.isprintable() and name == name.strip(" .") and not re.search(r"[/\\]|^__|^zarr\.json$", name)
+        if not (is_plain and 0 < len(name.encode()) <= 200):
+            raise ValueError(
+                f"The name {name!r} in metrics or track cannot name an array of a store. Use a short name without "
+                "slashes, that has no dot or space at either end and does not start with two underscores."
+            )
+    for name in seen.values():
+        stem, _, number = name.rpartition("_")
+        if number.isdigit() and (stem in tracked or (stem in ("w", "curve") and name not in taken)):
+            raise ValueError(f"The name {name!r} clashes with a column of {stem!r} in the table. Rename one of them.")

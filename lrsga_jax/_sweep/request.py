@@ -1,23 +1,121 @@
-"""What a user has asked of `sweep`, and which of their functions gets which names of the grid."""
+"""What a user has asked of `sweep`, and the checks that need no tracing.
+
+The runs of a sweep are all combinations of a value from each *axis* of the grid, a start and, with noise, a seed. A
+*point* of the grid has one value for each axis. Three of the user's functions take such values by name: the method,
+the function that builds the game, and `args`. Each gets the names in its signature.
+"""
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, TypeAlias
 
+import numpy as np
 import optax
 
-from lrsga_jax._common.checks import PyTree, suggestion
+from lrsga_jax._common.checks import MOST_VALUES, PyTree, at_most, suggestion, whole_number
 from lrsga_jax._common.names import check_unshared, for_method, keywords, named_by
 from lrsga_jax._game.game import Game, check_game, with_args
 from lrsga_jax._game.mesh import off_mesh
 from lrsga_jax._jaxpr.program import full_precision
 from lrsga_jax._optimizers.common import check_optimizer
+from lrsga_jax._solve.sampled import LARGEST_SEED
 from lrsga_jax._solve.solver import Limits
-from lrsga_jax._sweep.grid import Axis
 
 Point: TypeAlias = dict[str, Any]  # the values of the grid's axes, by name
-Observable: TypeAlias = Callable[..., Mapping[str, PyTree]]  # gives named scalars
+
+# No axis, metric or tracked value may have one of these names.
+BUILT_IN = (
+    *("start", "coordinate", "w0", "status", "steps", "evaluations", "residual", "rate", "late_rate", "trend"),
+    *("w", "curve", "curve_evaluations"),
+)
+# xarray's `sel` takes these for itself, so no dimension has such a name. An older store's gets the one beside it.
+SEL_KEYWORDS = {"method": "optimizer", "drop": "drop_", "tolerance": "tolerance_"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Axis:
+    name: str
+    labels: np.ndarray  # the dataset's coordinate: numbers, booleans or text
+    values: np.ndarray  # what the user's functions receive. Those of a list keep their Python types.
+
+    @classmethod
+    def checked(cls, name: Any, given: Any) -> "Axis":
+        if not isinstance(name, str) or not name.isidentifier() or name in BUILT_IN:
+            raise ValueError(
+                f"{name!r} cannot name a grid axis. Use the name of an argument, other than {', '.join(BUILT_IN)}."
+            )
+        if name in SEL_KEYWORDS:
+            raise ValueError(
+                f"{name!r} cannot name a grid axis, since xarray takes that keyword for itself: runs.sel({name}=...) "
+                f"would select nothing. Rename the axis and its argument, for example to {SEL_KEYWORDS[name]!r}."
+            )
+        subject = f"The grid's {name!r}"
+        if isinstance(given, range):
+            given = np.array(at_most(given, MOST_VALUES, subject))
+        if hasattr(given, "dtype") and np.ndim(given) == 1 and np.asarray(given).dtype.kind in "fiu":
+            values = labels = np.array(given)
+        else:
+            items = [given] if isinstance(given, str) or not np.iterable(given) else given
+            values = np.array([_plain_value(item, subject) for item in at_most(items, MOST_VALUES, subject)], object)
+            is_numeric = all(isinstance(value, int | float) for value in values)
+            labels = np.array([*values]) if is_numeric else values.astype(str).astype(object)
+        if not len(labels):
+            raise ValueError(f"{subject} is empty. Give it at least one value.")
+        if labels.dtype.kind == "f" and not np.isfinite(labels).all():
+            raise ValueError(f"{subject} holds NaN or infinity. Give finite values.")
+        return cls(name, labels, values)
+
+
+def _plain_value(item: Any, subject: str) -> Any:
+    """A Python scalar, also for one of NumPy or JAX."""
+    value = item.item() if getattr(item, "ndim", None) == 0 else item
+    if not isinstance(value, int | float | str | None):
+        raise TypeError(
+            f"{subject} must be a flat list of numbers, booleans, text or None, but it holds "
+            f"{value!r}. For anything else, sweep a number and build the rest in your own method."
+        )
+    return value
+
+
+def checked_axes(grid: Any) -> list[Axis]:
+    if not isinstance(grid, Mapping):
+        raise TypeError("grid must map names to values, as in {'learning_rate': [0.1, 0.2]}.")
+    return [Axis.checked(name, values) for name, values in grid.items()]
+
+
+def distinct_numbers(given: Any, name: str, noun: str, most: int, largest: int) -> np.ndarray:
+    """The seeds, or the steps to record: from one to `most` whole numbers, each from 0 to `largest`."""
+    if isinstance(given, str | bytes) or not np.iterable(given):
+        raise TypeError(f"{name} must list the {noun}s, as in {name}=range(16), but got {given!r}.")
+    items = at_most(given, most, name)
+    if not items:
+        raise ValueError(f"{name} is empty. Give at least one {noun}.")
+    for item in [items[0], items[-1]] if isinstance(items, range) else items:
+        if isinstance(item, bool):
+            raise TypeError(f"{name} must list whole numbers, but it holds True or False.")
+        whole_number(item, f"Each {noun} in {name}=", 0, largest)
+    values = np.array(items, np.int64)
+    distinct, counts = np.unique(values, return_counts=True)
+    if counts.max() > 1:
+        raise ValueError(f"{name} has the repeated {noun} {distinct[counts.argmax()]}. List each once.")
+    return values
+
+
+def checked_seeds(seeds: Any, is_sampled: bool, axes: list[str]) -> np.ndarray | None:
+    """From a count or a list. A game without a sample has none."""
+    listed = [0] if seeds is None else seeds
+    if not (np.iterable(listed) or isinstance(listed, bool)):
+        listed = range(whole_number(listed, "seeds", 1, MOST_VALUES))
+    values = distinct_numbers(listed, "seeds", "seed", MOST_VALUES, LARGEST_SEED)
+    if not is_sampled:
+        if seeds is not None:
+            warnings.warn("This game has no sample, so seeds= changes nothing. Build it with sample=.", stacklevel=5)
+        return None
+    if "seed" in axes:
+        raise ValueError("On a game with a sample, the results need the name 'seed'. Rename that axis, or use seeds=.")
+    return values.astype(np.uint32)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,11 +130,12 @@ class Request:
     args: Callable[..., PyTree] | None = None
     seeds: int | Iterable[int] | None = None
     record: Iterable[int] | None = None
-    metrics: Observable | None = None
-    track: Observable | None = None
+    metrics: Callable | None = None
+    track: Callable | None = None
 
     @property
-    def builder(self) -> Callable[..., Game] | None:
+    def builder(self) -> Callable | None:
+        """The function that builds the game, if one was given in its place."""
         return self.game if callable(self.game) else None
 
     @property

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import dataclasses
-import math
 import os
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -12,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 
-from lrsga_jax._common.checks import explaining_exhaustion, gigabytes, host_memory, is_traced, local_devices
+from lrsga_jax._common.checks import explaining_exhaustion, gigabytes, host_memory, is_traced
 from lrsga_jax._common.output import local_path, progress_bar
 from lrsga_jax._game.game import Game
 from lrsga_jax._game.mesh import leaving_mesh, off_mesh
@@ -20,10 +19,9 @@ from lrsga_jax._game.players import PyTree
 from lrsga_jax._solve.solver import Limits
 from lrsga_jax._sweep.dataset import coordinates, settings, variables
 from lrsga_jax._sweep.engine import run_all
-from lrsga_jax._sweep.grid import checked_axes
-from lrsga_jax._sweep.job import Job, build_job
+from lrsga_jax._sweep.job import build_job
 from lrsga_jax._sweep.observables import Run
-from lrsga_jax._sweep.request import Request
+from lrsga_jax._sweep.request import Request, checked_axes
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -100,21 +98,29 @@ def run_request(
     request: Request, path: Path | None, progress: bool | None, extend: bool = False, assume_unchanged: bool = False
 ) -> xr.Dataset:
     """`sweep` for the library's own callers, whose limits may include a budget of evaluations."""
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(leaving_mesh())
-        stack.enter_context(
-            explaining_exhaustion("Use fewer starts, a smaller game, or limited memory, such as memory=5.")
-        )
-        if path is not None:
-            from lrsga_jax._sweep.store.resume import StoredSweep
-            from lrsga_jax._sweep.store.writers import ending_on_sigterm
+    advice = "Use fewer starts, a smaller game, or limited memory, such as memory=5."
+    with leaving_mesh(), explaining_exhaustion(advice), contextlib.ExitStack() as stack:
+        if path:
+            from lrsga_jax._sweep import resume
 
-            stack.enter_context(ending_on_sigterm())
+            stack.enter_context(resume.ending_on_sigterm())
         job = build_job(request if request.builder else dataclasses.replace(request, game=off_mesh(request.game)))
-        report = stack.enter_context(progress_bar("runs", math.prod(job.shape), progress))
-        if path is None:
-            return _in_memory(job, report)
-        return StoredSweep(job, path.resolve(), extend, assume_unchanged, report).run()
+        report = stack.enter_context(progress_bar("runs", job.size, progress))
+        if path:
+            return resume.StoredSweep(job, path.resolve(), extend, assume_unchanged, report).run()
+        layout = variables(job, 1)
+        size = job.size * sum(variable.rows.nbytes for variable in layout.values())
+        if size > host_memory() / 2:
+            raise MemoryError(
+                f"The results of {job.size:,} runs take {gigabytes(size)}, more than half of this machine's "
+                f"{gigabytes(host_memory())}. Pass store='folder' to write them to disk chunk by chunk."
+            )
+        results = run_all(job, report)
+
+    import xarray as xr  # only now, since the engine has loaded it while XLA compiled
+
+    data = {name: variable._replace(rows=results[name]) for name, variable in layout.items()}
+    return xr.Dataset(data, coordinates(job), settings(job))
 
 
 def load_sweep(store: str | os.PathLike[str], *, partial: bool = False) -> xr.Dataset:
@@ -129,22 +135,6 @@ def load_sweep(store: str | os.PathLike[str], *, partial: bool = False) -> xr.Da
         >>> lrsga.load_sweep("runs.zarr").steps.dims
         ('learning_rate', 'start')
     """
-    from lrsga_jax._sweep.store.store import open_dataset
+    from lrsga_jax._sweep.store import open_dataset
 
     return open_dataset(Path(store) if Path(store).exists() else local_path(store), partial)
-
-
-def _in_memory(job: Job, report: Callable[[int], None]) -> xr.Dataset:
-    layout = variables(job)
-    size = sum(math.prod(variable.shape) * variable.dtype.itemsize for variable in layout.values())
-    if size > host_memory() / 2:
-        raise MemoryError(
-            f"The results of {math.prod(job.shape):,} runs take {gigabytes(size)}, more than half of this machine's "
-            f"{gigabytes(host_memory())}. Pass store='folder' to write them to disk chunk by chunk."
-        )
-    results = run_all(job, report)
-
-    import xarray as xr  # only now, since the engine has loaded it while XLA compiled
-
-    data = {name: (variable.dims, results[name], variable.attrs) for name, variable in layout.items()}
-    return xr.Dataset(data, coordinates(job), settings(job, local_devices()[0]))

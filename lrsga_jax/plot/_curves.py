@@ -16,7 +16,7 @@ from matplotlib.lines import Line2D
 
 from lrsga_jax._common.checks import suggestion
 from lrsga_jax._solve.result import Status
-from lrsga_jax._sweep.quartiles import quartiles
+from lrsga_jax._sweep.dataset import quartiles
 from lrsga_jax.plot._cells import Sweeps, check_counted, grid_of, labelled_sweeps, recorded_names, settings_of
 from lrsga_jax.plot._scales import fix_heights, is_logarithmic, spans_decades, tick_counts
 from lrsga_jax.plot._style import Look, add_key, draw_lines, ink, legend_below, mark, paint, panel_axes

@@ -15,8 +15,8 @@ import xarray as xr
 import lrsga_jax as lrsga
 from lrsga_jax._cli import main
 from lrsga_jax._jaxpr.program import Program
-from lrsga_jax._sweep.store import identity, resume
-from lrsga_jax._sweep.store.writers import Writers
+from lrsga_jax._sweep import identity, resume
+from lrsga_jax._sweep.resume import Writers
 from tests.processes import snapshot
 
 VOUCH = r"cannot tell.*assume_unchanged=True \(--assume-unchanged\)"

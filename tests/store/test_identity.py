@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import lrsga_jax as lrsga
-from lrsga_jax._sweep.store import identity
+from lrsga_jax._sweep import identity
 from tests.processes import ROOT, snapshot
 from tests.solve.test_solve import root
 from tests.store.fixtures import GRID, noisy, region

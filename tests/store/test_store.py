@@ -12,7 +12,7 @@ import xarray as xr
 import zarr
 
 import lrsga_jax as lrsga
-from lrsga_jax._sweep.store.writers import Writers
+from lrsga_jax._sweep.resume import Writers
 from tests.processes import ROOT, snapshot
 
 RATES = np.linspace(0.1, 2.5, 64)

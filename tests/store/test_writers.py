@@ -3,8 +3,8 @@ import types
 
 import pytest
 
-from lrsga_jax._sweep.store import writers
-from lrsga_jax._sweep.store.writers import Writers
+from lrsga_jax._sweep import resume
+from lrsga_jax._sweep.resume import Writers
 
 GONE = "Process 1 of 2 is not writing"
 
@@ -14,7 +14,7 @@ def clock(monkeypatch):
     """Each sleep takes a second of a time that is not real."""
     fake = types.SimpleNamespace(now=0, monotonic=lambda: fake.now)
     fake.sleep = lambda seconds: setattr(fake, "now", fake.now + bool(seconds))
-    monkeypatch.setattr(writers, "time", fake)
+    monkeypatch.setattr(resume, "time", fake)
     return fake
 
 
@@ -68,9 +68,9 @@ def test_a_peer_gets_five_minutes_to_show_up(pair, clock):
 
 def test_nobody_waits_for_a_peer_that_gave_up_in_this_launch(pair, clock):
     me, peer = pair
-    with pytest.raises(KeyboardInterrupt), peer.joined():
-        raise KeyboardInterrupt
     with me.joined():
+        with pytest.raises(KeyboardInterrupt), peer.joined(), peer.computing():
+            raise KeyboardInterrupt
         wait_in_vain(me)
     assert clock.now == 0
     with (resumed := Writers(me.store, 0, 2)).joined():
@@ -79,8 +79,12 @@ def test_nobody_waits_for_a_peer_that_gave_up_in_this_launch(pair, clock):
 
 def test_a_peer_that_is_interrupted_after_its_share_still_counts(pair, clock):
     me, peer = pair
-    with pytest.raises(KeyboardInterrupt), peer.joined():
-        peer.has_done_its_share = True
-        raise KeyboardInterrupt
     with me.joined():
+        with pytest.raises(KeyboardInterrupt), peer.joined():
+            raise KeyboardInterrupt
         wait_until(me, clock, 60)
+
+
+def test_a_process_does_not_wait_forever_for_its_own_share(pair):
+    with pair[1].joined():
+        wait_in_vain(pair[1])

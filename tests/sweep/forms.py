@@ -2,10 +2,9 @@
 
 from lrsga_jax._solve.solver import Limits
 from lrsga_jax._sweep import engine
-from lrsga_jax._sweep.grid import checked_axes
 from lrsga_jax._sweep.job import build_job
 from lrsga_jax._sweep.kernel import Tiling
-from lrsga_jax._sweep.request import Request
+from lrsga_jax._sweep.request import Request, checked_axes
 
 
 def job_of(game, method, grid, tol, max_steps, **more):

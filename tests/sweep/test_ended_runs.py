@@ -92,7 +92,7 @@ def test_an_optimizer_may_use_a_mutable_array():
 def test_the_papers_method_is_batched_without_rank_promotion(game):
     job = job_of(game(), lrsga.multi_lrsga, {"learning_rate": [0.1]}, 0, 9)
     code = engine.kernel_of(job, 0, kernel.Tiling(8, 8, Form.LANES_LAST))
-    queue = engine.queue_of(job, 0, np.zeros((len(job.dims), 1), int), code.tiling.queue)
+    queue = engine.queue_of(job, 0, np.zeros((len(job.shape), 1), int), code.tiling.queue)
     assert code.tiling.lanes == 8
     with jax.numpy_rank_promotion("raise"):
         jax.eval_shape(kernel.advance, code, kernel.empty_tile(code, queue), queue, 1)

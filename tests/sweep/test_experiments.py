@@ -15,9 +15,8 @@ import lrsga_jax as lrsga
 from lrsga_jax._cli.sweep import write_runs
 from lrsga_jax._cli.sweep_file import load_sweep_file
 from lrsga_jax._common.output import Output, progress_bar
-from lrsga_jax._sweep import engine, kernel, memory
-from lrsga_jax._sweep.plan import plan_tiling
-from lrsga_jax._sweep.store import identity
+from lrsga_jax._sweep import engine, identity, kernel
+from lrsga_jax._sweep.plan import Footprint, plan_tiling
 from tests.solve.test_noise import MATRIX, draws, noisy
 from tests.sweep import forms
 
@@ -171,13 +170,13 @@ def test_a_file_names_seeds_labels_composed_methods_and_the_games_size(tmp_path)
         ({"seeds": [1, 2, 1]}, "repeated seed 1"),
         ({"seeds": []}, "seeds is empty"),
         ({"seeds": [0.5]}, "whole number"),
-        ({"seeds": jax.random.split(jax.random.key(0))}, "not a key"),
+        ({"seeds": jax.random.split(jax.random.key(0))}, "seed in seeds= must be a whole number"),
         ({"record": None}, "needs the steps"),
-        ({"track": lambda run: {"w2": run.w}}, r"tracked value 'w2' must be a real scalar.*shape \(2,\)"),
-        ({"track": lambda run: run.step}, "must give a dict"),
+        ({"track": lambda run: {"w2": run.w}}, r"track, 'w2' must be a real scalar.*shape \(2,\)"),
+        ({"track": lambda run: run.step}, "gives a dict.*but it gave"),
         ({"track": lambda run: {"seed": 1}}, "clashes with 'seed'"),
         ({"track": lambda run: {"a": 1, "a_7": 2}}, "clashes"),
-        ({"track": lambda w, args: {}}, r"called as track\(run\)"),
+        ({"track": lambda w, args: {}}, "track=lambda run: .*but: .*missing 1"),
     ],
 )
 def test_mistakes(changes, message):
@@ -208,5 +207,5 @@ def test_large_data_is_checked_run_by_run_and_held_once():
     tiling = plan_tiling(job, "cpu")
     queue = engine.queue_of(job, 0, np.zeros((3, 1), int), tiling.queue)
     code = kernel.lowered(engine.kernel_of(job, 0, tiling), queue, jax.device_put(0).sharding)
-    need = memory.Footprint.of(code.compile())
+    need = Footprint.of(code.compile())
     assert tiling.lanes >= 32 and need.total < 4 * game.args[0].nbytes

@@ -27,7 +27,8 @@ def first_steps(job):
     ends = []
     for place in np.ndindex(job.shape):
         indices = np.array(place)
-        setup = job.variants[int(job.variants_at(indices[:, None])[0])].setup
+        [(variant, _)] = job.by_variant(indices[:, None])
+        setup = job.variants[variant].setup
         point = jax.tree.map(jnp.asarray, job.points_at(indices))
         scales, state, _ = setup.begin(point, job.starts_at(indices))
         solver, problem = setup.build(point, scales)

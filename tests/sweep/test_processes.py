@@ -10,7 +10,7 @@ import xarray as xr
 
 import lrsga_jax as lrsga
 from lrsga_jax._cli.sweep_file import load_sweep_file
-from lrsga_jax._sweep.store.store import SEALS
+from lrsga_jax._sweep.store import SEALS
 from tests.processes import finish, snapshot, start
 
 STEPS = 60_000  # a sweep must last until a signal reaches it
@@ -84,8 +84,8 @@ jax.devices()
 jax.distributed.shutdown()  # returns only once the command has left too
 import lrsga_jax as lrsga
 from lrsga_jax._cli.sweep_file import load_sweep_file
-from lrsga_jax._sweep.store import resume
-from lrsga_jax._sweep.store.writers import ending_on_sigterm
+from lrsga_jax._sweep import resume
+from lrsga_jax._sweep.resume import ending_on_sigterm
 
 with ending_on_sigterm():
     pass
@@ -93,7 +93,7 @@ signal.raise_signal(signal.SIGTERM)  # outside a sweep it is JAX's again
 def stall(*args, **options):
     print("stalled", flush=True)
     time.sleep(100)
-resume.run_chunks = stall
+resume.run_batches = stall
 lrsga.sweep(**load_sweep_file(pathlib.Path(sys.argv[1])), store=sys.argv[2])
 """
 
@@ -166,17 +166,17 @@ ON_ALL_DEVICES = """
 import pathlib, sys, jax
 jax.config.update("jax_enable_x64", True)
 import lrsga_jax as lrsga
-from lrsga_jax._sweep import engine
+from lrsga_jax._sweep import kernel
 from lrsga_jax._cli.sweep_file import load_sweep_file
 
-used, compiled = set(), engine.compiled_advance
+used, compiled = set(), kernel.compiled_advance
 def spy(layout):
     def advance(*arguments):
         tile = compiled(layout)(*arguments)
         used.update(tile.finished.devices())
         return tile
     return advance
-engine.compiled_advance = spy
+kernel.compiled_advance = spy
 lrsga.sweep(**load_sweep_file(pathlib.Path(sys.argv[1])), store=sys.argv[2])
 print("devices used:", len(used))
 """

@@ -10,7 +10,7 @@ import xarray as xr
 
 import lrsga_jax as lrsga
 from lrsga_jax._cli import main
-from lrsga_jax._sweep.store import identity
+from lrsga_jax._sweep import identity
 from tests.store import fixtures
 
 GRID = {"learning_rate": [0.01, 0.9, 3.0], "shift": [1.0, 2.0]}
@@ -73,11 +73,11 @@ def test_more_runs_than_lanes_and_args_that_need_code_of_their_own():
         ({"record": [0.5]}, "whole number"),
         ({"record": [True]}, "True or False"),
         ({"record": 10}, r"must list the steps.*range\("),
-        ({"record": []}, "from 1 to"),
-        ({"record": range(10**12)}, "from 1 to"),
+        ({"record": []}, "record is empty"),
+        ({"record": range(10**12)}, "too many values: the limit is 1,000,000"),
         ({"metrics": {"a": sum}}, "must be one function"),
-        ({"metrics": lambda w: {"a": 1}}, r"metrics\(w, \*args\), but.*takes 1"),
-        ({"metrics": lambda w, _: w[0]}, "must give a dict"),
+        ({"metrics": lambda w: {"a": 1}}, r"lambda w, \*args: .*but.*takes 1"),
+        ({"metrics": lambda w, _: w[0]}, "gives a dict.*but it gave"),
         ({"metrics": lambda w, _: {"a": w}}, r"'a' must be a real scalar, but it is float64 of shape \(2,\)"),
         ({"metrics": lambda w, _: {"a": "text"}}, "must be a real scalar"),
         ({"metrics": lambda w, _: {"a": 1j}}, "must be a real scalar"),

@@ -8,7 +8,7 @@ import pytest
 
 import lrsga_jax as lrsga
 from lrsga_jax import Status
-from lrsga_jax._sweep.store.layout import Chunks
+from lrsga_jax._sweep.plan import chunk_shape, regions
 
 
 def linear():
@@ -98,10 +98,10 @@ def test_progress_shows_when_asked_and_not_in_a_pipe(capsys):
 
 @pytest.mark.parametrize("runs", [1, 5, 36, 100, 1000])
 def test_chunks_cover_each_run_once(runs):
-    chunks, seen = Chunks.of_about(runs, (3, 7, 5)), np.zeros((3, 7, 5), int)
-    for chunk in range(len(chunks)):
-        seen[chunks.region(chunk)] += 1
-        assert chunks.size(chunk) <= runs
+    seen = np.zeros((3, 7, 5), int)
+    for region in regions(seen.shape, chunk_shape(runs, seen.shape)):
+        seen[region] += 1
+        assert seen[region].size <= runs
     assert (seen == 1).all()
 
 

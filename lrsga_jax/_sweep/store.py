@@ -9,7 +9,6 @@ Format 1 has no seals. There a chunk counts as finished if it decodes, and nothi
 """
 
 import errno
-import functools
 import hashlib
 import json
 import os
@@ -17,6 +16,7 @@ import shutil
 import textwrap
 import uuid
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +28,9 @@ from zarr.storage import LocalStore, StorePath, WrapperStore
 
 from lrsga_jax._common.output import draft_beside, written_atomically
 from lrsga_jax._jaxpr.program import array_digest
-from lrsga_jax._sweep.store.layout import SEL_KEYWORDS, Chunks, Results, Variable
+from lrsga_jax._sweep.dataset import Results, Variable
+from lrsga_jax._sweep.plan import regions
+from lrsga_jax._sweep.request import SEL_KEYWORDS
 
 FORMAT = "lrsga-jax sweep"
 FORMAT_VERSION = 3
@@ -53,8 +55,9 @@ class Store:
         self._metadata = (header.get("consolidated_metadata") or {}).get("metadata", {})
         self.arrays = {name: self._array(name) for name in json.loads(self.attrs.get("variables", _FIRST_VARIABLES))}
         status = self.arrays["status"]
-        self.chunks = Chunks(status.shape, status.chunks)
-        self._finished: set[int] = set()  # those known to be, so that no file is checked twice
+        self.shape = status.shape  # of the runs
+        self.regions = regions(status.shape, status.chunks)  # a chunk is known by its index in this list
+        self._unfinished = [*range(len(self.regions))]  # as far as is known
 
         # The arrays of the coordinates, by the names under which they are shown.
         folders = status.metadata.dimension_names
@@ -105,7 +108,8 @@ class Store:
 
     def _files(self, chunk: int) -> tuple[str, list[str]]:
         """The seal of a chunk, and its file in each variable."""
-        key = "/".join(map(str, self.chunks.position(chunk)))
+        sizes = self.arrays["status"].chunks
+        key = "/".join(str(part.start // size) for part, size in zip(self.regions[chunk], sizes, strict=True))
         files = [f"{name}/c/{key}" + "/0" * (array.ndim - len(self.dims)) for name, array in self.arrays.items()]
         return f"{SEALS}/{key}", files
 
@@ -115,9 +119,10 @@ class Store:
         return hashlib.sha256(place.encode() + _read(self.path / file)).hexdigest()[:32]
 
     def _decodes(self, chunk: int, file: str) -> bool:
+        """Format 1's test of a file. No whole number in it may be the mark of a missing run."""
         array = self.arrays[file.partition("/")[0]]
-        values = _decoded(array, self.chunks.region(chunk)) if (self.path / file).is_file() else None
-        return values is not None and (values.dtype.kind != "i" or values.min() > array.fill_value)
+        values = _decoded(array, self.regions[chunk]) if (self.path / file).is_file() else None
+        return values is not None and not (values == array.fill_value).any()
 
     def _faults(self, chunk: int) -> list[str] | None:
         """The damaged files of a chunk, or `None` if it was never finished."""
@@ -129,38 +134,49 @@ class Store:
         digests = _read_json(self.path / seal)
         return [file for file in files if self._digest(file) != digests.get(file)] if digests else [seal]
 
-    def is_finished(self, chunk: int) -> bool:
-        if chunk not in self._finished and self._faults(chunk) == []:
-            self._finished.add(chunk)
-        return chunk in self._finished
-
     def unfinished(self) -> list[int]:
-        return [chunk for chunk in range(len(self.chunks)) if not self.is_finished(chunk)]
+        """The chunks that are missing or damaged by now. One that has been found whole is not checked again."""
+        self._unfinished = [chunk for chunk in self._unfinished if self._faults(chunk) != []]
+        return self._unfinished
+
+    def cells(self, chunk: int) -> np.ndarray:
+        return np.mgrid[self.regions[chunk]].reshape(len(self.dims), -1)
 
     def write(self, chunk: int, results: Results) -> None:
+        """The results have a row for each of the chunk's cells."""
         seal, files = self._files(chunk)
+        region = self.regions[chunk]
+        shape = [part.stop - part.start for part in region]
         for file in seal, *files:
             (self.path / file).unlink(missing_ok=True)
         for name, array in reversed(self.arrays.items()):  # so for plain xarray too, a status implies the rest
-            array[self.chunks.region(chunk)] = results[name]
+            array[region] = results[name].reshape(*shape, *results[name].shape[1:])
         _write_json(self.path / seal, {file: self._digest(file) for file in files})
-        self._finished.add(chunk)
 
-    def _view(self, unfinished: list[int]) -> Any:
-        return _View(self.path, {file for chunk in unfinished for file in self._files(chunk)[1]})
+    def _view(self) -> Any:
+        return _View(self.path, {file for chunk in self.unfinished() for file in self._files(chunk)[1]})
 
-    @functools.cached_property
-    def finished_arrays(self) -> Json:
-        """The variables, to be read. A run that was not finished at the first call has the status -1."""
-        view = self._view(self.unfinished())
-        return {name: self._array(name, view) for name in self.arrays}
+    def reader(self) -> Callable[[np.ndarray], Results]:
+        """A function from cells to their results. A run that is not finished by now has the status -1 there.
+
+        It reads the whole box that holds the cells, so they should lie close together.
+        """
+        view = self._view()
+        arrays = {name: self._array(name, view) for name in self.arrays}
+
+        def read(cells: np.ndarray) -> Results:
+            corner = cells.min(1)
+            box = tuple(map(slice, corner, cells.max(1) + 1))
+            return {name: array[box][*cells - corner[:, None]] for name, array in arrays.items()}
+
+        return read
 
     def dataset(self, partial: bool = False) -> xr.Dataset:
         """The results, read lazily. A store that is not whole is refused, unless a `partial` one will do."""
         unfinished = self.unfinished()
         if self.frame_faults or (unfinished and not partial):
             damaged = self.frame_faults + [file for chunk in unfinished for file in self._faults(chunk) or ()]
-            state = f"unfinished: {len(unfinished)} of {len(self.chunks)} chunks are missing"
+            state = f"unfinished: {len(unfinished)} of {len(self.regions)} chunks are missing"
             if damaged:
                 named = textwrap.shorten(", ".join(damaged), 160)
                 state = f"damaged, and so unfinished: {named} cannot be read or has changed"
@@ -169,7 +185,7 @@ class Store:
                 f"The sweep in {self.path} is {state}. "
                 f"Run the same sweep again to restore just that{'' if self.frame_faults else otherwise}."
             )
-        runs = _opened(self._view(unfinished), mask_and_scale=bool(unfinished))[[*self.arrays]]
+        runs = _opened(self._view(), mask_and_scale=bool(unfinished))[[*self.arrays]]
         for variable in runs.variables.values():
             variable.attrs.pop("_FillValue", None)
         return runs
@@ -216,8 +232,8 @@ def open_dataset(path: Path, partial: bool) -> xr.Dataset:
     return _opened(path) if _is_saved_copy(path) else Store(path).dataset(partial)
 
 
-def create(path: Path, variables: dict[str, Variable], coordinates: Json, attrs: Json, chunks: Chunks) -> Store:
-    """A store with no finished chunk, unless another process makes it first."""
+def create(path: Path, variables: dict[str, Variable], coordinates: Json, attrs: Json, chunk: tuple) -> Store:
+    """A store whose chunks have the given shape, and are all missing, unless another process makes it first."""
     draft = draft_beside(path)
     own = {
         "format": FORMAT,
@@ -228,27 +244,26 @@ def create(path: Path, variables: dict[str, Variable], coordinates: Json, attrs:
     }
     try:
         group = zarr.create_group(draft, zarr_format=3, attributes=attrs | own)
-        codecs = ZstdCodec(), Crc32cCodec()
-        add_array = functools.partial(group.create_array, compressors=codecs, config=_EVERY_CHUNK)
+        options: Json = {"compressors": (ZstdCodec(), Crc32cCodec()), "config": _EVERY_CHUNK}
         for name, (dims, values) in coordinates.items():
             dtype = str if values.dtype == object else values.dtype
-            add_array(name, shape=values.shape, dtype=dtype, dimension_names=dims)[:] = values
-        for name, (dims, shape, dtype, described) in variables.items():
+            group.create_array(name, shape=values.shape, dtype=dtype, dimension_names=dims, **options)[:] = values
+        for name, (dims, rows, described) in variables.items():
             fill = np.nan
-            if dtype.kind == "i":
+            if rows.dtype.kind == "i":
                 fill = -128 if name == "trend" else -1
                 described = described | {"_FillValue": fill}  # so plain xarray shows a missing run as NaN
             if name == "w":
                 described = described | {"coordinates": "w0"}
-            block = chunks.block + shape[len(chunks.block) :]
-            add_array(
+            group.create_array(
                 name,
-                shape=shape,
-                dtype=dtype,
-                chunks=block,
+                shape=[len(coordinates[dim][1]) for dim in dims],
+                dtype=rows.dtype,
+                chunks=chunk + rows.shape[1:],
                 fill_value=fill,
                 dimension_names=dims,
                 attributes=described,
+                **options,
             )
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Consolidated metadata")  # xarray expects it

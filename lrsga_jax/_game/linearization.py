@@ -13,7 +13,8 @@ import numpy as np
 from lrsga_jax._common.linear import BATCH_NUMBERS, VectorFn, one_norm, times
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._jaxpr.derivatives import Derivative, largest_array
+from lrsga_jax._jaxpr.derivatives import Derivative
+from lrsga_jax._jaxpr.equations import largest_array
 from lrsga_jax._jaxpr.xla import Compiled
 
 LARGEST_DENSE = 1200  # variables, past which factorising a d × d matrix costs more than it saves

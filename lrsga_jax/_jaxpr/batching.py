@@ -1,18 +1,24 @@
 """How a function of one run becomes a function of many. Each run of a batch has a *lane*.
 
-A lane whose run has ended still holds numbers, and they may be infinite. Plain arithmetic on those is harmless, so it
-is batched as it stands. Anything else could tell: a loop might never end, a callback would see points that `solve`
-never visits, and a mutable array does not survive `vmap`. Such a function runs in the live lanes alone, one at a time.
-A CPU loses little by that. An accelerator would lose everything, so there loops and factorisations are batched too,
-and the idle lanes repeat a live one.
+**What is batched.** A lane whose run has ended still holds numbers, and they may be infinite. Plain arithmetic on those
+is harmless, so it is batched as it stands. Anything else could tell: a loop might never end, a callback would see
+points that `solve` never visits, and a mutable array does not survive `vmap`. Such a function runs in the live lanes
+alone, one at a time. A CPU loses little by that. An accelerator would lose everything, so there loops and
+factorisations are batched too, and the idle lanes repeat a live one.
+
+**Lanes last.** A small game has only a few numbers a run, so a CPU's vector units can be filled only across runs.
+`jax.vmap` moves the batch to the front at most operations, whatever `in_axes` says, and XLA keeps that layout. So
+`_evaluate` batches one operation at a time, with the lanes as the last axis of every intermediate array.
+
+`over_lanes` is for compiled code, such as a sweep's loop. `Batched` is for searches that are steered from the host.
 """
 
 import collections
 import enum
 import functools
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,30 +26,36 @@ import numpy as np
 from jax.extend import core
 
 from lrsga_jax._common.checks import PyTree, local_devices
-from lrsga_jax._jaxpr import derivatives, equations
-from lrsga_jax._jaxpr.equations import (
-    Evaluated,
-    Trace,
-    can_be_vmapped,
-    interpret,
-    is_plain,
-    traced_again,
-    where_leading,
-    while_parts,
-)
-from lrsga_jax._jaxpr.program import Program
+from lrsga_jax._jaxpr import equations
+from lrsga_jax._jaxpr.equations import Equation, Evaluated, Trace, Values, where_leading
+from lrsga_jax._jaxpr.program import Program, programs_in
 from lrsga_jax._jaxpr.xla import Compiled, Static, start_of_sum
 
+# For code with the lanes last:
+CPU_OPTIONS = (
+    # Without it XLA 0.10 copies a loop's many small arrays at each step, on several threads.
+    ("xla_cpu_copy_insertion_use_region_analysis", True),
+    ("xla_cpu_prefer_vector_width", 512),
+)
+_SMALL_PRODUCT = 512  # multiplications a run, up to which a product is not worth a library call
+# These name the axes that they work on, so one more at the end changes nothing.
+_BY_AXIS = equations.names("concatenate split squeeze stack unstack reduce_and reduce_or reduce_max")
 # From so many numbers in one array, a CPU gains little from a batch, whose every lane would hold such an array.
 _LARGE_ARRAY = 2**14
 
-_Tree = TypeVar("_Tree")
+# For `Batched`:
+_BLOCK_NUMBERS = 2**12  # in the rows of one call
+_BLOCK_ROWS = 256
+_LANES = 16  # rows that a CPU takes together, if the user's code is cheap
+_CHEAP = 2**12  # operations
+_DEVICE_BLOCK = 64  # times as large, on an accelerator
+_SIDE_BY_SIDE = 2**24  # numbers in the largest array of a batch
 
 
 class Form(enum.Enum):
     """How the lanes lie in memory, and which device that suits."""
 
-    LANES_LAST = enum.auto()  # on a CPU, for small runs: see lanes.py
+    LANES_LAST = enum.auto()  # on a CPU, for small runs: see `_evaluate`
     LANES_FIRST = enum.auto()  # on a CPU, for runs that fill the vector units by themselves
     PLAIN = enum.auto()  # on an accelerator: `vmap`
     FUSED = enum.auto()  # on an accelerator, with an array for each number of a run: see entries.py
@@ -56,19 +68,19 @@ class Form(enum.Enum):
     def is_for_cpu(self) -> bool:
         return self in (Form.LANES_LAST, Form.LANES_FIRST)
 
-    def batches(self, jaxpr: core.Jaxpr) -> bool:
+    def batches(self, trace: Trace) -> bool:
         """Whether this code runs in all lanes at once."""
-        return equations.is_plain(jaxpr) if self.is_for_cpu else equations.can_be_vmapped(jaxpr)
+        return equations.is_plain(trace) if self.is_for_cpu else equations.can_be_vmapped(trace)
 
 
 def over_lanes(
-    function: Callable[..., _Tree],
+    function: Callable[..., PyTree],
     form: Form,
     live: jax.Array,
     *args: PyTree,
     updates: bool = False,
     is_rare: bool = False,
-) -> _Tree:
+) -> PyTree:
     """The function's results in the `live` lanes. Its arguments and results have the lanes along `form.axis`.
 
     Args:
@@ -76,25 +88,22 @@ def over_lanes(
             Otherwise the results of idle lanes mean nothing.
         is_rare: It is called so seldom that its memory counts for more than its time.
     """
-    lanes_first = jax.eval_shape(lambda: _moved(args, form.axis, 0))
-    one_lane = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), lanes_first)
+    one_lane = jax.eval_shape(lambda: _first_row(_moved(args, form.axis, 0)))
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*one_lane)
     flat_function = core.jaxpr_as_fun(closed)
     leaves = jax.tree.leaves(args)
-    is_bulky = is_rare and form.is_for_cpu and equations.largest_array(closed.jaxpr) >= _LARGE_ARRAY
+    is_bulky = is_rare and form.is_for_cpu and equations.largest_array(closed) >= _LARGE_ARRAY
 
-    def idle(*lane: jax.Array) -> list[jax.Array]:
-        if updates:
-            return list(lane[: len(closed.out_avals)])
-        return [jnp.zeros(x.shape, x.dtype) for x in closed.out_avals]
+    def idle(*lane: jax.Array) -> Values:
+        return [*lane[: len(closed.out_avals)]] if updates else _zeros(closed)
 
-    if is_bulky or not form.batches(closed.jaxpr):
+    if is_bulky or not form.batches(closed):
         lanes = (live, _moved(leaves, form.axis, 0))
         results = jax.lax.map(lambda lane: jax.lax.cond(lane[0], flat_function, idle, *lane[1]), lanes)
         results = _moved(results, 0, form.axis)
     elif form is Form.LANES_LAST:
-        results = evaluate_lanes(closed, leaves)
-    elif equations.is_plain(closed.jaxpr):
+        results = _with_lanes_last(closed, leaves, len(live))
+    elif equations.is_plain(closed):
         results = jax.vmap(flat_function)(*leaves)
     else:
         parked = where_leading(live, leaves, [leaf[live.argmax()][None] for leaf in leaves])
@@ -103,239 +112,185 @@ def over_lanes(
     return jax.tree.structure(shapes).unflatten(results)
 
 
-def if_wanted(wanted: jax.Array, compute: Callable[[], _Tree]) -> _Tree:
+def if_wanted(wanted: jax.Array, compute: Callable[[], PyTree]) -> PyTree:
     """The results if they are wanted, and otherwise zeros."""
     closed, shapes = jax.make_jaxpr(lambda: compute(), return_shape=True)()
-    results = jax.lax.cond(
-        wanted, core.jaxpr_as_fun(closed), lambda: [jnp.zeros(x.shape, x.dtype) for x in closed.out_avals]
-    )
-    return jax.tree.structure(shapes).unflatten(results)
+    return jax.tree.structure(shapes).unflatten(jax.lax.cond(wanted, core.jaxpr_as_fun(closed), lambda: _zeros(closed)))
 
 
-def _moved(tree: _Tree, source: int, destination: int) -> _Tree:
+def _zeros(closed: Trace) -> Values:
+    return [jnp.zeros(x.shape, x.dtype) for x in closed.out_avals]
+
+
+def _moved(tree: PyTree, source: int, destination: int) -> PyTree:
     return jax.tree.map(lambda x: jnp.moveaxis(x, source, destination), tree)
 
 
-CPU_OPTIONS = (
-    # Without it XLA 0.10 copies a loop's many small arrays at each step, on several threads.
-    ("xla_cpu_copy_insertion_use_region_analysis", True),
-    ("xla_cpu_prefer_vector_width", 512),
-)
-_SMALL_PRODUCT = 512  # multiplications a run, up to which a product is not worth a library call
-
-_ELEMENTWISE = {"add", "add_any", "sub", "mul", "div", "max", "min", "pow", "select_n"}
-_ELEMENTWISE |= {"and", "or", "eq", "ne", "lt", "le", "gt", "ge"}
-# These name the axes that they work on, so one more at the end changes nothing.
-_BY_AXIS = {"concatenate", "split", "squeeze", "stack", "unstack", "reduce_and", "reduce_or", "reduce_max"}
-
-
-class _Value(NamedTuple):
-    array: Any
-    batched: bool  # it has a last axis for the lanes
-    costly: bool = False  # it follows from a product, and is not yet in memory
-
-
-def evaluate_lanes(closed: core.ClosedJaxpr, inputs: Sequence[jax.Array]) -> list[jax.Array]:
-    """A trace's results, as under `jax.vmap` with `in_axes=-1` and `out_axes=-1`."""
-    results = _evaluate(closed, [_Value(array, True) for array in inputs])
-    return [_spread(value, inputs[0].shape[-1]) for value in results]
+def _first_row(rows: PyTree) -> PyTree:
+    return jax.tree.map(lambda array: array[0], rows)
 
 
 def lanes_last_under_vmap(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
-    """The same function, which `jax.vmap` batches in this form.
+    """The same function, which `jax.vmap` batches with the lanes last.
 
     It must close over no traced value, and hold only operations that `equations.py` knows.
     """
     wrapped = jax.custom_batching.custom_vmap(function)
 
     @wrapped.def_vmap
-    def batched(size: int, are_batched: PyTree, *args: PyTree) -> tuple[PyTree, PyTree]:
-        leaves, structure = jax.tree.flatten(list(args))
-        flags = jax.tree.leaves(list(are_batched))
-        given = [_Value(jnp.moveaxis(x, 0, -1) if flag else x, flag) for x, flag in zip(leaves, flags, strict=True)]
-        one_lane = [x[0] if flag else x for x, flag in zip(leaves, flags, strict=True)]
-        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*structure.unflatten(one_lane))
-        rows = [jnp.moveaxis(_spread(value, size), -1, 0) for value in _evaluate(closed, given)]
-        results = jax.tree.structure(shapes).unflatten(rows)
-        return results, jax.tree.map(lambda _: True, results)
+    def batched(lanes: int, are_batched: PyTree, *args: PyTree) -> tuple[PyTree, PyTree]:
+        one_lane = jax.tree.map(lambda x, flag: x[0] if flag else x, [*args], [*are_batched])
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*one_lane)
+        pairs = zip(jax.tree.leaves(args), jax.tree.leaves(are_batched), strict=True)
+        given = [_moved(x, 0, -1) if flag else _Value(x, False) for x, flag in pairs]
+        results = jax.tree.structure(shapes).unflatten(_with_lanes_last(closed, given, lanes))
+        return _moved(results, -1, 0), jax.tree.map(lambda _: True, results)
 
     return wrapped
 
 
-def _lanes(inputs: Sequence[_Value]) -> int:
-    return next((value.array.shape[-1] for value in inputs if value.batched), 1)
+class _Value(NamedTuple):
+    array: Any
+    is_batched: bool = True  # it has a last axis for the lanes
+    is_costly: bool = False  # it follows from a product, and is not yet in memory
+
+    def spread(self, lanes: int) -> jax.Array:
+        """The array with so many lanes."""
+        if self.is_batched:
+            return self.array
+        return jnp.broadcast_to(jnp.expand_dims(self.array, -1), (*jnp.shape(self.array), lanes))
+
+    def stored(self) -> "_Value":
+        """The same value, computed once. XLA repeats fused work for each reader, but never fuses a reduction."""
+        if self.is_costly and equations.is_float(self.array):
+            return _Value(jnp.stack([self.array, jnp.ones_like(self.array)]).prod(0))
+        return self
 
 
-def _loop(equation: core.JaxprEqn, inputs: list[_Value]) -> list[jax.Array]:
-    """A scan or a while loop. Its constants stay as they are, and all that it carries has lanes."""
-    lanes = _lanes(inputs)
-
-    def evaluate(trace: Trace, given: list[Any], _: None = None) -> Evaluated:
-        results = _evaluate(trace, [x if isinstance(x, _Value) else _Value(x, True) for x in given])
-        return [_spread(value, lanes) for value in results], None
-
-    if equation.primitive.name == "scan":
-        count = equations.scan_parts(equation)[0].stop
-        return traced_again(equation, evaluate, [*inputs[:count], *(_spread(x, lanes) for x in inputs[count:])])[0]
-
-    for_condition, for_body, start = while_parts(equation, inputs)
-
-    def goes_on(carry: list[jax.Array]) -> jax.Array:
-        return evaluate(equation.params["cond_jaxpr"], [*for_condition, *carry])[0][0]
-
-    def body(carry: list[jax.Array]) -> list[jax.Array]:
-        """As under `jax.vmap`, a lane that has left the loop keeps its values."""
-        moved, _ = evaluate(equation.params["body_jaxpr"], [*for_body, *carry])
-        mask = goes_on(carry)
-        axes = range(mask.ndim - 1)  # a loop that the user has vmapped has a condition for each member of a lane
-        return [
-            jax.lax.select(jax.lax.broadcast_in_dim(mask, old.shape, (*axes, old.ndim - 1)), new, old)
-            for new, old in zip(moved, carry, strict=True)
-        ]
-
-    return jax.lax.while_loop(lambda carry: goes_on(carry).any(), body, [_spread(x, lanes) for x in start])
+def _with_lanes_last(trace: Trace, inputs: Values, lanes: int) -> Values:
+    """Its results, as under `jax.vmap` with `in_axes=-1` and `out_axes=-1`. An input with no lanes is a `_Value`."""
+    values = [x if isinstance(x, _Value) else _Value(x) for x in inputs]
+    return [value.spread(lanes) for value in _evaluate(trace, values, lanes)]
 
 
-def _spread(value: _Value, lanes: int) -> jax.Array:
-    if value.batched:
-        return value.array
-    return jnp.broadcast_to(jnp.expand_dims(value.array, -1), (*jnp.shape(value.array), lanes))
-
-
-def _evaluate(closed: core.ClosedJaxpr, inputs: Sequence[_Value]) -> list[_Value]:
+def _evaluate(trace: Trace, inputs: list[_Value], lanes: int) -> list[_Value]:
     reads: collections.Counter[int] = collections.Counter()
-    for equation in closed.jaxpr.eqns:
+    for equation in trace.eqns:
         for variable in equation.invars:
             reads[id(variable)] += 2 if equation.primitive.name == "broadcast_in_dim" else 1
 
-    def apply(equation: core.JaxprEqn, given: list[_Value]) -> list[_Value]:
-        results = zip(equation.outvars, _apply(equation, given), strict=True)
-        return [_stored(value) if reads[id(variable)] > 1 else value for variable, value in results]
+    def apply(equation: Equation, given: list[_Value]) -> list[_Value]:
+        results = zip(equation.outvars, _apply(equation, given, lanes), strict=True)
+        return [value.stored() if reads[id(variable)] > 1 else value for variable, value in results]
 
-    return interpret(closed, inputs, apply, lambda _, value: _Value(value, False))
+    return equations.interpret(trace, inputs, apply, lambda _, value: _Value(value, False))
 
 
-def _apply(equation: core.JaxprEqn, inputs: list[_Value]) -> list[_Value]:
+def _apply(equation: Equation, inputs: list[_Value], lanes: int) -> list[_Value]:
     name = equation.primitive.name
     params = equation.params
     bind = functools.partial(equations.bind, equation)
     arrays = [value.array for value in inputs]
     if name == equations.MARK:
         return inputs
-    if not any(value.batched for value in inputs):
+    if not any(value.is_batched for value in inputs):
         return [_Value(result, False) for result in bind(*arrays)]
     if name == "jit":
-        return _evaluate(params["jaxpr"], inputs)
+        return _evaluate(params["jaxpr"], inputs, lanes)
     if name in ("scan", "while"):
-        return [_Value(result, True) for result in _loop(equation, inputs)]
+        return [*map(_Value, _loop(equation, inputs, lanes))]
 
-    lanes = _lanes(inputs)
     shape = (*equation.outvars[0].aval.shape, lanes) if equation.outvars else ()
-    if name in _ELEMENTWISE:
-        results = bind(*(jnp.broadcast_to(_spread(value, lanes), shape) for value in inputs))
+    if name in equations.ELEMENTWISE:
+        results = bind(*(jnp.broadcast_to(value.spread(lanes), shape) for value in inputs))
     elif name in _BY_AXIS:
-        results = bind(*(_spread(value, lanes) for value in inputs))
+        results = bind(*(value.spread(lanes) for value in inputs))
     elif name == "broadcast_in_dim":
         results = [jax.lax.broadcast_in_dim(arrays[0], shape, (*params["broadcast_dimensions"], len(shape) - 1))]
     elif name == "reshape" and params["dimensions"] is None:
         results = [arrays[0].reshape(shape)]
-    elif name == "transpose":
-        results = [jax.lax.transpose(arrays[0], (*params["permutation"], len(shape) - 1))]
-    elif name == "pad" and not inputs[1].batched:
-        results = [jax.lax.pad(arrays[0], arrays[1], (*params["padding_config"], (0, 0, 0)))]
     elif name == "reduce_sum" and 0 < equation.invars[0].aval.size <= _SMALL_PRODUCT:
         results = [_sum(arrays[0], params["axes"])]
     elif name == "dot_general" and _is_small(equation):
-        results = [_small_product(equation, *inputs)]
+        left, right, contracted = aligned_factors(equation, [value.spread(1) for value in inputs], jnp)
+        results = [_sum(left * right, contracted)]
     else:
-        results = jax.vmap(bind, [-1 if value.batched else None for value in inputs], -1)(*arrays)
-    costly = name == "dot_general" or any(value.costly for value in inputs)
-    return [_Value(result, True, costly) for result in results]
+        results = jax.vmap(bind, [-1 if value.is_batched else None for value in inputs], -1)(*arrays)
+    is_costly = name == "dot_general" or any(value.is_costly for value in inputs)
+    return [_Value(result, True, is_costly) for result in results]
 
 
-def _stored(value: _Value) -> _Value:
-    """The same value, computed once. XLA repeats fused work for each reader, but never fuses a reduction."""
-    if not (value.costly and jnp.issubdtype(value.array.dtype, jnp.floating)):
-        return value
-    return _Value(jnp.stack([value.array, jnp.ones_like(value.array)]).prod(0), True)
+def _loop(equation: Equation, inputs: list[_Value], lanes: int) -> Values:
+    """A scan or a while loop. Its constants stay as they are, and all else gets lanes."""
+
+    def evaluate(body: Trace, given: Values, _: None) -> Evaluated:
+        return _with_lanes_last(body, given, lanes), None
+
+    first, second, _ = equations.loop_parts(equation, inputs)
+    constants = first if equation.primitive.name == "scan" else first + second
+    others = [value.spread(lanes) for value in inputs[len(constants) :]]
+    return equations.traced_again(equation, evaluate, constants + others, lanes_last=True)[0]
 
 
-def _sum(array: jax.Array, axes: Sequence[int]) -> jax.Array:
+def _sum(array: jax.Array, axes: Any) -> jax.Array:
     """A sum written out, which XLA fuses with its neighbours where it would not fuse a reduction."""
     for axis in sorted(axes, reverse=True):
         terms = jnp.unstack(array, axis=axis)
-        array = functools.reduce(jnp.add, terms, start_of_sum(array.dtype)) if len(terms) > 1 else terms[0]
+        array = sum(terms, start_of_sum(array.dtype)) if len(terms) > 1 else terms[0]
     return array
 
 
-def _is_small(equation: core.JaxprEqn) -> bool:
-    (contracted, _), _ = equation.params["dimension_numbers"]
-    left, right = (variable.aval for variable in equation.invars)
-    result = equation.outvars[0].aval
+def _is_small(product: Equation) -> bool:
+    (contracted, _), _ = product.params["dimension_numbers"]
+    left, right, result = equations.types_of([*product.invars, *product.outvars])
     size = result.size * math.prod(left.shape[axis] for axis in contracted)
     return 0 < size <= _SMALL_PRODUCT and left.dtype == right.dtype == result.dtype in (jnp.float32, jnp.float64)
 
 
-def _small_product(equation: core.JaxprEqn, left: _Value, right: _Value) -> jax.Array:
-    contracted, shared = equation.params["dimension_numbers"]
+def aligned_factors(product: Equation, factors: Values, numpy: Any) -> tuple[Any, Any, range]:
+    """The two factors of a `dot_general`, so that it is their elementwise product, summed over the axes given third.
 
-    def arrange(side: int, value: _Value) -> tuple[jax.Array, int]:
-        """The axes in the order contracted, shared, own, lanes; and how many are its own."""
-        array = value.array if value.batched else jnp.expand_dims(value.array, -1)
-        first = [*contracted[side], *shared[side]]
-        return jnp.moveaxis(array, first, range(len(first))), array.ndim - 1 - len(first)
-
-    a, own_a = arrange(0, left)
-    b, own_b = arrange(1, right)
-    common = len(contracted[0]) + len(shared[0])
-    a = jnp.expand_dims(a, range(common + own_a, common + own_a + own_b))
-    b = jnp.expand_dims(b, range(common, common + own_a))
-    return _sum(a * b, range(len(contracted[0])))
-
-
-_BLOCK_NUMBERS = 2**12  # in the rows of one call
-_BLOCK_ROWS = 256
-_LANES = 16  # rows that a CPU takes together, if the user's code is cheap
-_CHEAP = 2**12  # operations
-_DEVICE_BLOCK = 64  # times as large, on an accelerator
-_SIDE_BY_SIDE = 2**24  # numbers in the largest array of a batch
+    Their axes are the contracted ones, the shared ones, those of the left factor, those of the right, and any lanes.
+    `numpy` is the module that suits the factors.
+    """
+    contracted, shared = product.params["dimension_numbers"]
+    common = len(contracted[0] + shared[0])
+    left, right = (numpy.moveaxis(factors[side], contracted[side] + shared[side], range(common)) for side in (0, 1))
+    left_rank, right_rank = (atom.aval.ndim for atom in product.invars)
+    left = numpy.expand_dims(left, [*range(left_rank, left_rank + right_rank - common)])
+    right = numpy.expand_dims(right, [*range(common, left_rank)])
+    return left, right, range(len(contracted[0]))
 
 
 @Compiled
-def _over_rows(
-    function: Static[Callable[[Any, Any], Any]], accelerated: Static[bool], shared: Any, rows: Any, count: Any
-) -> Any:
+def _over_rows(function: Static, accelerated: Static, shared: PyTree, rows: PyTree, count: jax.Array) -> PyTree:
     """A loop over groups of rows, which stops at `count`."""
     program = Program.trace(function.value, shared, _first_row(rows))
     one = functools.partial(program, shared)
     length = len(jax.tree.leaves(rows)[0])
-    if accelerated.value and can_be_vmapped(program.code.jaxpr):  # each turn of the loop waits for the host
-        width = math.gcd(length, 2 ** int(math.log2(max(1, _SIDE_BY_SIDE // derivatives.largest_array(program.code)))))
+    if accelerated.value and equations.can_be_vmapped(program.code):  # each turn of the loop waits for the host
+        width = min(length, _power_of_two(_SIDE_BY_SIDE // equations.largest_array(program.code)))
     else:
-        width = math.gcd(length, _LANES) if _is_cheap(shared) else 1
+        width = min(length, _LANES) if _is_cheap(shared) else 1
 
-    def group(index: jax.Array, results: Any) -> Any:
-        part = jax.tree.map(lambda array: jax.lax.dynamic_slice_in_dim(array, index * width, width), rows)
+    def group(index: jax.Array, results: PyTree) -> PyTree:
+        first = index * width
+        part = jax.tree.map(lambda array: jax.lax.dynamic_slice_in_dim(array, first, width), rows)
         found = jax.vmap(one)(part) if width > 1 else jax.tree.map(lambda x: x[None], one(_first_row(part)))
-        return jax.tree.map(functools.partial(_put, index * width), results, found)
+        return jax.tree.map(lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, first, 0), results, found)
 
-    blank = jax.tree.map(lambda x: jax.numpy.zeros((length, *x.shape), x.dtype), program.shapes)
+    blank = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), program.shapes)
     return jax.lax.fori_loop(0, -(-count // width), group, blank)
 
 
-def _is_cheap(shared: Any) -> bool:
+def _power_of_two(most: int) -> int:
+    return 2 ** int(math.log2(max(most, 1)))
+
+
+def _is_cheap(shared: PyTree) -> bool:
     """Whether the user's code is a little plain arithmetic, which costs XLA less than starting its kernels does."""
-    nodes = jax.tree.leaves(shared, is_leaf=lambda node: isinstance(node, Program))
-    codes = [node.code for node in nodes if isinstance(node, Program)]
-    return all(is_plain(code.jaxpr) for code in codes) and sum(map(derivatives.operations, codes)) <= _CHEAP
-
-
-def _first_row(rows: Any) -> Any:
-    return jax.tree.map(lambda array: array[0], rows)
-
-
-def _put(first: jax.Array, array: jax.Array, rows: jax.Array) -> jax.Array:
-    return jax.lax.dynamic_update_slice_in_dim(array, rows, first, 0)
+    codes = [program.code for program in programs_in(shared)]
+    return all(map(equations.is_plain, codes)) and sum(map(equations.operations, codes)) <= _CHEAP
 
 
 def is_accelerated() -> bool:
@@ -367,7 +322,7 @@ class Batched:
         total = len(jax.tree.leaves(rows)[0])
         self.evaluations += total
         width = sum(math.prod(array.shape[1:]) for array in jax.tree.leaves(rows))
-        size = min(2 ** int(math.log2(max(_BLOCK_NUMBERS // width, 1))), _BLOCK_ROWS)
+        size = min(_power_of_two(_BLOCK_NUMBERS // width), _BLOCK_ROWS)
         most = 1 if one_a_call and not _is_cheap(shared) else size
         if accelerated := is_accelerated():
             most = size = size * _DEVICE_BLOCK

@@ -1,6 +1,14 @@
-"""What a trace tells of its own derivative: whether JAX has one, and whether that can be untrue."""
+"""The true derivative of a trace: whether JAX has one, whether that can be untrue, and how to uncover it.
 
-import dataclasses
+JAX differentiates the code as it is written. That is not the derivative of its values where a user's rule says
+otherwise, where a loop searches as bisection does, or where `stop_gradient` hides a term. A trace with one of these is
+*doubtful*, and its derivative has to be compared with a difference.
+
+The last doubt can be removed. In a loss, `stop_gradient` says what a player takes as given, and once F is traced it has
+done that job. It stays in the trace all the same, where it would hide terms of H. Taking it out leaves the same values
+with their true derivative.
+"""
+
 import enum
 import functools
 import weakref
@@ -14,39 +22,23 @@ from jax.extend import core
 
 from lrsga_jax._common.checks import PyTree, is_traced
 from lrsga_jax._jaxpr import equations
-from lrsga_jax._jaxpr.equations import CALLS, KNOWN, Trace, called, inner_jaxprs, interpret, needed, walk
+from lrsga_jax._jaxpr.equations import Equation, Trace, Values, has_custom_rule, is_float, names, types_of, walk
 from lrsga_jax._jaxpr.program import NO_DERIVATIVE, Code, Program, trace_call
 
-_TRUSTED_FOLDERS = tuple(Path(module.__file__ or "").parent for module in (jax, optax))
-_COMPARISONS = {"lt", "le", "gt", "ge", "sign", "argmin", "argmax"}
-_CLIPPING = {
-    "max",
-    "min",
-    "clamp",
-    "convert_element_type",
-    "copy",
-    "reshape",
-    "squeeze",
-    "broadcast_in_dim",
-    "transpose",
-}
+_TRUSTED_FOLDERS = [*jax.__path__, *optax.__path__]
+_COMPARISONS = names("lt le gt ge sign argmin argmax")
+_CLIPPING = names("max min clamp convert_element_type copy reshape squeeze broadcast_in_dim transpose")
 # JAX differentiates these only in some of their forms.
-_PARTIAL = {
-    "eig",
-    "qr",
-    "svd",
-    "reduce",
-    "reduce_window",
-    "scatter",
-    "scatter-mul",
-    "schur",
-    "igamma_grad_a",
-    "zeta",
-    "regularized_incomplete_beta",
-    "nextafter",
-    "random_gamma",
-}
-_KEPT = 64
+_PARTIAL = names("""
+    eig igamma_grad_a nextafter qr random_gamma reduce reduce_window regularized_incomplete_beta scatter scatter-mul
+    schur svd zeta
+""")
+_NO_DERIVATIVE_NOTE = (
+    "This needs the true derivative of the game gradient, also of what stop_gradient hides in the losses. Give that "
+    "part a rule with jax.custom_jvp, or use a method that takes no derivative of F, such as multi_lrsga."
+)
+# JAX knows a jitted function by its trace, so an eager loop would compile again for each new stripped copy.
+_STRIPPED: weakref.WeakKeyDictionary[Trace, Trace] = weakref.WeakKeyDictionary()
 
 
 class Derivative(enum.IntEnum):
@@ -60,84 +52,63 @@ def derivative_of(program: Program) -> Derivative:
     return _derivative_of(program.code, len(program.constants))
 
 
-@functools.lru_cache(maxsize=_KEPT)
+@functools.lru_cache(maxsize=64)
 def _derivative_of(code: Code, constants: int) -> Derivative:
-    if code.has_rules or any(equation.primitive.name in _PARTIAL for equation in walk(code.jaxpr)):
-        types = [jax.ShapeDtypeStruct(x.aval.shape, x.aval.dtype) for x in code.jaxpr.invars]
+    def moved(direction: jax.Array, inputs: Values) -> Values:
+        """The results, where all the arguments that are floats depend on the direction."""
+        arguments = [x * direction.sum(dtype=x.dtype) if is_float(x) else x for x in inputs[constants:]]
+        return [*filter(is_float, jax.core.eval_jaxpr(code.jaxpr, [], *inputs[:constants], *arguments))]
+
+    if code.has_rules or _uses(code, _PARTIAL):
         try:
-            traced = jax.make_jaxpr(functools.partial(_pushed_forward, code.jaxpr))(
-                types[:constants], types[constants:]
-            )
+            trial = jax.make_jaxpr(jax.jacfwd(moved))(jnp.ones(2), types_of(code.jaxpr.invars))
         except NO_DERIVATIVE:
             return Derivative.NONE
-        if any(one.primitive.name == "custom_lin" for one in walk(traced.jaxpr)):  # reverse mode only
+        if _uses(trial, {"custom_lin"}):  # reverse mode only
             return Derivative.NONE
-    return Derivative.DOUBTFUL if any(map(is_doubtful, walk(code.jaxpr))) else Derivative.CERTAIN
+    return Derivative.DOUBTFUL if any(map(_is_doubtful, walk(code))) else Derivative.CERTAIN
 
 
-def _pushed_forward(jaxpr: core.Jaxpr, constants: list[jax.Array], inputs: list[jax.Array]) -> list[jax.Array]:
-    def of_floats(floats: dict[int, jax.Array]) -> list[jax.Array]:
-        return jax.core.eval_jaxpr(jaxpr, [], *constants, *(floats.get(place, x) for place, x in enumerate(inputs)))
-
-    floats = {place: x for place, x in enumerate(inputs) if jax.dtypes.issubdtype(x.dtype, jax.numpy.floating)}
-    directions = jax.tree.map(lambda x: jax.numpy.stack([x, x]), floats)
-    return jax.vmap(lambda direction: jax.jvp(of_floats, (floats,), (direction,))[1])(directions)
+def _uses(trace: Trace, primitives: set[str]) -> bool:
+    return any(equation.primitive.name in primitives for equation in walk(trace))
 
 
-def is_doubtful(equation: core.JaxprEqn) -> bool:
+def _is_doubtful(equation: Equation) -> bool:
     name = equation.primitive.name
     if name.startswith("custom_jvp"):
-        return not is_library_rule(equation)
+        return not _has_library_rule(equation)
     if name in ("while", "scan"):  # a search such as bisection has a derivative, but not that of what it finds
-        inside = (inner for jaxpr in inner_jaxprs(equation) for inner in walk(jaxpr))
-        return any(one.primitive.name in _COMPARISONS and _reads_floats(one) for one in inside)
-    return name == "stop_gradient" or name not in KNOWN
+        inside = equations.walk_inside(equation)
+        return any(one.primitive.name in _COMPARISONS and is_float(one.invars[0].aval) for one in inside)
+    return name == "stop_gradient" or name not in equations.KNOWN
 
 
-def is_library_rule(equation: core.JaxprEqn) -> bool:
-    origin = Path(inner_jaxprs(equation)[0].debug_info.func_filename or "")
+def _has_library_rule(equation: Equation) -> bool:
+    origin = Path(equation.params["call_jaxpr"].jaxpr.debug_info.func_filename or "")
     return any(map(origin.is_relative_to, _TRUSTED_FOLDERS))
 
 
-def _reads_floats(equation: core.JaxprEqn) -> bool:
-    return jax.dtypes.issubdtype(equation.invars[0].aval.dtype, jax.numpy.floating)
-
-
-# Equal code is walked once, which counts in a warm `solve`.
-largest_array = functools.lru_cache(_KEPT)(lambda code: equations.largest_array(code.jaxpr))
-operations = functools.lru_cache(_KEPT)(lambda code: equations.operations(code.jaxpr))
-
-
-def does_more_than_clip(program: Program) -> tuple[bool, ...]:
+def does_more_than_clip(program: Program) -> list[bool]:
     """For each leaf of the result, whether more has been done to the arguments than taking minima and maxima."""
 
     # The value that flows is `None` if it does not depend on the arguments, and else whether it is more than clipped.
-    def apply(equation: core.JaxprEqn, given: list[bool | None]) -> list[bool | None]:
+    def apply(equation: Equation, given: Values) -> Values:
         name = equation.primitive.name
-        if name in CALLS:
-            return follow(*called(equation, given))
-        is_clipped = name in _CLIPPING and given.count(False) == 1 and True not in given
-        return [None if set(given) <= {None} else not is_clipped] * len(equation.outvars)
+        if name in equations.CALLS:
+            return follow(*equations.called(equation, given))
+        flowing = [value for value in given if value is not None]
+        is_clipped = name in _CLIPPING and flowing == [False]
+        return [not is_clipped if flowing else None] * len(equation.outvars)
 
-    def follow(trace: Trace, inputs: list[bool | None]) -> list[bool | None]:
-        return interpret(trace, inputs, apply, lambda *_: None)
+    def follow(trace: Trace, inputs: Values) -> Values:
+        return equations.interpret(trace, inputs, apply, lambda *_: None)
 
-    constants = len(program.constants)
-    inputs = [None] * constants + [False] * (len(program.code.jaxpr.invars) - constants)
-    return tuple(state is not False for state in follow(program.code.jaxpr, inputs))
-
-
-_NO_DERIVATIVE_NOTE = (
-    "This needs the true derivative of the game gradient, also of what stop_gradient hides in the losses. Give that "
-    "part a rule with jax.custom_jvp, or use a method that takes no derivative of F, such as multi_lrsga."
-)
-# JAX knows a jitted function by its trace, so an eager loop would compile again for each new copy. `None` stands for
-# a trace that stays as it is.
-_REWRITTEN: weakref.WeakKeyDictionary[PyTree, PyTree] = weakref.WeakKeyDictionary()
+    inputs = [None if place < len(program.constants) else False for place in range(len(program.code.jaxpr.invars))]
+    return [value is not False for value in follow(program.code, inputs)]
 
 
 def with_true_derivative(function: Callable[..., PyTree], has_aux: bool = False) -> Callable[..., PyTree]:
-    """The same function of `(w, *args)`, where w holds arrays.
+    """The same function of `(w, *args)` without `stop_gradient`, where w holds arrays.
 
     With `has_aux` it gives a tree like w and an auxiliary result, and what only that result needs stays stopped.
     """
@@ -145,14 +116,13 @@ def with_true_derivative(function: Callable[..., PyTree], has_aux: bool = False)
     def rewritten(w: PyTree, *args: PyTree) -> PyTree:
         if not is_traced((w, args)):  # then nothing differentiates it
             return function(w, *args)
+        leaves = jax.tree.leaves(w)
         closed, rebuild = trace_call(lambda w: function(w, *args), w)
-        jaxpr = closed.jaxpr
-        outputs = jaxpr.outvars[: len(jaxpr.invars)] if has_aux else jaxpr.outvars
-        stripped = _stripped_jaxpr(jaxpr, set(map(id, needed(jaxpr, outputs))))
+        stripped = _stripped(closed, len(leaves if has_aux else closed.out_avals))
         try:
-            return rebuild(jax.core.eval_jaxpr(stripped, closed.consts, *jax.tree.leaves(w)))
+            return rebuild(core.jaxpr_as_fun(stripped)(*leaves))
         except NO_DERIVATIVE as error:
-            if stripped is not jaxpr:
+            if stripped is not closed:
                 error.add_note(_NO_DERIVATIVE_NOTE)
             raise
 
@@ -161,63 +131,61 @@ def with_true_derivative(function: Callable[..., PyTree], has_aux: bool = False)
 
 def without_stop_gradient(program: Program) -> Program:
     """The same for a program. One that would have no derivative is left as it is, and so counts as doubtful."""
-    code = program.code
-    if (jaxpr := _stripped_jaxpr(code.jaxpr)) is code.jaxpr:
+    if not _hides(program.code):
         return program
-    stripped = dataclasses.replace(program, code=dataclasses.replace(code, digest=f"{code.digest} true", jaxpr=jaxpr))
+    stripped = program.marked("stripped", jaxpr=_stripped(program.code.jaxpr))
     return program if derivative_of(stripped) is Derivative.NONE else stripped
 
 
-def _stripped_jaxpr(jaxpr: core.Jaxpr, only: set[int] | None = None) -> core.Jaxpr:
-    """The very same object, if it stops nothing. `only` holds the ids of the equations that may change."""
-    choices = (equation.invars for equation in jaxpr.eqns if equation.primitive.name == "select_n")
-    pairs = {tuple(map(id, inputs[1:])) for inputs in choices}
-    equations = [_stripped_equation(one, pairs) if only is None or id(one) in only else one for one in jaxpr.eqns]
-    return jaxpr if _are_same(equations, jaxpr.eqns) else jaxpr.replace(eqns=equations)
+def _hides(trace: Trace) -> bool:
+    """Whether it may hide a part of its derivative."""
+    return any(one.primitive.name == "stop_gradient" or _is_bent_identity(one) for one in walk(trace))
 
 
-def _stripped_equation(equation: core.JaxprEqn, selected_pairs: set[tuple[int, ...]]) -> core.JaxprEqn:
+def _is_bent_identity(equation: Equation) -> bool:
+    """A rule for a body that does nothing can only bend the gradient, as in `optax.scale_gradient`."""
+    return has_custom_rule(equation) and not equation.params["call_jaxpr"].eqns
+
+
+def _stripped(trace: Trace, outputs: int | None = None) -> Trace:
+    """With nothing hidden, or nothing that its first so many outputs need. One that hides nothing stays itself."""
+    if not _hides(trace):
+        return trace
+    wanted = set(trace.eqns if outputs is None else equations.needed(trace, outputs))
+    choices = {tuple(map(id, one.invars[1:])) for one in wanted if one.primitive.name == "select_n"}
+    stripped = [_stripped_equation(one, choices) if one in wanted else one for one in trace.eqns]
+    return equations.with_equations(trace, stripped)
+
+
+def _stripped_equation(equation: Equation, choices: set[tuple[int, ...]]) -> Equation:
+    """`choices` has the ids of the cases of each selection in the same trace."""
     if equation.primitive.name == "stop_gradient":
         (x,) = equation.invars
         (stopped,) = equation.outvars
         # Under vmap, `cond` gives each branch `select(is_taken, x, stop_gradient(x))`, to keep out the others' NaNs.
-        if (id(stopped), id(x)) in selected_pairs and jnp.issubdtype(x.aval.dtype, jnp.floating):
+        if (id(stopped), id(x)) in choices and is_float(x.aval):
             return _replaced_by(_without_nan_cotangents, equation)
         return equation.replace(primitive=core.primitives.copy_p)
-    params = {name: _stripped_parameter(value) for name, value in equation.params.items()}
-    stops = not _are_same([*params.values()], [*equation.params.values()])
-    if equation.primitive.name.startswith(("custom_jvp", "custom_vjp")):
-        body = params["call_jaxpr"]
-        # A rule for the identity can only bend the gradient, as in `optax.scale_gradient`. A user's rule for a body
-        # that stops gradients may well stop them too. Any other rule is believed.
-        stops = stops and not is_library_rule(equation) and not any(map(is_doubtful, walk(body.jaxpr)))
-        return _replaced_by(core.jaxpr_as_fun(body), equation) if stops or not body.jaxpr.eqns else equation
-    return equation.replace(params=params) if stops else equation
+    if has_custom_rule(equation):
+        # A user's rule for a body that stops gradients may well stop them too. Any other rule is believed.
+        body = _stripped(equation.params["call_jaxpr"])
+        is_suspect = body is not equation.params["call_jaxpr"] and not _has_library_rule(equation)
+        if _is_bent_identity(equation) or (is_suspect and not any(map(_is_doubtful, walk(body)))):
+            return _replaced_by(core.jaxpr_as_fun(body), equation)
+    elif any(map(_hides, core.jaxprs_in_params(equation.params))):
+        return equation.replace(params=jax.tree.map(_stripped_parameter, equation.params))
+    return equation
 
 
 def _stripped_parameter(value: PyTree) -> PyTree:
-    if type(value) is tuple:
-        items = tuple(map(_stripped_parameter, value))
-        return value if _are_same(items, value) else items
-    if not isinstance(value, core.Jaxpr | core.ClosedJaxpr):
-        return value
-    if value not in _REWRITTEN:
-        jaxpr = value if isinstance(value, core.Jaxpr) else value.jaxpr
-        stripped = _stripped_jaxpr(jaxpr)
-        result = stripped if value is jaxpr else core.ClosedJaxpr(stripped, value.consts)
-        _REWRITTEN[value] = None if stripped is jaxpr else result
-    return _REWRITTEN[value] or value
+    if isinstance(value, core.Jaxpr | core.ClosedJaxpr) and _hides(value):
+        return _STRIPPED.get(value) or _STRIPPED.setdefault(value, _stripped(value))
+    return value
 
 
-def _are_same(new: PyTree, old: PyTree) -> bool:
-    return all(a is b for a, b in zip(new, old, strict=True))
-
-
-def _replaced_by(function: Callable[..., PyTree], equation: core.JaxprEqn) -> core.JaxprEqn:
+def _replaced_by(function: Callable[..., PyTree], equation: Equation) -> Equation:
     """One equation that calls the function, with the same inputs and outputs."""
-    avals = (atom.aval for atom in equation.invars)
-    types = [jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=x.sharding, weak_type=x.weak_type) for x in avals]
-    (call,) = jax.make_jaxpr(jax.jit(function))(*types).eqns
+    (call,) = jax.make_jaxpr(jax.jit(function))(*types_of(equation.invars)).eqns
     return call.replace(invars=equation.invars, outvars=equation.outvars)
 
 

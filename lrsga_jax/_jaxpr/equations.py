@@ -1,9 +1,18 @@
-"""What this library knows of a trace's equations, and which of them can hang, raise or be seen from outside."""
+"""Reading a trace: what its equations are, and the one loop that goes through them.
+
+JAX records a function as a *trace* (a jaxpr): a list of *equations*, each of which applies one primitive operation.
+Some hold traces of their own, such as the body of a loop or of a jitted call.
+
+The first half of this module asks questions of a trace: how large it is, and whether it can hang, raise or be seen from
+outside. The second half runs one. Whatever rewrites or analyses a trace gives `interpret` a rule for a single equation.
+The values that flow through may be arrays, or anything that stands for them. A rule that meets a loop or a branch can
+have it `traced_again`, so that the bodies are interpreted in the same way.
+"""
 
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +20,18 @@ from jax.extend import core
 
 from lrsga_jax._common.checks import PyTree
 
+Trace: TypeAlias = Any  # a jaxpr, closed or not, or a `Code` that holds one
+Equation: TypeAlias = core.JaxprEqn
+Values: TypeAlias = list[Any]  # one for each input or output of an equation
+Evaluated: TypeAlias = tuple[Values, PyTree]  # a body's results, and the state that a rule carries through it
+
+
+def names(text: str) -> set[str]:
+    return set(text.split())
+
+
 # Listed by name, so that what a later JAX adds counts as unknown until someone has checked it.
-_ARITHMETIC = """
+_ARITHMETIC = names("""
     abs acos acosh acospi add add_any and approx_top_k argmax argmin asin asinh asinpi atan atan2 atan2pi atanh atanpi
     bessel_i0e bessel_i1e bitcast_convert_type broadcast_in_dim cbrt ceil clamp clz complex concatenate conj
     conv_general_dilated convert_element_type copy cos cosh cospi cumlogsumexp cummax cummin cumprod cumsum device_put
@@ -25,124 +44,117 @@ _ARITHMETIC = """
     scatter-min scatter-mul scatter-sub select_and_gather_add select_and_scatter_add select_n sharding_constraint
     shift_left shift_right_arithmetic shift_right_logical sign sin sinh sinpi slice sort split sqrt square squeeze stack
     stage stop_gradient sub tan tanh tanpi threefry2x32 tile top_k transpose tridiagonal_solve unstack xor zeta
-"""
+""")
 # Each number of the result follows from the numbers at the same place in the operands.
-_BY_PLACE = """
+ELEMENTWISE = names("""
     abs acos acosh add add_any and asin asinh atan atan2 atanh cbrt ceil clamp clz convert_element_type cos cosh digamma
     div eq erf erf_inv erfc exp exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p log2 logistic lt max
     min mul ne neg nextafter not one_minus_square or population_count pow rem round rsqrt select_n shift_left
     shift_right_arithmetic shift_right_logical sign sin sinh sqrt square sub tan tanh xor
-"""
-ELEMENTWISE = frozenset(_BY_PLACE.split())
-_RANDOM = {f"random_{name}" for name in ("bits", "clone", "fold_in", "gamma", "seed", "split", "unwrap", "wrap")}
-_LAPACK = {"lu", "cholesky", "triangular_solve", "qr", "geqrf", "householder_product", "eig", "eigh", "svd", "schur"}
-CALLS = {"jit", "call", "eval_jaxpr", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
-_CONTROL_FLOW = {"while", "cond", "scan"}
+""")
+_RANDOM = {f"random_{name}" for name in names("bits clone fold_in gamma seed split unwrap wrap")}
+_LAPACK = names("lu cholesky triangular_solve qr geqrf householder_product eig eigh svd schur")
 # These repeat until their numbers settle, which infinity or NaN may never do.
-_ITERATIVE = {"while", "eig", "eigh", "svd", "schur", "igamma", "igammac", "igamma_grad_a", "random_gamma"}
+_ITERATIVE = names("while eig eigh svd schur igamma igammac igamma_grad_a random_gamma")
+# These run one inner trace once.
+CALLS = names("jit call eval_jaxpr closed_call custom_jvp_call custom_vjp_call custom_linear_solve checkpoint remat2")
+_CONTROL_FLOW = names("while cond scan")
 MARK = "lrsga_evaluation"  # of tally.py
-KNOWN = {*_ARITHMETIC.split(), *_RANDOM, *_LAPACK, *CALLS, *_CONTROL_FLOW, *_ITERATIVE, "custom_linear_solve", MARK}
+KNOWN = _ARITHMETIC | _RANDOM | _LAPACK | _ITERATIVE | CALLS | _CONTROL_FLOW | {MARK}
 
-_SMALL_MATRIX = 6
-
-_Input = TypeVar("_Input")
+_SMALL_MATRIX = 6  # rows and columns
 
 
-def bind(equation: core.JaxprEqn, *arrays: jax.Array) -> list[jax.Array]:
-    """Apply an equation to other inputs."""
-    primitive = equation.primitive
-    with equation.ctx.manager:
-        results = primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
-    return list(results) if primitive.multiple_results else [results]
+def jaxpr_of(trace: Trace) -> core.Jaxpr:
+    return trace if isinstance(trace, core.Jaxpr) else trace.jaxpr
 
 
-def is_control_flow(equation: core.JaxprEqn) -> bool:
+def types_of(atoms: Sequence[core.Var | core.Literal]) -> Values:
+    return [atom.aval for atom in atoms]
+
+
+def is_float(array_or_type: Any) -> bool:
+    return jnp.issubdtype(array_or_type.dtype, jnp.floating)
+
+
+def is_key(array_or_type: Any) -> bool:
+    return jnp.issubdtype(array_or_type.dtype, jax.dtypes.prng_key)
+
+
+def is_control_flow(equation: Equation) -> bool:
     """A choice by platform is none, since its other branches do not compile here."""
     return equation.primitive.name in _CONTROL_FLOW and equation.params.get("branches_platforms") is None
 
 
-def scan_parts(equation: core.JaxprEqn) -> tuple[slice, slice, slice]:
-    """Which inputs are constants, carried and stacked. The parameters that say so differ between versions of JAX."""
-
-    def count_unstacked(outer: Sequence[core.Var | core.Literal], inner: Sequence[core.Var | core.Literal]) -> int:
-        return sum(x.aval.ndim == y.aval.ndim for x, y in zip(outer, inner, strict=True))
-
-    body = equation.params["jaxpr"].jaxpr
-    carried = count_unstacked(equation.outvars, body.outvars)
-    unstacked = count_unstacked(equation.invars, body.invars)
-    return slice(unstacked - carried), slice(unstacked - carried, unstacked), slice(unstacked, None)
+def has_custom_rule(equation: Equation) -> bool:
+    """Whether its derivative is Python code that the trace does not show."""
+    return equation.primitive.name.startswith(("custom_jvp", "custom_vjp"))
 
 
-def inner_jaxprs(equation: core.JaxprEqn) -> list[core.Jaxpr]:
-    """The code that an equation runs. A linear solve also holds code that only its derivative would run."""
+def walk(trace: Trace) -> Iterator[Equation]:
+    """Its equations, and those of all the traces that they hold."""
+    for equation in jaxpr_of(trace).eqns:
+        yield equation
+        yield from walk_inside(equation)
+
+
+def walk_inside(equation: Equation) -> Iterator[Equation]:
+    for inner in core.jaxprs_in_params(equation.params):
+        yield from walk(inner)
+
+
+def bodies(equation: Equation) -> list[core.Jaxpr]:
+    """The traces that an equation runs. A linear solve also holds some that only its derivative would run."""
     if equation.primitive.name == "custom_linear_solve":
         return [equation.params["jaxprs"].solve.jaxpr]
-    return list(core.jaxprs_in_params(equation.params))
+    return [*core.jaxprs_in_params(equation.params)]
 
 
-def called(equation: core.JaxprEqn, inputs: list[_Input]) -> tuple[core.ClosedJaxpr, list[_Input]]:
-    """The code that a call or a linear solve runs, and those of its inputs that go there."""
-    params = equation.params
-    if equation.primitive.name == "custom_linear_solve":
-        lengths = params["const_lengths"]
-        constants = inputs[lengths.matvec + lengths.vecmat :][: lengths.solve]
-        return params["jaxprs"].solve, constants + inputs[sum(lengths) :]
-    return params["call_jaxpr" if "call_jaxpr" in params else "jaxpr"], inputs
-
-
-def walk(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
-    """Its equations, and those of all the code that they run."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in inner_jaxprs(equation):
-            yield from walk(inner)
-
-
-def largest_array(jaxpr: core.Jaxpr) -> int:
+def largest_array(trace: Trace) -> int:
     """The numbers in the largest array that it computes."""
-    return max((getattr(x.aval, "size", 0) for equation in walk(jaxpr) for x in equation.outvars), default=1)
+    return max((getattr(x.aval, "size", 0) for equation in walk(trace) for x in equation.outvars), default=1)
 
 
-def operations(jaxpr: core.Jaxpr) -> float:
+def operations(trace: Trace) -> float:
     """Roughly. A loop with no fixed length counts as endless."""
     total = 0.0
-    for equation in jaxpr.eqns:
+    for equation in jaxpr_of(trace).eqns:
         turns = math.inf if equation.primitive.name == "while" else equation.params.get("length", 1)
         sizes = (getattr(x.aval, "size", 1) for x in (*equation.invars, *equation.outvars))
-        total += max(sizes, default=1) + turns * sum(map(operations, inner_jaxprs(equation)))
+        total += max(sizes, default=1) + turns * sum(map(operations, bodies(equation)))
     return total
 
 
-def can_be_vmapped(jaxpr: core.Jaxpr) -> bool:
+def can_be_vmapped(trace: Trace) -> bool:
     """Whether `vmap` is known to give each lane what it would get alone."""
-    return all(map(_can_be_vmapped, walk(jaxpr)))
+    return all(map(_can_be_vmapped, walk(trace)))
 
 
-def _can_be_vmapped(equation: core.JaxprEqn) -> bool:
+def _can_be_vmapped(equation: Equation) -> bool:
     name = equation.primitive.name
     if name in _RANDOM:  # other generators than Threefry draw for a whole batch from its first key
-        dtypes = (x.aval.dtype for x in (*equation.invars, *equation.outvars))
-        return all(str(dtype) == "key<fry>" for dtype in dtypes if jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key))
+        keys = filter(is_key, types_of([*equation.invars, *equation.outvars]))
+        return all(str(key.dtype) == "key<fry>" for key in keys)
     # A batch of convolutions may become one large one with zeros between the lanes, through which a NaN spreads.
     return name in KNOWN and name != "conv_general_dilated" and not equation.effects
 
 
-def is_plain(jaxpr: core.Jaxpr) -> bool:
+def is_plain(trace: Trace) -> bool:
     """Whether it is plain arithmetic, which can be batched, and is harmless in a lane that holds garbage."""
-    return all(map(_is_plain, walk(jaxpr)))
+    return can_be_vmapped(trace) and not any(map(_can_hang, walk(trace)))
 
 
-def _is_plain(equation: core.JaxprEqn) -> bool:
+def _can_hang(equation: Equation) -> bool:
     name = equation.primitive.name
     # On a CPU, batches of large factorisations can deadlock XLA's thread pool when several run at once.
-    if name in _LAPACK and max(max(x.aval.shape[-2:]) for x in equation.invars) > _SMALL_MATRIX:
-        return False
-    return name not in _ITERATIVE and _can_be_vmapped(equation)
+    is_large = name in _LAPACK and any(max(x.aval.shape[-2:]) > _SMALL_MATRIX for x in equation.invars)
+    return is_large or name in _ITERATIVE
 
 
-def needed(jaxpr: core.Jaxpr, outputs: Sequence[core.Var | core.Literal] | None = None) -> list[core.JaxprEqn]:
-    """The equations that an effect or one of the outputs depends on, in their order. By default all outputs count."""
-    wanted = set(map(id, jaxpr.outvars if outputs is None else outputs))
+def needed(trace: Trace, outputs: int | None = None) -> list[Equation]:
+    """The equations that an effect or one of the first so many outputs depends on. By default all outputs count."""
+    jaxpr = jaxpr_of(trace)
+    wanted = set(map(id, jaxpr.outvars[:outputs]))
     kept = []
     for equation in reversed(jaxpr.eqns):
         if equation.effects or not wanted.isdisjoint(map(id, equation.outvars)):
@@ -151,19 +163,19 @@ def needed(jaxpr: core.Jaxpr, outputs: Sequence[core.Var | core.Literal] | None 
     return kept[::-1]
 
 
-Trace: TypeAlias = Any  # a jaxpr, closed or not
-Evaluated: TypeAlias = tuple[list[Any], PyTree]  # a body's results, and the rule's state
-Evaluator: TypeAlias = Callable[[Trace, list[Any], PyTree], Evaluated]
+def with_equations(trace: Trace, equations: list[Equation]) -> Trace:
+    jaxpr = jaxpr_of(trace).replace(eqns=equations)
+    return jaxpr if isinstance(trace, core.Jaxpr) else core.ClosedJaxpr(jaxpr, trace.consts)
 
 
 def interpret(
     trace: Trace,
-    inputs: Sequence[Any],
-    apply: Callable[[core.JaxprEqn, list[Any]], Sequence[Any]],
+    inputs: Values,
+    apply: Callable[[Equation, Values], Values],
     constant: Callable[[Any, Any], Any] = lambda atom, value: value,
-) -> list[Any]:
+) -> Values:
     """The trace's results. `constant` gives what stands for a literal or a closed-over array, when that is read."""
-    jaxpr = getattr(trace, "jaxpr", trace)
+    jaxpr = jaxpr_of(trace)
     values = dict(zip(jaxpr.invars, inputs, strict=True))
     closed_over = dict(zip(jaxpr.constvars, getattr(trace, "consts", ()), strict=False))
 
@@ -179,35 +191,85 @@ def interpret(
     return [*map(read, jaxpr.outvars)]
 
 
-def traced_again(equation: core.JaxprEqn, evaluate: Evaluator, inputs: list[Any], state: PyTree = None) -> Evaluated:
-    """A loop or a branch, with `evaluate` for its bodies. A state of `None` adds nothing to the new trace."""
+def bind(equation: Equation, *arrays: Any) -> Values:
+    """Apply an equation to other inputs."""
+    primitive = equation.primitive
+    with equation.ctx.manager:
+        results = primitive.bind(*arrays, **primitive.get_bind_params(equation.params))
+    return list(results) if primitive.multiple_results else [results]
+
+
+def called(equation: Equation, inputs: Values) -> tuple[Trace, Values]:
+    """The trace that one of the `CALLS` runs, and those of its inputs that go there."""
+    params = equation.params
+    if equation.primitive.name == "custom_linear_solve":
+        lengths = params["const_lengths"]
+        constants = inputs[lengths.matvec + lengths.vecmat :][: lengths.solve]
+        return params["jaxprs"].solve, constants + inputs[sum(lengths) :]
+    return params["call_jaxpr" if "call_jaxpr" in params else "jaxpr"], inputs
+
+
+def loop_parts(equation: Equation, inputs: Values) -> tuple[Values, Values, Values]:
+    """The inputs of a loop in their three groups.
+
+    A while loop has the condition's constants, the body's constants and the carry. A scan has constants, the carry and
+    the stacked rows.
+    """
+    params = equation.params
     if equation.primitive.name == "while":
-        return _while(equation, evaluate, inputs, state)
-    if equation.primitive.name == "scan":
-        return _scan(equation, evaluate, inputs, state)
-    branches = [functools.partial(evaluate, branch) for branch in equation.params["branches"]]
-    return jax.lax.switch(inputs[0], branches, inputs[1:], state)
-
-
-def while_parts(equation: core.JaxprEqn, inputs: list[Any]) -> tuple[list[Any], list[Any], list[Any]]:
-    """The constants of the condition, those of the body, and the first carry."""
-    first = equation.params["cond_nconsts"]
-    second = first + equation.params["body_nconsts"]
+        first = params["cond_nconsts"]
+        second = first + params["body_nconsts"]
+    else:  # the parameters that would tell differ between versions of JAX
+        body = params["jaxpr"].jaxpr
+        second = _count_unstacked(equation.invars, body.invars)
+        first = second - _count_unstacked(equation.outvars, body.outvars)
     return inputs[:first], inputs[first:second], inputs[second:]
 
 
-def _while(equation: core.JaxprEqn, evaluate: Evaluator, inputs: list[Any], state: PyTree) -> Evaluated:
-    condition = equation.params["cond_jaxpr"]
-    for_condition, for_body, start = while_parts(equation, inputs)
+def _count_unstacked(outer: Values, inner: Values) -> int:
+    return sum(x.aval.ndim == y.aval.ndim for x, y in zip(outer, inner, strict=True))
 
-    def tested(carry: list[jax.Array], state: PyTree) -> tuple[jax.Array, Evaluated]:
-        (goes_on,), state = evaluate(condition, [*for_condition, *carry], state)
+
+def traced_again(
+    equation: Equation,
+    evaluate: Callable[..., Evaluated],
+    inputs: Values,
+    state: PyTree = None,
+    lanes_last: bool = False,
+) -> Evaluated:
+    """A loop or a branch, with `evaluate(body, inputs, state)` for its bodies.
+
+    Args:
+        state: What the rule carries through the bodies, such as a counter. `None` adds nothing to the new trace.
+        lanes_last: The carry and the condition have one more axis than in the trace, at their end.
+    """
+    params = equation.params
+    if equation.primitive.name == "cond":
+        branches = [functools.partial(evaluate, branch) for branch in params["branches"]]
+        return jax.lax.switch(inputs[0], branches, inputs[1:], state)
+    if equation.primitive.name == "scan":
+        constants, start, stacked = loop_parts(equation, inputs)
+
+        def step(now: Evaluated, row: Values) -> tuple[Evaluated, Values]:
+            carry, state = now
+            results, state = evaluate(params["jaxpr"], constants + carry + row, state)
+            return (results[: len(start)], state), results[len(start) :]
+
+        (carry, state), rows = jax.lax.scan(
+            step, (start, state), stacked, params["length"], params["reverse"], params["unroll"]
+        )
+        return carry + rows, state
+
+    for_condition, for_body, start = loop_parts(equation, inputs)
+
+    def tested(carry: Values, state: PyTree) -> tuple[jax.Array, Evaluated]:
+        (goes_on,), state = evaluate(params["cond_jaxpr"], for_condition + carry, state)
         return goes_on, (carry, state)
 
-    def body(carry: list[jax.Array], state: PyTree) -> Evaluated:
-        return evaluate(equation.params["body_jaxpr"], [*for_body, *carry], state)
+    def body(carry: Values, state: PyTree) -> Evaluated:
+        return evaluate(params["body_jaxpr"], for_body + carry, state)
 
-    is_batched = condition.out_avals[0].ndim > 0  # under `vmap` each member has its own condition
+    is_batched = lanes_last or params["cond_jaxpr"].out_avals[0].ndim  # then each member has its own condition
     if state is None and not is_batched:
         return jax.lax.while_loop(lambda now: tested(*now)[0], lambda now: body(*now), (start, state))
 
@@ -215,25 +277,15 @@ def _while(equation: core.JaxprEqn, evaluate: Evaluator, inputs: list[Any], stat
     def body_and_test(now: tuple[jax.Array, Evaluated]) -> tuple[jax.Array, Evaluated]:
         goes_on, (carry, state) = now
         moved, state = body(carry, state)
-        return tested(where_leading(goes_on, moved, carry), state)
+        return tested(where_leading(goes_on, moved, carry, lanes_last), state)
 
     return jax.lax.while_loop(lambda now: now[0].any(), body_and_test, tested(start, state))[1]
 
 
-def _scan(equation: core.JaxprEqn, evaluate: Evaluator, inputs: list[Any], state: PyTree) -> Evaluated:
-    params = equation.params
-    constants, start, stacked = (inputs[part] for part in scan_parts(equation))
+def where_leading(mask: jax.Array, new: PyTree, old: PyTree, lanes_last: bool = False) -> PyTree:
+    """`jnp.where` over two pytrees, with a mask along the first axes of their arrays, and perhaps along the last."""
 
-    def step(now: Evaluated, row: list[jax.Array]) -> tuple[Evaluated, list[jax.Array]]:
-        carry, state = now
-        results, state = evaluate(params["jaxpr"], [*constants, *carry, *row], state)
-        return (results[: len(start)], state), results[len(start) :]
+    def chosen(a: jax.Array, b: jax.Array) -> jax.Array:
+        return jnp.where(jnp.expand_dims(mask, range(mask.ndim - lanes_last, a.ndim - lanes_last)), a, b)
 
-    options = {name: params[name] for name in ("length", "reverse", "unroll")}
-    (carry, state), rows = jax.lax.scan(step, (start, state), stacked, **options)
-    return [*carry, *rows], state
-
-
-def where_leading(mask: jax.Array, new: PyTree, old: PyTree) -> PyTree:
-    """`jnp.where` over two pytrees, with a mask that runs along the first axes of their arrays."""
-    return jax.tree.map(lambda a, b: jnp.where(jnp.expand_dims(mask, range(mask.ndim, a.ndim)), a, b), new, old)
+    return jax.tree.map(chosen, new, old)

@@ -2,28 +2,27 @@
 
 Python's integers never overflow, a negative power of one is a float, and its floats have 64 bits. A trace keeps none of
 that. So whatever it computes from such numbers and literals alone is computed again here, by Python, for every value.
+What flows through the trace is thus all the values that a scalar takes, as Python's numbers in an array of objects, and
+`None` for any other variable.
+
 An operation that Python cannot repeat counts as a difference, so a doubt costs time and never gives a wrong number.
 """
 
 import operator
-from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from lrsga_jax._jaxpr.equations import CALLS, ELEMENTWISE, Trace, interpret, while_parts
-from lrsga_jax._jaxpr.program import Program
-
-# All the values that a scalar takes, as Python's numbers in an array of objects. `None` for any other variable.
-Values: TypeAlias = np.ndarray | None
+from lrsga_jax._jaxpr import equations
+from lrsga_jax._jaxpr.equations import Equation, Trace, Values, is_float
+from lrsga_jax._jaxpr.program import Program, programs_in
 
 _ROUNDINGS = 4  # by which a float may differ from Python's
-_OPERATORS = ("abs", "add", "sub", "mul", "neg", "pow", "eq", "ne", "lt", "le", "gt", "ge")
-_IN_PYTHON: dict[str, Callable[..., object]] = {
-    **{name: getattr(operator, name) for name in _OPERATORS},
+_IN_PYTHON = {name: getattr(operator, name) for name in equations.names("abs add sub mul neg pow eq ne lt le gt ge")}
+_IN_PYTHON |= {
     "div": operator.truediv,
     "max": max,
     "min": min,
@@ -32,88 +31,79 @@ _IN_PYTHON: dict[str, Callable[..., object]] = {
 }
 
 
-class _DiffersError(ArithmeticError):
-    pass
-
-
 def like_python(number: jax.Array) -> jax.Array:
     """With a weak type, so that it takes the dtype of the arrays that it meets, as Python's numbers do."""
     return jax.lax.full_like(0, number)
 
 
-def computes_as_python(program: Program, first_inputs: Sequence[Values]) -> bool:
+def computes_as_python(program: Program, first_inputs: Values) -> bool:
     """This covers the programs that it returns too, which may close over the numbers."""
-    jaxpr = program.code.jaxpr
     try:
         with np.errstate(all="ignore"):
-            results = _follow(jaxpr, [*[None] * len(program.constants), *first_inputs])
-            returned = program.code.out_tree.unflatten(results)
-            for inner in jax.tree.leaves(returned, is_leaf=lambda node: isinstance(node, Program)):
-                if isinstance(inner, Program):
-                    _follow(inner.code.jaxpr, inner.constants)
+            results = _follow(program.code, [None] * len(program.constants) + first_inputs)
+            for inner in programs_in(program.code.out_tree.unflatten(results)):
+                _follow(inner.code, inner.constants)
     except (ArithmeticError, TypeError):  # Python's own too, such as a division by zero or a complex power
         return False
     return True
 
 
-def _follow(trace: Trace, first_inputs: Sequence[Any]) -> list[Values]:
-    """The values of its results."""
-
-    def apply(equation: core.JaxprEqn, operands: list[Values]) -> list[Values]:
-        is_reached = any(values is not None for values in operands)
-        return (_results(equation, operands) if is_reached else []) or [None] * len(equation.outvars)
-
-    rest = [None] * (len(getattr(trace, "jaxpr", trace).invars) - len(first_inputs))
-    return interpret(trace, [*first_inputs, *rest], apply, lambda *_: None)
+def _follow(trace: Trace, first_inputs: Values) -> Values:
+    """The values of its results. Raises `ArithmeticError` where Python's would differ."""
+    rest = [None] * (len(equations.jaxpr_of(trace).invars) - len(first_inputs))
+    return equations.interpret(trace, first_inputs + rest, _apply, lambda *_: None)
 
 
-def _results(equation: core.JaxprEqn, operands: list[Any]) -> list[Values]:
-    """Empty where JAX takes the numbers over, as it would take Python's: as a seed, an index or a factor of w."""
+def _apply(equation: Equation, operands: Values) -> Values:
     name = equation.primitive.name
-    if name == "while":
-        for_condition, for_body, start = while_parts(equation, operands)
+    if all(values is None for values in operands):
+        pass
+    elif name in equations.CALLS:
+        return _follow(*equations.called(equation, operands))
+    elif name in equations.ELEMENTWISE:
+        return [_arithmetic(equation, operands)]
+    elif name == "while":
+        for_condition, for_body, start = equations.loop_parts(equation, operands)
         _follow(equation.params["cond_jaxpr"], for_condition)
         _follow(equation.params["body_jaxpr"], for_body + start)
-        return []
-    if bodies := list(core.jaxprs_in_params(equation.params)):
+    else:
         given = operands[1:] if name == "cond" else operands
-        if any(len(body.invars) != len(given) for body in bodies):
-            raise _DiffersError
-        results = [_follow(body, given) for body in bodies]
-        return results[0] if name in CALLS else []
-    if name not in ELEMENTWISE:
-        return []
+        for body in equations.bodies(equation):
+            if len(body.invars) != len(given):
+                raise ArithmeticError
+            _follow(body, given)
+    # JAX takes the numbers over, as it would take Python's: as a seed or an index, for example.
+    return [None] * len(equation.outvars)
 
+
+def _arithmetic(equation: Equation, operands: Values) -> np.ndarray | None:
+    """`None` where the number meets an array, or becomes one, as Python's would."""
+    name = equation.primitive.name
+    types = equations.types_of(equation.invars)
     result = equation.outvars[0].aval
-    is_float = jnp.issubdtype(result.dtype, jnp.floating)
-    if name == "convert_element_type" and is_float and not result.weak_type:
-        return []
-    operands = [
-        _literal(atom) if isinstance(atom, core.Literal) else values
-        for atom, values in zip(equation.invars, operands, strict=True)
-    ]
+    if name == "convert_element_type" and is_float(result) and not result.weak_type:
+        return None
+    operands = [*map(_with_literal, equation.invars, operands)]
     if result.shape or any(values is None for values in operands):
         if jnp.issubdtype(result.dtype, jnp.integer):  # the other operand may be NumPy's, with 64 bits
-            raise _DiffersError
-        return []
-    dtypes = [atom.aval.dtype for atom in equation.invars]
-    is_rounding = not is_float and any(jnp.issubdtype(dtype, jnp.floating) for dtype in dtypes)
+            raise ArithmeticError
+        return None
+    is_rounding = not is_float(result) and any(map(is_float, types))
     if name not in _IN_PYTHON or is_rounding:
-        raise _DiffersError
+        raise ArithmeticError
 
-    def computed(operands: list[np.ndarray]) -> np.ndarray:
-        return np.asarray(np.frompyfunc(_IN_PYTHON[name], len(operands), 1)(*operands), object)
-
-    exact = computed(operands)
-    stored = [values.astype(dtype).astype(object) for values, dtype in zip(operands, dtypes, strict=True)]
-    traced = computed(stored).astype(result.dtype)  # an integer that does not fit raises
-    tolerance = _ROUNDINGS * float(jnp.finfo(result.dtype).eps) if is_float else 0
+    compute = np.frompyfunc(_IN_PYTHON[name], len(operands), 1)
+    exact = np.asarray(compute(*operands), object)
+    stored = [values.astype(x.dtype).astype(object) for values, x in zip(operands, types, strict=True)]
+    traced = np.asarray(compute(*stored), object).astype(result.dtype)  # an integer that does not fit raises
+    tolerance = _ROUNDINGS * float(jnp.finfo(result.dtype).eps) if is_float(result) else 0
     if not np.allclose(traced.astype(float), exact.astype(float), rtol=tolerance, atol=0):
-        raise _DiffersError
-    return [exact]
+        raise ArithmeticError
+    return exact
 
 
-def _literal(literal: core.Literal) -> np.ndarray:
-    """A float as the user wrote it, before it is rounded to the trace's precision."""
-    value = literal.val
-    return np.array(float(value) if isinstance(value, float) else np.asarray(value).tolist(), object)
+def _with_literal(atom: Any, values: np.ndarray | None) -> np.ndarray | None:
+    """A literal float counts as the user wrote it, before it is rounded to the trace's precision."""
+    if not isinstance(atom, core.Literal):
+        return values
+    return np.array(float(atom.val) if isinstance(atom.val, float) else np.asarray(atom.val).tolist(), object)

@@ -7,9 +7,8 @@ counts as one evaluation. Mostly the marks add up to a constant. Otherwise the t
 
 import contextlib
 import contextvars
-import functools
-from collections.abc import Iterator, Sequence
-from typing import TypeVar
+import math
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
@@ -19,24 +18,12 @@ from jax.interpreters import ad, batching, mlir
 from jax.typing import ArrayLike
 
 from lrsga_jax._common.checks import PyTree
-from lrsga_jax._jaxpr.equations import (
-    CALLS,
-    MARK,
-    Evaluated,
-    Trace,
-    bind,
-    called,
-    inner_jaxprs,
-    interpret,
-    is_control_flow,
-    traced_again,
-)
+from lrsga_jax._jaxpr import equations
+from lrsga_jax._jaxpr.equations import MARK, Equation, Evaluated, Trace, Values
 from lrsga_jax._jaxpr.program import Code, Program
 
 UNKNOWN = np.iinfo(np.int32).max  # where a count saturates, so that an unknown cost wins no comparison
-_KEPT = 64
 
-_Tree = TypeVar("_Tree")
 _IS_OPEN = contextvars.ContextVar("tally", default=False)
 _mark = core.Primitive(MARK)
 _mark.multiple_results = True
@@ -45,18 +32,18 @@ _mark.def_abstract_eval(lambda *types, weight: types)
 mlir.register_lowering(_mark, lambda _, *arrays, weight: arrays)
 
 
-def _mark_nonzero(values: Sequence[PyTree], weight: int) -> list[PyTree]:
+def _mark_nonzero(values: Values, weight: int) -> Values:
     nonzero = [value for value in values if not isinstance(value, ad.Zero)]
     marked = iter(_mark.bind(*nonzero, weight=weight) if nonzero else ())
     return [value if isinstance(value, ad.Zero) else next(marked) for value in values]
 
 
-def _transposed(cotangents: Sequence[PyTree], *inputs: PyTree, weight: int) -> list[PyTree]:
+def _transposed(cotangents: Values, *inputs: PyTree, weight: int) -> Values:
     pairs = zip(_mark_nonzero(cotangents, weight), inputs, strict=True)
     return [cotangent if ad.is_undefined_primal(x) else None for cotangent, x in pairs]
 
 
-def _batched(arrays: Sequence[jax.Array], axes: Sequence[int | None], *, weight: int) -> tuple[PyTree, PyTree]:
+def _batched(arrays: Values, axes: Values, *, weight: int) -> tuple[PyTree, PyTree]:
     size = next(array.shape[axis] for array, axis in zip(arrays, axes, strict=True) if axis is not None)
     return _mark.bind(*arrays, weight=weight * size), axes
 
@@ -75,7 +62,7 @@ def tally() -> Iterator[None]:
         _IS_OPEN.reset(token)
 
 
-def costing(evaluations: int, result: _Tree) -> _Tree:
+def costing(evaluations: int, result: PyTree) -> PyTree:
     """The same result, which has taken so many evaluations of F."""
     if not _IS_OPEN.get():
         return result
@@ -87,8 +74,7 @@ def counted(program: Program, *args: PyTree) -> tuple[PyTree, ArrayLike]:
     """The result of a program that was traced under a tally, and its evaluations."""
     if (count := constant_count(program.code)) is not None:
         return program(*args), count
-    closed = jax.make_jaxpr(lambda: jax.tree.leaves(program(*args)))()
-    results, total = _run(closed, [], jnp.int32(0))
+    results, total = _run(jax.make_jaxpr(lambda: program(*args))(), [], jnp.int32(0))
     return program.code.out_tree.unflatten(results), total
 
 
@@ -97,47 +83,37 @@ def added(total: jax.Array, evaluations: ArrayLike) -> jax.Array:
     return total + jnp.minimum(jnp.asarray(evaluations, jnp.int32), UNKNOWN - total)
 
 
-@functools.lru_cache(maxsize=_KEPT)
 def constant_count(code: Code) -> int | None:
     """`None` if the count depends on the values."""
-    count = _of_jaxpr(code.jaxpr)
-    return count and min(count, UNKNOWN - 1)
+    count = sum(map(_count, code.jaxpr.eqns))
+    return None if math.isnan(count) else int(min(count, UNKNOWN - 1))
 
 
-def _of_jaxpr(jaxpr: core.Jaxpr) -> int | None:
-    counts = [*map(_of_equation, jaxpr.eqns)]
-    return None if None in counts else sum(filter(None, counts))
-
-
-def _of_equation(equation: core.JaxprEqn) -> int | None:
-    """`None` if it depends on the values."""
+def _count(equation: Equation) -> float:
+    """Its evaluations, or NaN if they depend on the values."""
     name = equation.primitive.name
     if name == MARK:
         return equation.params["weight"]
-    counts = set(map(_of_jaxpr, inner_jaxprs(equation)))
+    counts = {sum(map(_count, body.eqns)) for body in equations.bodies(equation)}
     if counts <= {0}:
         return 0
-    if name not in (*CALLS, "custom_linear_solve", "scan", "cond", "while"):
+    if name not in equations.CALLS and not equations.is_control_flow(equation):
         return UNKNOWN
-    if name == "while" or len(counts) > 1 or (count := counts.pop()) is None:
-        return None
-    return count * equation.params.get("length", 1)
+    return math.nan if name == "while" or len(counts) > 1 else counts.pop() * equation.params.get("length", 1)
 
 
-def _run(trace: Trace, inputs: Sequence[jax.Array], total: jax.Array) -> Evaluated:
+def _run(trace: Trace, inputs: Values, total: jax.Array) -> Evaluated:
     """The trace's results, and the total after its evaluations."""
 
-    def apply(equation: core.JaxprEqn, given: list[jax.Array]) -> list[jax.Array]:
+    def apply(equation: Equation, given: Values) -> Values:
         nonlocal total
-        count = _of_equation(equation)
-        if count is None and is_control_flow(equation):
-            results, total = traced_again(equation, _run, given, total)
-        elif count is None and equation.primitive.name != "cond":
-            results, total = _run(*called(equation, given), total)
+        if not math.isnan(count := _count(equation)):
+            total = added(total, min(count, UNKNOWN)) if count else total
+            return equations.bind(equation, *given)
+        if equations.is_control_flow(equation):
+            results, total = equations.traced_again(equation, _run, given, total)
         else:
-            results = bind(equation, *given)
-            if count != 0:  # `None` here for a choice by platform
-                total = added(total, min(count or UNKNOWN, UNKNOWN))
+            results, total = _run(*equations.called(equation, given), total)
         return results
 
-    return interpret(trace, inputs, apply), total
+    return equations.interpret(trace, inputs, apply), total

@@ -5,14 +5,14 @@ whole trace, and copying the arguments is not enough. The trace is replayed with
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import jax
-from jax.extend import core
 from jax.sharding import AbstractMesh
 
 from lrsga_jax._common.checks import PyTree, is_traced
-from lrsga_jax._jaxpr.equations import CALLS, Trace, bind, called, interpret, is_control_flow, traced_again
+from lrsga_jax._jaxpr import equations
+from lrsga_jax._jaxpr.equations import Equation, Trace, Values
 from lrsga_jax._jaxpr.program import trace_call
 
 
@@ -33,42 +33,38 @@ def unsharded(function: Callable[..., PyTree], mesh: AbstractMesh) -> Callable[.
     def replayed(*args: PyTree, **keywords: PyTree) -> PyTree:
         with jax.sharding.use_abstract_mesh(mesh):
             closed, rebuild = trace_call(lambda: function(*args, **keywords))
-        return plain_arrays(rebuild(_replay(mesh, closed)))
+        return plain_arrays(rebuild(_replay(closed, [], mesh)))
 
     return replayed
 
 
-def _replay(mesh: AbstractMesh, trace: Trace, *inputs: jax.Array) -> list[jax.Array]:
-    return interpret(trace, inputs, functools.partial(_apply, mesh), lambda _, value: plain_arrays(value))
+def _replay(trace: Trace, inputs: Values, mesh: AbstractMesh) -> Values:
+    def apply(equation: Equation, given: Values) -> Values:
+        name = equation.primitive.name
+        if name in ("reshard", "sharding_constraint", "device_put"):
+            return given
+        if name.startswith("custom_"):
+            return _with_rules(equation, mesh)(*given)
+        if name in equations.CALLS:
+            return _replay(*equations.called(equation, given), mesh)
+        if equations.is_control_flow(equation):
+            return equations.traced_again(equation, lambda body, x, _: (_replay(body, x, mesh), None), given)[0]
+        params = {key: None if key.endswith("sharding") else value for key, value in equation.params.items()}
+        # A plain `bind`, since the equation's own context would bring the mesh back.
+        return jax.tree.leaves(equation.primitive.bind(*given, **equation.primitive.get_bind_params(params)))
+
+    return equations.interpret(trace, inputs, apply, lambda _, value: plain_arrays(value))
 
 
-def _apply(mesh: AbstractMesh, equation: core.JaxprEqn, inputs: list[jax.Array]) -> Sequence[jax.Array]:
-    primitive = equation.primitive
-    if primitive.name in ("reshard", "sharding_constraint", "device_put"):
-        return inputs
-    if primitive.name.startswith("custom_"):
-        return _with_rules(mesh, equation)(*inputs)
-    if primitive.name in CALLS:
-        return _body(mesh, equation, *inputs)
-    if is_control_flow(equation):
-        return traced_again(equation, lambda body, given, _: (_replay(mesh, body, *given), None), inputs)[0]
-    params = {name: None if name.endswith("sharding") else value for name, value in equation.params.items()}
-    results = primitive.bind(*inputs, **primitive.get_bind_params(params))
-    return results if primitive.multiple_results else [results]
-
-
-def _body(mesh: AbstractMesh, equation: core.JaxprEqn, *inputs: jax.Array) -> list[jax.Array]:
-    body, given = called(equation, [*inputs])
-    return _replay(mesh, body, *given)
-
-
-def _with_rules(mesh: AbstractMesh, equation: core.JaxprEqn) -> Callable[..., list[jax.Array]]:
+def _with_rules(equation: Equation, mesh: AbstractMesh) -> Callable[..., Values]:
     """A call with rules for its derivative. Those were traced for the mesh too, and are replayed in the same way."""
-    body = functools.partial(_body, mesh, equation)
 
-    def original(*inputs: jax.Array) -> list[jax.Array]:
+    def body(*inputs: jax.Array) -> Values:
+        return _replay(*equations.called(equation, [*inputs]), mesh)
+
+    def original(*inputs: jax.Array) -> Values:
         specs = [atom.aval.sharding.spec for atom in equation.invars]
-        return [jax.reshard(x, jax.P()) for x in bind(equation, *jax.reshard([*inputs], specs))]
+        return jax.reshard(equations.bind(equation, *jax.reshard([*inputs], specs)), jax.P())
 
     if equation.primitive.name.startswith("custom_vjp"):
         reverse = jax.custom_vjp(body)

@@ -1,7 +1,10 @@
-"""`jax.jit` for functions of programs, with a bound on the compiled code that is kept.
+"""What we tell XLA: which compiled code to keep, how hard to optimise it, and what not to fuse.
 
-JAX keeps thousands of executables for one function. Each holds hundreds of memory maps, of which Linux gives a process
-65,530. So here each piece of code gets a jitted function of its own, and JAX frees the executable when that is dropped.
+`Compiled` is `jax.jit` with a bound on the compiled code that is kept. JAX keeps thousands of executables for one
+function. Each holds hundreds of memory maps, of which Linux gives a process 65,530. So here each piece of code gets a
+jitted function of its own, and JAX frees the executable when that is dropped.
+
+The functions at the end change no value, and only steer how XLA fuses, copies and stores. Each says what it prevents.
 """
 
 import dataclasses

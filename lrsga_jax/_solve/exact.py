@@ -35,7 +35,8 @@ from lrsga_jax._game.linearization import Linearization, exact_products, inside,
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._jaxpr.batching import lanes_last_under_vmap
-from lrsga_jax._jaxpr.derivatives import Derivative, operations
+from lrsga_jax._jaxpr.derivatives import Derivative
+from lrsga_jax._jaxpr.equations import operations
 from lrsga_jax._jaxpr.program import Program
 from lrsga_jax._optimizers.implicit.control import ACCEPTED, AIMED_AT, Verdict
 from lrsga_jax._optimizers.implicit.estimates import FullEstimate

@@ -9,7 +9,7 @@ import numpy as np
 from lrsga_jax._common.linear import BATCH_NUMBERS
 from lrsga_jax._game.linearization import flat_gradient
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._jaxpr.derivatives import largest_array, operations
+from lrsga_jax._jaxpr.equations import largest_array, operations
 from lrsga_jax._jaxpr.program import NO_DERIVATIVE
 from lrsga_jax._jaxpr.xla import Compiled
 

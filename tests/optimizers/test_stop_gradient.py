@@ -41,6 +41,9 @@ HIDERS = {
     # JAX's own functions stop gradients without changing a derivative.
     "softmax": lambda x: jax.nn.softmax(x) + jax.nn.logsumexp(x) + jax.nn.log_softmax(x),
     "linear solve": lambda x: jnp.linalg.solve(jnp.eye(3) + jnp.outer(x, x), x),
+    "matrix of a linear solve": lambda x: jax.lax.custom_linear_solve(
+        lambda v: (2 + detached(x)) * v, x, lambda _, b: b / (2 + jnp.sin(x)), symmetric=True
+    ),
     "NaN in the other branch": jax.vmap(lambda x: jax.lax.cond(x > 0, jnp.sqrt, jnp.sin, x)),
 }
 

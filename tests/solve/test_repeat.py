@@ -182,6 +182,20 @@ def test_a_changed_optimizer_is_seen(name):
         assert first_step(game, optimizer) == 1 - setting.value
 
 
+def test_a_number_that_is_a_factor_and_a_term_does_not_stand_for_two():
+    def affine(rate, shift=None):
+        def update(gradient, _):
+            factor = jnp.asarray(rate, jnp.float32)  # one literal of the trace, wherever it is read
+            term = factor if shift is None else jnp.asarray(shift, jnp.float32)
+            return gradient * factor + term
+
+        return optax.stateless_with_tree_map(update)
+
+    game = game_with(lambda x: x)
+    assert first_step(game, affine(0.5)) == 1 + 0.5 + 0.5
+    assert first_step(game, affine(0.25, 0.5)) == 1 + 0.25 + 0.5
+
+
 def in_loop(x, cost):
     return jax.lax.fori_loop(0, 2, lambda _, total: total + cost * x / 2, 0 * x)
 

@@ -13,12 +13,10 @@ from lrsga_jax._compare.tune import tune
 from lrsga_jax._game.game import Game
 from lrsga_jax._game.gradient import game_gradient
 from lrsga_jax._optimizers.competitive import competitive_gradient_descent
-from lrsga_jax._optimizers.consensus import consensus
 from lrsga_jax._optimizers.dense import random_mixed_blocks
-from lrsga_jax._optimizers.extragradient import extragradient
 from lrsga_jax._optimizers.implicit import implicit_lrsga
 from lrsga_jax._optimizers.multi_lrsga import multi_lrsga, scale_by_multi_lrsga
-from lrsga_jax._optimizers.sga import scale_by_sga, sga
+from lrsga_jax._optimizers.rivals import consensus, extragradient, scale_by_sga, sga
 from lrsga_jax._optimizers.shaping import lola, sos
 from lrsga_jax._optimizers.wrappers import alternating, lookahead, projected
 from lrsga_jax._solve import solve

@@ -7,7 +7,7 @@ import optax
 import pytest
 
 import lrsga_jax as lrsga
-from lrsga_jax._game.mesh import leaving_mesh, off_mesh
+from lrsga_jax._game.game import leaving_mesh, off_mesh
 from tests import processes
 
 

@@ -3,23 +3,36 @@
 The shared ones come first, and then those with an owner. In each group the inequalities come before the equalities.
 Each constraint is divided by the length of its gradient near the game's start. It is then about a distance, and the
 scale in which the user wrote it does not matter.
+
+An own constraint binds one player, though it may name the others. Player i's multipliers then enter only their own rows
+of F, as (∂gᵢ/∂xᵢ)ᵀλᵢ. That is the game gradient of the "losses" λᵢ·gᵢ, so it is computed as that is. With such
+constraints a game is a generalised Nash problem (Facchinei and Kanzow, 2010).
 """
 
 import dataclasses
 import enum
-import math
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.tree_util import PyTreeDef
 
 from lrsga_jax._common.checks import is_traced
 from lrsga_jax._common.linear import VectorFn, norm
-from lrsga_jax._game.owned import BY_ROW, Owned
-from lrsga_jax._game.players import Players, PyTree
+from lrsga_jax._game.gradient import gradient_of
+from lrsga_jax._game.players import (
+    InOrder,
+    Players,
+    PyTree,
+    by_path,
+    entry_name,
+    is_floating,
+    is_leaf,
+    size_of,
+    unraveled,
+)
 from lrsga_jax._jaxpr.program import Program
 
 SHARED = -1  # in place of an owner
@@ -35,20 +48,12 @@ class Multipliers(NamedTuple):
 
 
 class Breach(enum.IntEnum):
+    """Whether a point breaks the constraints."""
+
     NONE = 0
     VIOLATED = 1
     INFEASIBLE = 2  # and no point far around does better
     BLOCKED = 3  # no move of the constraints' owners alone does better
-
-
-def named_leaves(shared: Multipliers, own: Multipliers) -> dict[str, PyTree]:
-    """In flat order, by names such as `inequalities['cap']` and `own_equalities[2]`."""
-    return {
-        prefix + kind + jax.tree_util.keystr(path): leaf
-        for prefix, group in (("", shared), ("own_", own))
-        for kind, tree in group._asdict().items()
-        for path, leaf in jax.tree.leaves_with_path(tree)
-    }
 
 
 class Sizes(NamedTuple):
@@ -58,16 +63,113 @@ class Sizes(NamedTuple):
     peak: jax.Array | np.ndarray  # the largest so far
 
 
+def named_leaves(shared: Multipliers, own: Multipliers) -> dict[str, PyTree]:
+    """In flat order, by names such as `inequalities['cap']` and `own_equalities[2]`."""
+    named = by_path(shared, "") | by_path(own, "own_")
+    return {name.replace(".", "", 1): leaf for name, leaf in named.items()}
+
+
+def constraint_name(shared: Multipliers, own: Multipliers, index: int) -> str:
+    """By its place in the flat vector. The arguments only have to be shaped as the constraints."""
+    return entry_name(named_leaves(shared, own), index)
+
+
+def checked_values(values: PyTree, w: PyTree, what: str) -> PyTree:
+    """The values of a user's constraints at w, in the precision of w. Here `None` is a forgotten return."""
+    for place, leaf in by_path(values, what, lambda node: node is None).items():
+        if not isinstance(leaf, float) and not is_floating(leaf):
+            raise TypeError(
+                f"{place} must be a real floating array, but it is {getattr(leaf, 'dtype', type(leaf).__name__)}. "
+                "For g(w) <= 0 or c(w) == 0, return the left side alone."
+            )
+    return jax.tree.map(functools.partial(jnp.asarray, dtype=Players.of(w).dtype), values)
+
+
+def _is_by_row(values: PyTree, players: Players) -> bool:
+    """Whether own constraints' values are arrays with one row a player, and not a container with one entry a player."""
+    return is_leaf(values) or (players.are_rows and isinstance(values, Mapping))
+
+
+@dataclasses.dataclass(frozen=True)
+class Owned:
+    """The own inequalities, or the own equalities, as functions of w alone."""
+
+    functions: Callable[..., PyTree] | InOrder  # one that gives all players' values, or one or `None` for each player
+    args: tuple[PyTree, ...]
+    name: str  # of the argument of `Game`
+
+    def entries(self, w: PyTree) -> InOrder | PyTree:
+        """Each player's values, in order. Or arrays with one row a player, so that no code loops over thousands."""
+        players = Players.of(w)
+        if not callable(self.functions):
+            return InOrder(self.of_player(player, w) for player in range(players.count))
+        values = self.functions(w, *self.args)
+        if values is not None and not _is_by_row(values, players):
+            each = zip(players.one_each(values, f"values of {self.name}"), players.names, strict=True)
+            return InOrder(None if entry is None else self._checked(entry, w, name) for entry, name in each)
+        values = checked_values(values, w, f"{self.name}(w)")
+        if players.count == 1 and not players.are_rows:
+            return InOrder([values])
+        if players.keys:
+            raise ValueError(
+                f"w has named players, so {self.name}(w) must give a dict with the keys {list(players.keys)}, "
+                "but it gave one array."
+            )
+        for place, leaf in by_path(values, f"{self.name}(w)").items():
+            if leaf.shape[:1] != (players.count,):
+                raise ValueError(
+                    f"{place} has shape {leaf.shape}, but needs one row for each of the {players.count} players. If "
+                    "only some have such a constraint, give a function or None each. If it binds all, drop the own_."
+                )
+        return values
+
+    def of_player(self, player: int, w: PyTree) -> PyTree:
+        """One entry, where those are in order."""
+        if callable(self.functions):
+            return self.entries(w)[player]
+        function = self.functions[player]
+        return None if function is None else self._checked(function(w, *self.args), w, Players.of(w).names[player])
+
+    def _checked(self, entry: PyTree, w: PyTree, player: str) -> PyTree:
+        return checked_values(entry, w, f"For player {player}, {self.name}(w)")
+
+    def values(self, w: PyTree) -> PyTree:
+        """The entries as the user sees their multipliers: by row, or in a container that mirrors the players."""
+        players = Players.of(w)
+        entries = self.entries(w)
+        if not isinstance(entries, InOrder):
+            return entries
+        return tuple(entries) if players.are_rows else players.join(entries)
+
+    def force(self, w: PyTree, multipliers: PyTree) -> PyTree:
+        """(∂gᵢ/∂xᵢ)ᵀλᵢ for each player i, shaped as w. The multipliers are shaped as the `values`."""
+        players = Players.of(w)
+
+        def inner_product(values: PyTree, weights: PyTree, shape: tuple[int, ...] = ()) -> jax.Array:
+            products = jax.tree.leaves(jax.tree.map(jnp.multiply, values, weights))
+            return sum((product.reshape(*shape, -1).sum(-1) for product in products), jnp.zeros(shape, players.dtype))
+
+        if _is_by_row(multipliers, players):
+            return gradient_of(lambda w: inner_product(self.entries(w), multipliers, (players.count,)), w)
+        weights = players.split(multipliers)
+        if callable(self.functions):
+            return gradient_of(lambda w: InOrder(map(inner_product, self.entries(w), weights)), w)
+
+        def loss(player: int, w: PyTree) -> jax.Array:
+            return inner_product(self.of_player(player, w), weights[player])
+
+        return gradient_of(InOrder(functools.partial(loss, player) for player in range(players.count)), w)
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Constraints:
+    """All constraints of a game, traced. The programs work in the user's form, a shared and an own `Multipliers`."""
+
     unscaled: Program  # w -> the values
-    pull_back: Program  # w and weights -> those values, and the weighted sum of their gradients in their owners' rows
-    scales: jax.Array | np.ndarray
-    # Of the user's values, as the shared and the own `Multipliers`.
-    treedef: PyTreeDef = dataclasses.field(metadata={"static": True})
-    shapes: tuple[tuple[int, ...], ...] = dataclasses.field(metadata={"static": True})
-    leaf_owners: tuple[int, ...] = dataclasses.field(metadata={"static": True})  # a player, SHARED or BY_ROW
+    pull_back: Program  # w and multipliers -> those values, and the force on w
+    scales: jax.Array | np.ndarray  # by which each constraint is divided
+    players: Players = dataclasses.field(metadata={"static": True})
     start: jax.Array | np.ndarray | None = None  # the scaled multipliers from which a run starts, or else zero
     start_sizes: Sizes | None = None  # that a warm start brings along, or else zero
 
@@ -76,107 +178,90 @@ class Constraints:
         cls, shared: Callable[[PyTree], PyTree], owned: Sequence[Owned | None], w: PyTree, trace: Callable[..., Program]
     ) -> "Constraints":
         """With scales of one. `shared` gives the inequalities and the equalities, and `owned` holds them."""
-        dtype, examples = Players.of(w).dtype, []
 
-        def flattened(values: PyTree) -> jax.Array:
-            return jnp.concatenate([jnp.asarray(leaf).astype(dtype).ravel() for leaf in jax.tree.leaves(values)])
+        def own(w: PyTree) -> Multipliers:
+            return Multipliers(*(kind and kind.values(w) for kind in owned))
 
-        def flat_values(w: PyTree) -> jax.Array:
-            values, owners = zip(*((None, []) if kind is None else kind.values(w) for kind in owned), strict=True)
-            examples.append(((Multipliers(*shared(w)), Multipliers(*values)), owners))
-            return flattened(examples[-1][0])
+        def pull_back(w: PyTree, of_shared: Multipliers, of_own: Multipliers) -> PyTree:
+            values, transposed = jax.vjp(shared, w)
+            (force,) = transposed(of_shared)
+            for kind, multipliers in zip(owned, of_own, strict=True):
+                if kind:
+                    force = jax.tree.map(jnp.add, force, kind.force(w, multipliers))
+            return (values, own(w)), force
 
-        unscaled = trace(flat_values, w).differentiable(w)
-        example, own_owners = examples[0]
-        leaves, treedef = jax.tree.flatten(example)
-        shapes, shared_leaves = tuple(map(np.shape, leaves)), len(jax.tree.leaves(example[0]))
+        players = Players.of(w)
+        unscaled = trace(lambda w: (shared(w), own(w)), w).differentiable(w)
+        ones = np.ones(size_of(unscaled.shapes), players.dtype)
+        return cls(unscaled, trace(pull_back, w, *unraveled(ones, unscaled.shapes)), ones, players)
 
-        def pull_back(w: PyTree, weights: jax.Array) -> tuple[jax.Array, PyTree]:
-            if not any(owned):
-                flat, transposed = jax.vjp(flat_values, w)
-                return flat, transposed(weights)[0]
-            shared_weights, own_weights = jax.tree.unflatten(treedef, _split(weights, shapes))
-            kinds = zip(owned, own_weights, own_owners, strict=True)
-            forces = [kind.force(w, jax.tree.leaves(part), owners) for kind, part, owners in kinds if kind is not None]
-            if shared_leaves:
-                forces += jax.vjp(lambda w: flattened(shared(w)), w)[1](flattened(shared_weights))
-            return flat_values(w), jax.tree.map(lambda first, *others: sum(others, first), *forces)
-
-        ones = np.ones(unscaled.shapes.shape, dtype)
-        leaf_owners = (*[SHARED] * shared_leaves, *own_owners[0], *own_owners[1])
-        return cls(unscaled, trace(pull_back, w, ones), ones, treedef, shapes, leaf_owners)
+    @property
+    def examples(self) -> tuple[Multipliers, Multipliers]:
+        """Shaped as the user's values."""
+        return self.unscaled.shapes
 
     @property
     def count(self) -> int:
-        return sum(map(math.prod, self.shapes))
+        return size_of(self.examples)
 
     @property
     def is_inequality(self) -> np.ndarray:
-        groups = self.treedef.unflatten(map(math.prod, self.shapes))
-        return np.repeat([True, False] * 2, [sum(jax.tree.leaves(kind)) for group in groups for kind in group])
+        shared, own = self.examples
+        return np.repeat([True, False] * 2, [*map(size_of, shared + own)])
 
     @property
     def has_owners(self) -> bool:
-        return any(owner != SHARED for owner in self.leaf_owners)
+        return size_of(self.examples[1]) > 0
 
     @property
     def owners(self) -> np.ndarray:
         """The player whom each constraint binds, or `SHARED`."""
-        parts = [
-            np.arange(shape[0]).repeat(math.prod(shape[1:])) if owner == BY_ROW else np.full(math.prod(shape), owner)
-            for shape, owner in zip(self.shapes, self.leaf_owners, strict=True)
-        ]
+        shared, own = self.examples
+        parts = [np.full(size_of(shared), SHARED)]
+        for values in own:
+            # The values mirror the players as w does, unless they are several arrays that each do.
+            mirrors = jax.tree.leaves(values) if values is None or _is_by_row(values, self.players) else [values]
+            parts += [Players.of(mirror).owners for mirror in mirrors if size_of(mirror)]
         return np.concatenate(parts, dtype=np.int32)
 
     def values(self, w: PyTree) -> jax.Array:
-        values = self.unscaled(w)
-        return values / self.scales.astype(values.dtype)
+        """Scaled, as one vector."""
+        return self._scaled(self.unscaled(w))
 
     def values_and_force(self, w: PyTree, multipliers: jax.Array) -> tuple[jax.Array, PyTree]:
         """The scaled values, and Dg(w)ᵀλ + Dc(w)ᵀμ for scaled multipliers. An owner alone feels their own."""
-        scales = self.scales.astype(multipliers.dtype)
-        values, force = self.pull_back(w, multipliers / scales)
-        return values / scales, force
+        values, force = self.pull_back(w, self.in_users_form(multipliers))
+        return self._scaled(values), force
+
+    def _scaled(self, values: PyTree) -> jax.Array:
+        flat = jnp.concatenate(jax.tree.leaves(values), None)
+        return flat / self.scales.astype(flat.dtype)
 
     def in_users_form(self, multipliers: jax.Array) -> tuple[Multipliers, Multipliers]:
-        """The shared ones, and those with an owner."""
-        return self.treedef.unflatten(_split(multipliers / self.scales.astype(multipliers.dtype), self.shapes))
+        """From scaled flat multipliers to the shared ones, and those with an owner."""
+        return unraveled(multipliers / self.scales.astype(multipliers.dtype), self.examples)
 
     def from_users_form(self, shared: Multipliers, own: Multipliers) -> jax.Array | np.ndarray:
         """Undo `in_users_form`. Concrete values stay in NumPy, which compiles nothing."""
         leaves = jax.tree.leaves((shared, own))
         xp = jnp if is_traced((leaves, self.scales)) else np
-        dtype = self.unscaled.shapes.dtype
+        dtype = self.players.dtype
         return xp.concatenate([xp.asarray(leaf, dtype).ravel() for leaf in leaves]) * xp.asarray(self.scales, dtype)
-
-    @property
-    def examples(self) -> tuple[Multipliers, Multipliers]:
-        """Shaped as the user's values."""
-        return self.treedef.unflatten(jax.ShapeDtypeStruct(shape, np.float32) for shape in self.shapes)
 
     def description(self, index: int) -> str:
         kind = "a shared" if self.owners[index] == SHARED else "an own"
         return f"{kind} constraint, {constraint_name(*self.examples, index)}"
 
 
-def constraint_name(shared: Multipliers, own: Multipliers, index: int) -> str:
-    """By its place in the flat vector. The arguments only have to be shaped as the constraints."""
-    for name, leaf in named_leaves(shared, own).items():
-        if index < math.prod(leaf.shape):
-            place = [int(i) for i in np.unravel_index(index, leaf.shape)]
-            return name + (str(place) if place else "")
-        index -= math.prod(leaf.shape)
-    raise IndexError("There is no such constraint.")
-
-
-def _split(flat: jax.Array, shapes: Sequence[tuple[int, ...]]) -> list[jax.Array]:
-    ends = np.cumsum([math.prod(shape) for shape in shapes])
-    return [part.reshape(shape) for part, shape in zip(jnp.split(flat, ends[:-1]), shapes, strict=True)]
-
-
 def gradient_lengths(values: VectorFn, project: VectorFn, start: jax.Array) -> jax.Array:
-    """The median over the start and four points around it, since a curved constraint may be flat at the start."""
-    random, size, count = np.random.RandomState(0), start.size, jax.eval_shape(values, start).size
+    """The length of each constraint's gradient, which is estimated from random signs if there are very many.
+
+    It is the median over the start and four points around it, since a curved constraint may be flat at the start. One
+    that is flat at all five is measured by its value.
+    """
+    random = np.random.RandomState(0)
+    size = start.size
+    count = jax.eval_shape(values, start).size
     signs = random.choice([-1.0, 1.0], (_EXACT_DIRECTIONS, size)) if min(count, size) > _EXACT_DIRECTIONS else None
 
     def at(move: jax.Array) -> tuple[jax.Array, jax.Array]:

@@ -1,26 +1,41 @@
-"""A game: its gradient, its start and its strategy sets."""
+"""`Game`: the user's functions, their start and their args, checked once and then held as they were given.
 
+The class shows users only what they need. The functions below it are the library's own access to a game: what it
+has, what it gives at a point, and changed copies of it.
+"""
+
+import contextlib
+import contextvars
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
-from lrsga_jax._game.bounds import Bounds, checked_bounds
-from lrsga_jax._game.gradient import Losses, all_losses, gradient_of, losses_are_defined, own_loss
-from lrsga_jax._game.nearest import check_projections
-from lrsga_jax._game.owned import Owned, OwnFunctions, checked_functions
-from lrsga_jax._game.players import InOrder, Players, PyTree, as_strategies
+from lrsga_jax._game.constraints import Multipliers, Owned, checked_values
+from lrsga_jax._game.gradient import Losses, all_losses, gradient_of, own_loss
+from lrsga_jax._game.players import InOrder, Players, PyTree, as_strategies, is_leaf, size_of
+from lrsga_jax._game.sets import (
+    Bounds,
+    Projections,
+    apply_projections,
+    check_nearest,
+    checked_bounds,
+    checked_projections,
+)
 from lrsga_jax._jaxpr.derivatives import with_true_derivative
 from lrsga_jax._jaxpr.program import full_precision
 from lrsga_jax._jaxpr.tally import costing
+from lrsga_jax._jaxpr.unsharded import plain_arrays, unsharded
 
 GameFn: TypeAlias = Callable[..., PyTree]  # of w and the game's args
 Projection: TypeAlias = Callable[[PyTree], PyTree]
+
+_VALUES = ("w0", "args", "_bounds")  # a game's attributes that are leaves. All the others hold functions.
+_EXPLICIT_MESH: contextvars.ContextVar[PyTree] = contextvars.ContextVar("mesh", default=None)  # see `leaving_mesh`
 
 
 class Game:
@@ -57,12 +72,12 @@ class Game:
     args: tuple[PyTree, ...]
     _losses: Losses  # `None` if only the gradient was given
     _gradient: GameFn | None  # `None` if it comes from the losses
-    _projections: Projection | InOrder | None
+    _projections: Projections | None
     _bounds: Bounds | None
-    _constraints: tuple[GameFn | None, GameFn | None]
-    _sample: Callable[..., PyTree] | None
-    _own_inequalities: OwnFunctions | None
-    _own_equalities: OwnFunctions | None
+    _sample: GameFn | None
+    _constraints: tuple[GameFn | None, ...]  # the shared inequalities and equalities
+    _own_inequalities: GameFn | InOrder | None
+    _own_equalities: GameFn | InOrder | None
 
     def __init__(
         self,
@@ -75,7 +90,7 @@ class Game:
         bounds: PyTree = None,
         inequalities: GameFn | None = None,
         equalities: GameFn | None = None,
-        sample: Callable[..., PyTree] | None = None,
+        sample: GameFn | None = None,
         own_inequalities: PyTree = None,
         own_equalities: PyTree = None,
     ) -> None:
@@ -85,31 +100,29 @@ class Game:
             raise TypeError("A Game needs w0, the start: one top-level entry for each player.")
         w0 = as_strategies(w0, "w0")
         players = Players.of(w0)
-        if losses is not None and not callable(losses):
-            losses = players.one_each(losses, "losses")
-        projections = _checked_projections(projections, players)
-        each = projections if isinstance(projections, tuple) else (projections,) * players.count
+        args = _as_tuple(args)
+        projections = checked_projections(projections, players)
         vars(self).update(
             w0=w0,
-            args=args if isinstance(args, tuple) else (args,),
-            _losses=losses,
+            args=args,
+            _losses=losses if losses is None or callable(losses) else players.one_each(losses, "losses"),
             _gradient=gradient,
             _projections=projections,
+            _bounds=checked_bounds(bounds, w0, projections),
             _sample=sample,
-            _bounds=checked_bounds(bounds, w0, [entry is not None for entry in each]),
-        )
-        functions = {"inequalities": inequalities, "equalities": equalities}
-        vars(self)["_constraints"] = tuple(_checked_constraints(self, *item) for item in functions.items())
-        vars(self).update(
-            _own_inequalities=_checked_own_constraints(self, "own_inequalities", own_inequalities),
-            _own_equalities=_checked_own_constraints(self, "own_equalities", own_equalities),
+            _constraints=(
+                _checked_shared(inequalities, "inequalities", w0, args),
+                _checked_shared(equalities, "equalities", w0, args),
+            ),
+            _own_inequalities=_checked_own(own_inequalities, "own_inequalities", w0, args),
+            _own_equalities=_checked_own(own_equalities, "own_equalities", w0, args),
         )
         # Shapes only, so that a mistake shows here and no loss is evaluated outside the sets.
         jax.eval_shape(lambda w: self.gradient(project(self, w)), w0)
         if sample is not None:
             jax.eval_shape(lambda w: sampled(self, jax.random.key(0)).gradient(project(self, w)), w0)
         if projections is not None:
-            check_projections(projections, w0)
+            check_nearest(projections, w0)
 
     def gradient(self, w: PyTree) -> PyTree:
         """F(w): each player's gradient of their own loss, shaped as `w`."""
@@ -133,35 +146,57 @@ class Game:
         self.__setattr__(name, None)
 
     def __repr__(self) -> str:
-        sets = ", with strategy sets" if has_sets(self) else ""
-        shared = ", with shared constraints" if has_shared_constraints(self) else ""
-        own = ", with own constraints" if has_own_constraints(self) else ""
-        noise = ", with samples" if has_samples(self) else ""
-        return f"Game(w0={self.w0!r}, args={self.args!r}{sets}{shared}{own}{noise})"
+        parts = {"strategy sets": has_sets, "constraints": has_constraints, "samples": has_samples}
+        extras = "".join(f", with {name}" for name, has in parts.items() if has(self))
+        return f"Game(w0={self.w0!r}, args={self.args!r}{extras})"
 
 
-_VALUES = ("w0", "args", "_bounds")
-_FUNCTIONS = ("_losses", "_gradient", "_projections", "_constraints", "_sample", "_own_inequalities", "_own_equalities")
+def _as_tuple(args: PyTree) -> tuple[PyTree, ...]:
+    return args if isinstance(args, tuple) else (args,)
+
+
+def _checked_shared(function: GameFn | None, name: str, w0: PyTree, args: PyTree) -> GameFn | None:
+    """It is `None` too if the function gives no numbers at all."""
+    if function is None:
+        return None
+    if not callable(function):
+        raise TypeError(f"{name} must be one function of w, which gives an array or a pytree, but got {function!r}.")
+    values = jax.eval_shape(lambda w: checked_values(function(w, *args), w, f"{name}(w)"), w0)
+    return function if size_of(values) else None
+
+
+def _checked_own(functions: PyTree, name: str, w0: PyTree, args: PyTree) -> GameFn | InOrder | None:
+    """Likewise."""
+    if functions is None:
+        return None
+    if not callable(functions):
+        if is_leaf(functions):
+            raise TypeError(
+                f"{name} must be one function that gives the values of all players, or hold a function or None for "
+                f"each player, but got {functions!r}."
+            )
+        advice = " For several constraints, let that function give an array or a pytree."
+        functions = Players.of(w0).one_function_each(functions, name, advice)
+    values = jax.eval_shape(lambda w: Owned(functions, args, name).entries(w), w0)
+    return functions if size_of(values) else None
 
 
 class _Functions:
     """A game's static part. It is equal for the very same functions, which may be unhashable or hold arrays."""
 
     def __init__(self, game: Game) -> None:
-        self.fields = {name: getattr(game, name) for name in _FUNCTIONS}
-        groups = ((..., *field) if isinstance(field, tuple) else (field,) for field in self.fields.values())
+        self.fields = {name: value for name, value in vars(game).items() if name not in _VALUES}
+
+    def _identity(self) -> PyTree:
+        functions, treedef = jax.tree.flatten(self.fields, callable)
         # A bound method is a new object at each access.
-        self._key = tuple(tuple(f if inspect.ismethod(f) else id(f) for f in group) for group in groups)
+        return treedef, *(function if inspect.ismethod(function) else id(function) for function in functions)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Functions) and self._key == other._key
+        return isinstance(other, _Functions) and self._identity() == other._identity()
 
     def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __setstate__(self, state: dict[str, PyTree]) -> None:
-        """The key holds addresses, which mean nothing in a copy."""
-        self.__init__(_assembled(state["fields"]))  # type: ignore[misc]
+        return hash(self._identity())
 
 
 def _assembled(fields: dict[str, PyTree]) -> Game:
@@ -178,69 +213,6 @@ jax.tree_util.register_pytree_node(
 )
 
 
-def _checked_constraints(game: Game, name: str, function: GameFn | None) -> GameFn | None:
-    if function is None:
-        return None
-    if not callable(function):
-        raise TypeError(f"{name} must be one function of w, which gives an array or a pytree, but got {function!r}.")
-
-    sizes: list[int] = []
-    jax.eval_shape(lambda w: sizes.append(_checked_size(function(w, *game.args), name, f"{name}(w)")), game.w0)
-    return function if any(sizes) else None
-
-
-def _checked_own_constraints(game: Game, name: str, given: PyTree) -> OwnFunctions | None:
-    players, sizes = Players.of(game.w0), []
-    if (functions := checked_functions(given, players, name)) is None:
-        return None
-
-    def check(w: PyTree) -> None:
-        entries = Owned(functions, game.args, name).entries(w)
-        if not isinstance(entries, InOrder):
-            sizes.append(_checked_size(entries, name, f"{name}(w)"))
-            return
-        for player, entry in enumerate(entries):
-            # From a player's own function, `None` is a forgotten return.
-            if entry is not None or not (callable(functions) or functions[player] is None):
-                sizes.append(_checked_size(entry, name, f"For player {players.names[player]}, {name}(w)"))
-
-    jax.eval_shape(check, game.w0)
-    return functions if any(sizes) else None
-
-
-def _checked_size(values: PyTree, name: str, place: str) -> int:
-    """How many constraints these values stand for."""
-    leaves = jax.tree.leaves_with_path(values, is_leaf=lambda node: node is None)
-    for path, leaf in leaves:
-        if not isinstance(leaf, float) and not (hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)):
-            form = "g(w) <= 0" if name.endswith("inequalities") else "c(w) == 0"
-            raise TypeError(
-                f"{place}{jax.tree_util.keystr(path)} must be a real floating array, but it is "
-                f"{getattr(leaf, 'dtype', type(leaf).__name__)}. For {form}, return the left side alone."
-            )
-    return sum(np.size(leaf) for _, leaf in leaves)
-
-
-def _checked_projections(projections: PyTree, players: Players) -> Projection | InOrder | None:
-    if projections is None or (callable(projections) and players.are_rows):
-        return projections
-    if callable(projections) and players.count == 1:
-        return InOrder([projections])
-    if callable(projections):
-        raise TypeError(
-            f"projections must mirror the top level of w0: give {players.count} entries, each a function "
-            "of that player's strategy or None."
-        )
-    entries = players.one_each(projections, "projections")
-    for entry, name in zip(entries, players.names, strict=True):
-        if entry is not None and not callable(entry):
-            raise TypeError(
-                f"The projection of {name} must be a function or None, but got {entry!r}. "
-                "In place of optax.projections.projection_box, write bounds=(lower, upper)."
-            )
-    return entries if any(entry is not None for entry in entries) else None
-
-
 def check_game(game: object) -> None:
     if not isinstance(game, Game):
         hint = " Call it to get the game." if callable(game) else ""
@@ -252,30 +224,12 @@ def replaced(game: Game, **fields: PyTree) -> Game:
     return _assembled(vars(game) | fields)
 
 
-def with_mapped_functions(game: Game, change: Callable[[GameFn], GameFn]) -> Game:
-    """With `change(f)` in place of each function f that the user gave."""
-
-    def mapped(field: PyTree) -> PyTree:
-        return type(field)(map(mapped, field)) if isinstance(field, tuple) else None if field is None else change(field)
-
-    return replaced(game, **{name: mapped(getattr(game, name)) for name in _FUNCTIONS})
-
-
 def with_args(game: Game, args: PyTree) -> Game:
-    return replaced(game, args=args if isinstance(args, tuple) else (args,))
-
-
-def gradient_as_written(game: Game, w: PyTree) -> PyTree:
-    """F(w), whose trace still holds any `stop_gradient`."""
-    gradient = functools.partial(gradient_of, game._losses) if game._gradient is None else game._gradient
-    return Players.of(w).cast(gradient(w, *game.args), "The game gradient")
-
-
-def has_samples(game: Game) -> bool:
-    return game._sample is not None
+    return replaced(game, args=_as_tuple(args))
 
 
 def exact(game: Game) -> Game:
+    """The game without its noise."""
     return replaced(game, _sample=None)
 
 
@@ -294,21 +248,43 @@ def sampled(game: Game, key: jax.Array) -> Game:
     return drawn
 
 
+@contextlib.contextmanager
+def leaving_mesh() -> Iterator[None]:
+    """For sweeps and searches, whose runs each live on one device. All the user's input must then pass `off_mesh`."""
+    mesh = jax.sharding.get_abstract_mesh()
+    token = _EXPLICIT_MESH.set(mesh if mesh.explicit_axes else _EXPLICIT_MESH.get())
+    try:
+        # JAX refuses to set a mesh under `jit`, where our callers have a clearer error to raise.
+        with contextlib.nullcontext() if mesh.empty else jax.set_mesh(None):
+            yield
+    finally:
+        _EXPLICIT_MESH.reset(token)
+
+
+def off_mesh(value: PyTree) -> PyTree:
+    """The same game, function or arrays, on one device."""
+    if isinstance(value, Game):
+        return replaced(plain_arrays(value), **jax.tree.map(off_mesh, _Functions(value).fields, is_leaf=callable))
+    if callable(value):
+        return value if (mesh := _EXPLICIT_MESH.get()) is None else unsharded(value, mesh)
+    return plain_arrays(value)
+
+
+def has_losses(game: Game) -> bool:
+    return game._losses is not None
+
+
+def has_samples(game: Game) -> bool:
+    return game._sample is not None
+
+
 def has_sets(game: Game) -> bool:
     return game._projections is not None or game._bounds is not None
 
 
 def has_constraints(game: Game) -> bool:
     """Whether it has multipliers."""
-    return has_shared_constraints(game) or has_own_constraints(game)
-
-
-def has_shared_constraints(game: Game) -> bool:
-    return any(function is not None for function in game._constraints)
-
-
-def has_own_constraints(game: Game) -> bool:
-    return any(owned is not None for owned in own_constraints(game))
+    return any(map(callable, game._constraints)) or any(own_constraints(game))
 
 
 def own_constraints(game: Game) -> tuple[Owned | None, ...]:
@@ -317,8 +293,16 @@ def own_constraints(game: Game) -> tuple[Owned | None, ...]:
     return tuple(None if functions is None else Owned(functions, game.args, name) for name, functions in kinds.items())
 
 
-def has_losses(game: Game) -> bool:
-    return game._losses is not None
+def constraint_values(game: Game, w: PyTree) -> Multipliers:
+    """Of the shared inequalities and of the shared equalities."""
+    values = (None if g is None else checked_values(g(w, *game.args), w, "constraints(w)") for g in game._constraints)
+    return Multipliers(*values)
+
+
+def gradient_as_written(game: Game, w: PyTree) -> PyTree:
+    """F(w), whose trace still holds any `stop_gradient`."""
+    gradient = gradient_of(game._losses, w, *game.args) if game._gradient is None else game._gradient(w, *game.args)
+    return Players.of(w).cast(gradient, "The game gradient")
 
 
 def loss_of(game: Game, player: jax.Array, w: PyTree) -> jax.Array:
@@ -326,7 +310,7 @@ def loss_of(game: Game, player: jax.Array, w: PyTree) -> jax.Array:
 
 
 def losses_of(game: Game, w: PyTree) -> PyTree:
-    """For an optimizer that asks for all the losses."""
+    """For an optimizer that asks for all the losses: an array if w is one, a dict if w is one, and else a tuple."""
     if has_constraints(game):
         raise ValueError(
             "This optimizer needs the players' losses, but with constraints it also moves the multipliers, "
@@ -337,29 +321,22 @@ def losses_of(game: Game, w: PyTree) -> PyTree:
             "This optimizer needs the players' losses, but the game has only a gradient. Build it as "
             "Game(losses, w0), or use a method that needs only F, such as sga."
         )
-    return all_losses(game._losses, as_strategies(w), *game.args)
-
-
-def constraint_values(game: Game, w: PyTree) -> tuple[PyTree, ...]:
-    """Of the shared inequalities and of the shared equalities."""
-    return tuple(None if function is None else function(w, *game.args) for function in game._constraints)
+    w = as_strategies(w)
+    players = Players.of(w)
+    values = all_losses(game._losses, w, *game.args)
+    if players.are_rows:
+        return values
+    if isinstance(w, dict):
+        return players.join(values)
+    return InOrder(values) if players.keys else tuple(values)
 
 
 def is_defined(game: Game, w: PyTree) -> jax.Array:
-    return losses_are_defined(game._losses, w, *game.args)
+    """Whether every loss is finite at w. F does not tell: the logarithm of a negative number has a finite slope."""
+    values = all_losses(game._losses, w, *game.args) if has_losses(game) else 0.0
+    return jnp.isfinite(jnp.asarray(values)).all()
 
 
 def project(game: Game, w: PyTree) -> PyTree:
     """P(w): the nearest point of the strategy sets."""
-    return apply_projections(game, w if game._bounds is None else game._bounds.clip(w))
-
-
-def apply_projections(game: Game, w: PyTree) -> PyTree:
-    if game._projections is None:
-        return w
-    players = Players.of(w)
-    if callable(game._projections):
-        return players.cast(jax.vmap(game._projections)(w), "The projected point")
-    entries, join = players.split(w)
-    parts = [x if onto is None else onto(x) for onto, x in zip(game._projections, entries, strict=True)]
-    return players.cast(join(parts), "The projected point")
+    return apply_projections(game._projections, w if game._bounds is None else game._bounds.clip(w))

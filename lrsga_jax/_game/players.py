@@ -1,9 +1,17 @@
-"""The one place that maps pytrees to players and flat coordinates."""
+"""The one place that maps pytrees to players and flat coordinates.
+
+A joint strategy w is a pytree. Its top-level entries are the players, and if it is a bare array, its rows are. The
+*flat coordinates* are all its numbers in one vector, in the order of `jax.flatten_util.ravel_pytree`, so each player
+owns one stretch of them.
+
+Whatever a user gives for each player, such as losses, bounds or rates, mirrors the top level of w. Where the players
+have names it is matched by name, since JAX may sort those.
+"""
 
 import dataclasses
 import itertools
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -25,26 +33,82 @@ class InOrder(tuple[PyTree, ...]):
         return cls(entries)
 
 
+def by_path(tree: PyTree, name: str, is_leaf: Callable[[PyTree], bool] | None = None) -> dict[str, PyTree]:
+    """The leaves of a tree called `name`, each under the text that indexes it, such as `w['x'][0]`."""
+    return {name + jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree, is_leaf)}
+
+
+def children(tree: PyTree, name: str = "") -> dict[str, PyTree]:
+    """The same for the direct children of a container."""
+    return by_path(tree, name, lambda node: node is not tree)
+
+
+def by_name(tree: PyTree) -> dict[Hashable, PyTree]:
+    """The direct children of a mapping, a dataclass or the like, in JAX's order. Empty if they have no names."""
+    entries = jax.tree.leaves_with_path(tree, lambda node: node is not tree)
+    named = {getattr(path[0], "name", getattr(path[0], "key", None)): entry for path, entry in entries if path}
+    has_names = isinstance(tree, Mapping) or all(isinstance(name, str) for name in named)
+    return named if has_names and not isinstance(tree, Sequence) else {}
+
+
+def matched(values: PyTree, keys: Sequence[Hashable]) -> Sequence[PyTree]:
+    """The entries of `values` in the order of the names `keys`, or by position if there is no choice of names.
+
+    It is empty if the names differ.
+    """
+    if isinstance(values, Mapping) or (len(keys) > 1 and not isinstance(values, InOrder)):
+        named = values if isinstance(values, Mapping) else by_name(values)
+        return [named[key] for key in keys] if set(named) == set(keys) else []
+    return values if isinstance(values, Sequence) else [*children(values).values()]
+
+
+def is_leaf(tree: PyTree) -> bool:
+    """Whether it is one array, number or function, and no container."""
+    return jax.tree_util.all_leaves([tree])
+
+
+def size_of(tree: PyTree) -> int:
+    """How many numbers its arrays hold."""
+    return sum(leaf.size for leaf in jax.tree.leaves(tree))
+
+
+def entry_name(leaves: Mapping[str, jax.Array], index: int) -> str:
+    """The text that indexes one number, such as `w[0][1]`, from its place in all the named leaves laid end to end."""
+    for name, leaf in leaves.items():
+        if index < leaf.size:
+            return name + (str([*map(int, np.unravel_index(index, leaf.shape))]) if leaf.shape else "")
+        index -= leaf.size
+    raise IndexError("There is no such entry.")
+
+
+def unraveled(vector: jax.Array | np.ndarray, examples: PyTree) -> PyTree:
+    """Cut a vector into a tree with the shapes and dtypes of `examples`. Leading axes go to each leaf."""
+    batch = vector.shape[:-1]
+    parts = iter(_slices(leaf.size for leaf in jax.tree.leaves(examples)))
+    return jax.tree.map(lambda leaf: vector[..., next(parts)].reshape(batch + leaf.shape).astype(leaf.dtype), examples)
+
+
+def _slices(sizes: Iterable[int]) -> list[slice]:
+    return [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(sizes, initial=0))]
+
+
 def as_strategies(w: PyTree, what: str = "w") -> PyTree:
     """Check that `w` holds real floats, and give Python numbers the precision of the arrays beside them."""
-    dtypes = []
-    for path, leaf in jax.tree.leaves_with_path(w):
-        if type(leaf) in (int, float):
-            continue
-        place = what + jax.tree_util.keystr(path)
-        if not hasattr(leaf, "dtype"):
+    arrays = {place: leaf for place, leaf in by_path(w, what).items() if type(leaf) not in (int, float)}
+    for place, leaf in arrays.items():
+        if not is_floating(leaf):
+            found = f"has dtype {leaf.dtype}" if hasattr(leaf, "dtype") else f"is a {type(leaf).__name__}"
             raise TypeError(
-                f"{place} is a {type(leaf).__name__}, but strategies must be real floating arrays. "
-                "Keep other values out of it (for an Equinox model, use equinox.partition)."
+                f"{place} {found}, but strategies must be real floating arrays. Convert integers with .astype(float), "
+                "split complex numbers into two real arrays, and keep other values out (for an Equinox model, use "
+                "equinox.partition)."
             )
-        if not jnp.issubdtype(leaf.dtype, jnp.floating):
-            raise TypeError(
-                f"{place} has dtype {leaf.dtype}, but strategies must be real floating arrays. "
-                "Convert integers with .astype(float); split complex numbers into two real arrays."
-            )
-        dtypes.append(jax.dtypes.canonicalize_dtype(leaf.dtype))
-    beside = jnp.result_type(*dtypes, float)
-    return jax.tree.map(lambda x: jnp.asarray(x, jax.dtypes.canonicalize_dtype(getattr(x, "dtype", beside))), w)
+    beside = jnp.result_type(*(leaf.dtype for leaf in arrays.values()), float)
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(getattr(x, "dtype", beside))), w)
+
+
+def is_floating(leaf: PyTree) -> bool:
+    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
 def _sharding_of(leaf: jax.Array) -> jax.NamedSharding | None:
@@ -56,63 +120,38 @@ def _whole(leaf: jax.Array) -> jax.Array:
     return leaf if (sharding := _sharding_of(leaf)) is None else jax.reshard(leaf, sharding.update(spec=jax.P()))
 
 
-def _top_level(tree: PyTree) -> tuple[list[PyTree], PyTreeDef]:
-    """The direct children of a container, and the definition that puts them back."""
-    return jax.tree.flatten(tree, is_leaf=lambda node: node is not tree)
-
-
-def by_name(tree: PyTree) -> dict[Hashable, PyTree]:
-    """The direct children of a mapping, a dataclass or the like, in JAX's order. Empty if they have no names."""
-    if isinstance(tree, Sequence):
-        return {}
-    children = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
-    named = {getattr(path[0], "name", getattr(path[0], "key", None)): child for path, child in children if path}
-    return named if isinstance(tree, Mapping) or all(isinstance(name, str) for name in named) else {}
-
-
 @dataclasses.dataclass(frozen=True)
 class Players:
     """Who owns which numbers of a joint strategy. Holds shapes only, so it is static under `jit`."""
 
-    treedef: PyTreeDef
-    shapes: tuple[tuple[int, ...], ...]
-    dtypes: tuple[np.dtype, ...]
-    leaf_owners: tuple[int, ...]
-    sizes: tuple[int, ...]
-    names: tuple[str, ...]
-    keys: tuple[Hashable, ...] | None  # of players who are known by name, and not by position
-    are_dict: bool
+    treedef: PyTreeDef  # of w
+    shapes: tuple[tuple[int, ...], ...]  # of its leaves
+    dtypes: tuple[np.dtype, ...]  # of its leaves
     shardings: tuple[jax.NamedSharding | None, ...]  # of the leaves that are split over a mesh's explicit axes
+    sizes: tuple[int, ...]  # how many variables each player has
+    names: tuple[str, ...]  # how to index w for each player, for messages
+    keys: tuple[Hashable, ...]  # the players' own names, or none if they are known by position
 
     @classmethod
     def of(cls, w: PyTree) -> "Players":
         leaves, treedef = jax.tree.flatten(w)
-        shapes = tuple(tuple(leaf.shape) for leaf in leaves)
-        if jax.tree_util.treedef_is_leaf(treedef) and leaves:
-            rows = shapes[0][0] if shapes[0] else 1
-            sizes = (math.prod(shapes[0][1:]),) * rows
-            names, owners = tuple(f"w[{row}]" for row in range(rows)), []
+        if is_leaf(w):
+            sizes = {f"w[{row}]": math.prod(w.shape[1:]) for row in range(w.shape[0] if w.shape else 0)}
         else:
-            entries = jax.tree.leaves_with_path(w, is_leaf=lambda node: node is not w)
-            groups = [jax.tree.leaves(entry) for _, entry in entries]
-            sizes = tuple(sum(math.prod(leaf.shape) for leaf in group) for group in groups)
-            names = tuple("w" + jax.tree_util.keystr(path) for path, _ in entries)
-            owners = [player for player, group in enumerate(groups) for _ in group]
-        if not any(sizes) or (not owners and not shapes[0]):
+            sizes = {name: size_of(entry) for name, entry in children(w, "w").items()}
+        if not any(sizes.values()):
             raise ValueError(
                 "w has no players. They are its top-level entries: for at least two players write w = (x, y), "
                 "{'x': x, 'y': y} or an array with one row each, and for one write (x,)."
             )
         return cls(
             treedef=treedef,
-            shapes=shapes,
+            shapes=tuple(leaf.shape for leaf in leaves),
             dtypes=tuple(leaf.dtype for leaf in leaves),
-            leaf_owners=tuple(owners),
-            sizes=sizes,
-            names=names,
-            keys=tuple(by_name(w)) or None,
-            are_dict=isinstance(w, dict),
             shardings=tuple(map(_sharding_of, leaves)),
+            sizes=tuple(sizes.values()),
+            names=tuple(sizes),
+            keys=tuple(by_name(w)),
         )
 
     @property
@@ -126,12 +165,12 @@ class Players:
     @property
     def are_rows(self) -> bool:
         """Whether w is a bare array. Code must then not loop over players, which may be thousands."""
-        return not self.leaf_owners
+        return self.treedef.num_nodes == 1
 
     @property
     def dtype(self) -> np.dtype:
         """The dtype for arithmetic: that of the finest leaf, and at least float32."""
-        return np.dtype(np.float64 if np.dtype(np.float64) in self.dtypes else np.float32)
+        return np.dtype(np.float64 if np.float64 in self.dtypes else np.float32)
 
     @property
     def epsilon(self) -> float:
@@ -144,24 +183,28 @@ class Players:
         return np.repeat(np.arange(self.count, dtype=np.int32), self.sizes)
 
     @property
+    def leaf_owners(self) -> list[int]:
+        """The player of each leaf, unless w is a bare array."""
+        return [player for player, entry in enumerate(self.treedef.children()) for _ in range(entry.num_leaves)]
+
+    @property
     def slices(self) -> list[slice]:
         """The flat coordinates of each player."""
-        return [slice(*ends) for ends in itertools.pairwise(itertools.accumulate(self.sizes, initial=0))]
+        return _slices(self.sizes)
+
+    @property
+    def examples(self) -> PyTree:
+        """w, with only the shape and dtype of each leaf."""
+        return self.treedef.unflatten(map(jax.ShapeDtypeStruct, self.shapes, self.dtypes))
 
     def coordinate_name(self, coordinate: int) -> str:
         """How to index w for a flat coordinate, such as `w[0][1]`."""
-        for path, leaf in jax.tree.leaves_with_path(self.treedef.unflatten(range(len(self.shapes)))):
-            shape = self.shapes[leaf]
-            if coordinate < math.prod(shape):
-                index = [int(i) for i in np.unravel_index(coordinate, shape)]
-                return "w" + jax.tree_util.keystr(path) + (str(index) if index else "")
-            coordinate -= math.prod(shape)
-        raise IndexError("There is no such coordinate.")
+        return entry_name(by_path(self.examples, "w"), coordinate)
 
     def leaves(self, tree: PyTree, what: str = "w") -> list[jax.Array]:
         """The leaves of a tree that must be shaped as w."""
         leaves, treedef = jax.tree.flatten(tree)
-        shapes = tuple(np.shape(leaf) for leaf in leaves)
+        shapes = tuple(map(np.shape, leaves))
         if treedef != self.treedef or shapes != self.shapes:
             raise ValueError(
                 f"{what} must be shaped as the players' strategies, {self.treedef.unflatten(self.shapes)}, "
@@ -171,8 +214,7 @@ class Players:
 
     def cast(self, tree: PyTree, what: str = "w") -> PyTree:
         """A tree shaped as w, in w's dtypes."""
-        leaves = zip(self.leaves(tree, what), self.dtypes, strict=True)
-        return self.treedef.unflatten(jnp.asarray(leaf, dtype) for leaf, dtype in leaves)
+        return self.treedef.unflatten(map(jnp.asarray, self.leaves(tree, what), self.dtypes))
 
     def flatten(self, tree: PyTree, what: str = "w") -> jax.Array:
         """On a mesh, every device holds the whole vector."""
@@ -180,15 +222,11 @@ class Players:
 
     def unflatten(self, vector: jax.Array | np.ndarray) -> PyTree:
         """Undo `flatten`. Leading axes of `vector` become leading axes of each leaf."""
-        ends = itertools.pairwise(itertools.accumulate(map(math.prod, self.shapes), initial=0))
-        leaves = [
-            vector[..., start:stop].reshape(vector.shape[:-1] + shape).astype(dtype)
-            for (start, stop), shape, dtype in zip(ends, self.shapes, self.dtypes, strict=True)
-        ]
-        if isinstance(vector, jax.Array) and vector.ndim == 1:
-            pairs = zip(leaves, self.shardings, strict=True)
-            leaves = [leaf if sharding is None else jax.reshard(leaf, sharding) for leaf, sharding in pairs]
-        return self.treedef.unflatten(leaves)
+        w = unraveled(vector, self.examples)
+        if isinstance(vector, np.ndarray) or vector.ndim > 1:
+            return w
+        shardings = self.treedef.unflatten(self.shardings)
+        return jax.tree.map(lambda leaf, sharding: jax.reshard(leaf, sharding) if sharding else leaf, w, shardings)
 
     def largest(self, values: jax.Array) -> jax.Array:
         """For each flat coordinate, the largest value among its player's."""
@@ -202,32 +240,36 @@ class Players:
         """A function from points to points, in flat coordinates."""
         return lambda x: self.flatten(function(self.unflatten(x)))
 
-    def split(self, w: PyTree) -> tuple[list[PyTree], Callable[[list[PyTree]], PyTree]]:
-        """Each player's strategy, and the function that joins such a list again."""
+    def split(self, w: PyTree) -> list[PyTree]:
+        """Each player's strategy."""
+        return [*(w if self.are_rows else children(w).values())]
+
+    def join(self, entries: Sequence[PyTree]) -> PyTree:
+        """Undo `split`."""
         if self.are_rows:
-            return list(w), jnp.stack
-        entries, definition = _top_level(w)
-        return entries, definition.unflatten
+            return jnp.stack(entries)
+        w = self.examples
+        return jax.tree.unflatten(jax.tree.structure(w, lambda node: node is not w), entries)
 
     def one_each(self, values: PyTree, what: str) -> InOrder:
         """The entries of a container that mirrors the top level of w."""
-        if isinstance(values, InOrder) and len(values) == self.count:
-            return values
-        # JAX may sort the names, so a position says nothing of the player whom the user meant.
-        if self.keys is not None and (self.count > 1 or self.are_dict or isinstance(values, Mapping)):
-            named = values if isinstance(values, Mapping) else by_name(values)
-            if set(named) != set(self.keys):
-                found = f"keys {list(named)}" if named else f"a {type(values).__name__}"
-                raise ValueError(
-                    f"w has {self.count} named players, so {what} must be a dict with the keys {list(self.keys)}, "
-                    f"but got {found}."
-                )
-            return InOrder(named[key] for key in self.keys)
+        entries = matched(values, self.keys)
+        if len(entries) == self.count:
+            return InOrder(entries)
+        if self.keys:
+            found = f"keys {list(values)}" if isinstance(values, Mapping) else f"a {type(values).__name__}"
+            raise ValueError(
+                f"w has {self.count} named players, so {what} must be a dict with the keys {list(self.keys)}, "
+                f"but got {found}."
+            )
         if isinstance(values, Mapping):
             raise ValueError(f"{what} is a dict but w is not. Give both the same kind of container.")
-        entries = InOrder(values if isinstance(values, Sequence) else _top_level(values)[0])
-        if len(entries) != self.count:
-            raise ValueError(
-                f"Got {len(entries)} {what} for {self.count} players. Give one for each top-level entry of w."
-            )
+        raise ValueError(f"Got {len(entries)} {what} for {self.count} players. Give one for each top-level entry of w.")
+
+    def one_function_each(self, functions: PyTree, what: str, advice: str = "") -> InOrder:
+        """The same, where each entry must be a function or `None`."""
+        entries = self.one_each(functions, what)
+        for entry, name in zip(entries, self.names, strict=True):
+            if entry is not None and not callable(entry):
+                raise TypeError(f"The {what} of player {name} must be one function or None, but got {entry!r}.{advice}")
         return entries

@@ -23,11 +23,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from lrsga_jax._common.linear import matmul, norm
-from lrsga_jax._game.bounds import Bounds
 from lrsga_jax._game.constraints import Breach, Constraints, Multipliers, gradient_lengths
 from lrsga_jax._game.game import (
     Game,
-    apply_projections,
     constraint_values,
     gradient_as_written,
     has_constraints,
@@ -35,13 +33,14 @@ from lrsga_jax._game.game import (
     own_constraints,
 )
 from lrsga_jax._game.players import Players, PyTree
-from lrsga_jax._game.slopes import checked_slopes, exact_slopes
+from lrsga_jax._game.sets import Bounds, apply_projections, checked_slopes, exact_slopes
 from lrsga_jax._jaxpr.derivatives import Derivative, derivative_of, does_more_than_clip, without_stop_gradient
 from lrsga_jax._jaxpr.program import IsFree, Program, every_number
 from lrsga_jax._jaxpr.xla import Compiled
 
 # A breach counts from this share of the size of w, or in float32 from ε^0.6. Both are fitted.
-_NOTICEABLE_BREACH, _NOTICEABLE_POWER = 1e-7, 0.6
+_NOTICEABLE_BREACH = 1e-7
+_NOTICEABLE_POWER = 0.6
 _INFEASIBLE_WITHIN = 30  # sizes of w, within which the constraints must be shown to fail
 
 
@@ -54,11 +53,13 @@ def free_numbers(game: Game) -> IsFree | None:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    w0: PyTree
-    game_gradient: Program
-    losses_are_finite: Program
+    """A traced game. Its methods take the point x, unless they name w."""
+
+    w0: PyTree  # the strategies at the start
+    game_gradient: Program  # F(w)
+    losses_are_finite: Program  # of w
     bounds: Bounds | None
-    projections: Program | None
+    projections: Program | None  # of w, onto all the sets that are not given by bounds
     constraints: Constraints | None
     choosers: Players = dataclasses.field(metadata={"static": True})  # the user's players
 
@@ -69,7 +70,7 @@ class Problem:
         trace: Callable[..., Program] = functools.partial(Program.trace, free=free_numbers(game))
         projections = None
         if game._projections is not None:
-            projections = trace(functools.partial(apply_projections, game), w0).differentiable(w0)
+            projections = trace(functools.partial(apply_projections, game._projections), w0).differentiable(w0)
         problem = cls(
             w0=w0,
             game_gradient=trace(functools.partial(gradient_as_written, game), w0),
@@ -83,10 +84,9 @@ class Problem:
             return problem
         constraints = Constraints.of(functools.partial(constraint_values, game), own_constraints(game), w0, trace)
         # The scales belong to the game's own start, so that all runs of a game solve the same problem.
-        if scales is None and problem.choosers != Players.of(game.w0):
-            scales = cls.of(game).scales
-        elif scales is None:
-            scales = _scales(dataclasses.replace(problem, w0=game.w0), constraints.unscaled)
+        if scales is None:
+            is_alike = problem.choosers == Players.of(game.w0)
+            scales = _scales(problem, constraints, game.w0) if is_alike else cls.of(game).scales
         assert scales is not None
         return dataclasses.replace(problem, constraints=dataclasses.replace(constraints, scales=scales))
 
@@ -97,9 +97,7 @@ class Problem:
         """
         constraints = self.constraints
         if constraints is not None:
-            pull_back = without_stop_gradient(constraints.pull_back).differentiable(
-                self.w0, constraints.unscaled.shapes
-            )
+            pull_back = without_stop_gradient(constraints.pull_back).differentiable(self.w0, constraints.examples)
             constraints = dataclasses.replace(constraints, pull_back=pull_back)
         gradient = without_stop_gradient(self.game_gradient).differentiable(self.w0)
         return dataclasses.replace(self, game_gradient=gradient, constraints=constraints)
@@ -107,10 +105,8 @@ class Problem:
     @property
     def derivative(self) -> Derivative:
         """Of the gradient, once the problem is `differentiable`."""
-        programs = (
-            [self.game_gradient] if self.constraints is None else [self.game_gradient, self.constraints.pull_back]
-        )
-        return min(map(derivative_of, programs))
+        derivative = derivative_of(self.game_gradient)
+        return derivative if self.constraints is None else min(derivative, derivative_of(self.constraints.pull_back))
 
     def unconstrained(self) -> "Problem":
         return dataclasses.replace(self, constraints=None)
@@ -133,11 +129,12 @@ class Problem:
         """x, from strategies and scaled flat multipliers, by default those of the start."""
         if self.constraints is None:
             return w
-        choosers, count = self.choosers, self.constraints.count
+        choosers = self.choosers
+        count = self.constraints.count
         multipliers = self.constraints.start if multipliers is None else multipliers
         multipliers = np.zeros(count, choosers.dtype) if multipliers is None else multipliers
         if not choosers.are_rows:
-            return (*choosers.split(w)[0], jnp.asarray(multipliers, choosers.dtype))
+            return (*choosers.split(w), jnp.asarray(multipliers, choosers.dtype))
         padded = jnp.pad(jnp.asarray(multipliers, w.dtype), (0, -count % choosers.sizes[0]))
         return jnp.concatenate([w, padded.reshape(-1, *w.shape[1:])])
 
@@ -180,22 +177,26 @@ class Problem:
     @functools.cached_property
     def is_mixed(self) -> np.ndarray:
         """For each flat coordinate, whether its player's set is more than a box, and so ties it to the others."""
-        choosers, flags = self.choosers, np.zeros(self.players.dimension, bool)
+        choosers = self.choosers
+        flags = np.zeros(self.players.dimension, bool)
         if self.projections is not None:
-            by_leaf = np.repeat(does_more_than_clip(self.projections), [math.prod(shape) for shape in choosers.shapes])
+            by_leaf = np.repeat(does_more_than_clip(self.projections), [*map(math.prod, choosers.shapes)])
             flags[: choosers.dimension] = np.isin(choosers.owners, choosers.owners[by_leaf])
         return flags
 
     @property
     def box(self) -> tuple[jax.Array, jax.Array]:
         """The flat lower and upper bounds. They are infinite where the set is no box."""
-        project, start = self.players.in_flat(self.project), self.players.flatten(self.join(self.w0))
-        lower, upper = (
-            jnp.where(self.is_mixed, end, project(jnp.where(self.is_mixed, start, end))) for end in (-np.inf, np.inf)
-        )
-        return lower, upper
+        start = self.players.flatten(self.join(self.w0))
+
+        def bound(infinity: float) -> jax.Array:
+            far = jnp.where(self.is_mixed, start, infinity)
+            return jnp.where(self.is_mixed, infinity, self.players.in_flat(self.project)(far))
+
+        return bound(-np.inf), bound(np.inf)
 
     def project_flat(self, x: jax.Array) -> jax.Array:
+        """`project`, in flat coordinates."""
         return self.players.in_flat(self.project)(x) if self.is_mixed.any() else jnp.clip(x, *self.box)
 
     def projection_slopes(self, x: jax.Array, sizes: jax.Array, rows: jax.Array) -> jax.Array:
@@ -209,6 +210,7 @@ class Problem:
         return jnp.where(self.is_mixed[None], checked_slopes(self.project_flat, x, sizes, rows), masked)
 
     def residual(self, x: PyTree, gradient: PyTree, step: PyTree = 1.0) -> PyTree:
+        """The natural residual, which without sets is the gradient itself."""
         return natural_residual(self.project, x, gradient, step) if self.has_sets else gradient
 
     def breach(self, x: PyTree) -> tuple[jax.Array, jax.Array]:
@@ -254,9 +256,8 @@ def natural_residual(project: Callable[[PyTree], PyTree], x: PyTree, gradient: P
 
 
 @Compiled
-def _scales(plain: Problem, values: Program) -> jax.Array:
+def _scales(plain: Problem, constraints: Constraints, w0: PyTree) -> jax.Array:
     players = plain.choosers
-    plain, values = jax.tree.map(jax.lax.stop_gradient, (plain, values))
-    return gradient_lengths(
-        lambda x: values(players.unflatten(x)), players.in_flat(plain.project), players.flatten(plain.w0)
-    )
+    plain, constraints, w0 = jax.lax.stop_gradient((plain, constraints, w0))
+    project = players.in_flat(plain.project)
+    return gradient_lengths(lambda x: constraints.values(players.unflatten(x)), project, players.flatten(w0))

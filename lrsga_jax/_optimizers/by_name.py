@@ -7,8 +7,9 @@ parts. It names its inner method as `func`, as `functools.partial` does, and may
 
 import ast
 import contextlib
+import functools
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
@@ -18,19 +19,15 @@ import optax
 from lrsga_jax._common.checks import suggestion
 from lrsga_jax._common.names import as_known, file_of, find_function, keywords, parameters_of, taking
 from lrsga_jax._game.players import InOrder, PyTree
-from lrsga_jax._optimizers.common import required_params
+from lrsga_jax._optimizers.common import LearningRate, descend, required_params
 from lrsga_jax._optimizers.competitive import competitive_gradient_descent
-from lrsga_jax._optimizers.consensus import consensus
-from lrsga_jax._optimizers.extragradient import extragradient
 from lrsga_jax._optimizers.implicit import implicit_lrsga
 from lrsga_jax._optimizers.multi_lrsga import multi_lrsga
-from lrsga_jax._optimizers.rates import LearningRate, Rate, descend
-from lrsga_jax._optimizers.sga import sga
+from lrsga_jax._optimizers.rivals import consensus, extragradient, sga
 from lrsga_jax._optimizers.shaping import lola, sos
 from lrsga_jax._optimizers.wrappers import alternating, lookahead, projected, with_extra_args
 
 Build: TypeAlias = Callable[..., optax.GradientTransformation]  # a method
-Settings: TypeAlias = Mapping[str, PyTree]
 
 _CONSTANTS = {"true": True, "false": False, "none": None}  # as people write them in a TOML file
 
@@ -76,24 +73,10 @@ def known_core(method: Build) -> KnownMethod | None:
     return next((known for known in _TABLE if known.build is method), None)
 
 
-def _projected(inner: Build, settings: Settings) -> optax.GradientTransformation:
-    return projected(inner(**settings))
-
-
-def _alternating(inner: Build, settings: Settings) -> optax.GradientTransformation:
-    return alternating(inner(**settings))
-
-
-def _lookahead(inner: Build, settings: Settings, steps: int = 5, alpha: Rate = 0.5) -> optax.GradientTransformation:
-    return lookahead(inner(**settings), steps, alpha)
-
-
-def _two_timescale(
-    inner: Build, settings: Settings, learning_rate: float, ratio: float
-) -> optax.GradientTransformation:
+def two_timescale(inner: Build, learning_rate: float, ratio: float) -> optax.GradientTransformation:
     """The first player has the learning rate, and the others `ratio` times that."""
     core = known_core(inner)
-    if core is not None and core.build is competitive_gradient_descent:
+    if core and core.build is competitive_gradient_descent:
         raise ValueError(
             "two_timescale cannot wrap competitive_gradient_descent, whose one rate also weighs the players' "
             "interaction. Use it alone, or wrap another method, such as extragradient."
@@ -106,62 +89,59 @@ def _two_timescale(
             each = jnp.where(jnp.arange(players.count) == 0, first, first * ratio)
             return each if players.are_rows else InOrder(each)
 
-        if core is not None and not core.build.__module__.startswith("optax"):
-            return with_extra_args(inner(learning_rate=rates(learning_rate), **settings))
-        return optax.chain(inner(learning_rate=learning_rate, **settings), descend(rates(-1.0)))
+        # Our own methods take a rate for each player. Any other has its updates scaled afterwards.
+        if core and not core.build.__module__.startswith("optax"):
+            return with_extra_args(inner(learning_rate=rates(learning_rate)))
+        return optax.chain(inner(learning_rate=learning_rate), descend(rates(-1.0)))
 
-    def update_fn(updates: PyTree, state: PyTree, params: PyTree = None, **extra_args: PyTree) -> tuple[PyTree, PyTree]:
+    def update_fn(updates: PyTree, state: PyTree, params: PyTree = None, **extra_args: PyTree) -> PyTree:
         return for_players(params).update(updates, state, params, **extra_args)
 
     return optax.GradientTransformationExtraArgs(lambda params: for_players(params).init(params), update_fn)
 
 
-class Wrapper(NamedTuple):
-    apply: Build  # to an inner method, the settings for that, and its own
-    ranges: Mapping[str, tuple[float, float]] = {}  # of its own setting, which a comparison tunes beside the rate
-
-
-WRAPPERS = {
-    "projected": Wrapper(_projected),
-    "alternating": Wrapper(_alternating),
-    "lookahead": Wrapper(_lookahead, {"alpha": (0.05, 0.95)}),
-    "two_timescale": Wrapper(_two_timescale, {"ratio": (0.01, 100.0)}),
-}
+WRAPPERS: dict[str, Build] = {one.__name__: one for one in (projected, alternating, lookahead, two_timescale)}
+# A comparison tunes these settings of a wrapper beside the rate.
+_TUNED = {"lookahead": {"alpha": (0.05, 0.95)}, "two_timescale": {"ratio": (0.01, 100.0)}}
 
 
 def wrapped(name: str, inner: Build) -> Build:
-    """If both take a name, it goes to the wrapper."""
-    apply, ranges = WRAPPERS[name]
-    own = parameters_of(apply)[2:]
+    """The method that puts a wrapper around another. If both take a setting, it goes to the wrapper."""
+    wrapper = WRAPPERS[name]
+    own = parameters_of(wrapper)[1:]
 
     def method(**settings: PyTree) -> optax.GradientTransformation:
         mine = {one.name: settings.pop(one.name) for one in own if one.name in settings}
-        return apply(inner, settings, **mine)
+        build = functools.partial(inner, **settings)
+        # That one sets the inner method's learning rate itself, once it has seen the players.
+        return wrapper(build if wrapper is two_timescale else build(), **mine)
 
-    method = taking([*own, *parameters_of(inner)], method)
-    return _described(
-        method, f"{name}({getattr(inner, '__name__', 'method')})", inner, ranges or getattr(inner, "ranges", None)
-    )
+    method = _derived(taking([*own, *parameters_of(inner)], method), inner)
+    method.__name__ = f"{name}({method.__name__})"
+    if name in _TUNED:
+        vars(method)["ranges"] = _TUNED[name]
+    return method
 
 
-def fixing(inner: Build, fixed: Settings) -> Build:
-    """Unlike `functools.partial`, it no longer takes those names, so no grid can overrule them."""
+def fixing(inner: Build, fixed: Mapping[str, PyTree]) -> Build:
+    """The method with some settings fixed. Unlike `functools.partial` it no longer takes them, so no grid can."""
     if not fixed:
         return inner
+    free = [one for one in parameters_of(inner) if one.name not in fixed]
+    method = _derived(taking(free, lambda **settings: inner(**settings, **fixed)), inner, fixed)
     known, _, takes_any = keywords(inner)
-    name = getattr(inner, "__name__", "method")
-    if unknown := [key for key in fixed if key not in known and not takes_any]:
-        raise ValueError(f"{name} has no setting {unknown[0]!r}. {suggestion(unknown[0], known)}")
-    method = taking(
-        (one for one in parameters_of(inner) if one.name not in fixed), lambda **free: inner(**free, **fixed)
-    )
-    ranges = getattr(inner, "ranges", None)
-    return _described(method, name, inner, ranges and {key: ends for key, ends in ranges.items() if key not in fixed})
+    for key in fixed:
+        if key not in known and not takes_any:
+            raise ValueError(f"{method.__name__} has no setting {key!r}. {suggestion(key, known)}")
+    return method
 
 
-def _described(method: Build, name: str, inner: Build, ranges: Mapping[str, PyTree] | None) -> Build:
-    method.__name__ = name
-    vars(method).update({"func": inner} | ({} if ranges is None else {"ranges": ranges}))
+def _derived(method: Build, inner: Build, fixed: Container[str] = ()) -> Build:
+    """Hand on the inner method's name, and its ranges of the settings that are not `fixed`."""
+    method.__name__ = getattr(inner, "__name__", "method")
+    vars(method)["func"] = inner
+    if (ranges := getattr(inner, "ranges", None)) is not None:
+        vars(method)["ranges"] = {key: ranges[key] for key in ranges if key not in fixed}
     return method
 
 

@@ -1,30 +1,27 @@
-"""What all the methods share: the checks of `update`'s arguments, and the frame of a method with no memory."""
+"""What all the methods share: their parameters, their rates, and the frame of a method without memory.
 
-import functools
+A *rate* is a number, a traced value, or a schedule, which is a function of the number of updates so far. A *learning
+rate* may also differ between the players. It is then a container of rates that mirrors w as far down as the user
+likes, or a vector with one number a player.
+
+Each method is an optax chain of two parts. The first turns the gradient into a direction, and `descend` multiplies
+that by −η.
+"""
+
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from lrsga_jax._common.checks import device_memory, gigabytes, is_traced, whole_number
-from lrsga_jax._game.players import Players, PyTree, as_strategies
-from lrsga_jax._optimizers.field import GradientFn as GradientFn
-from lrsga_jax._optimizers.field import on_natural_residual, required_gradient_fn
-from lrsga_jax._optimizers.rates import LearningRate, rate_at
+from lrsga_jax._common.checks import check_scalar
+from lrsga_jax._game.players import Players, PyTree, as_strategies, by_path, is_leaf
 
-InitialMatrix: TypeAlias = jax.typing.ArrayLike | Callable[[PyTree], jax.typing.ArrayLike] | None
-
-MOST_PAIRS = 1000
+Rate: TypeAlias = jax.typing.ArrayLike | Callable[[jax.Array], jax.typing.ArrayLike]
+LearningRate: TypeAlias = PyTree
 
 _State = TypeVar("_State")
-
-
-class CountState(NamedTuple):
-    """The number of updates so far, for schedules."""
-
-    count: jax.Array  # type: ignore[assignment]
 
 
 def is_placeholder(params: PyTree) -> bool:
@@ -33,6 +30,7 @@ def is_placeholder(params: PyTree) -> bool:
 
 
 def required_params(params: PyTree, method: str) -> tuple[PyTree, Players]:
+    """The parameters as arrays, and their players. `method` is the name for messages."""
     if params is None:
         raise ValueError(f"{method} needs the parameters: call update(gradient, state, params).")
     if isinstance(params, Mapping) and list(params) == ["params"]:
@@ -62,57 +60,87 @@ def combine(first: PyTree, factor: PyTree, second: PyTree) -> PyTree:
     return jax.tree.map(lambda a, k, b: (a + k * b).astype(a.dtype), first, jax.tree.broadcast(factor, first), second)
 
 
-def first_count(method: str, params: PyTree) -> CountState:
-    if not is_placeholder(params):
-        required_params(params, method)
-    return CountState(jnp.zeros((), jnp.int32))
+def check_rates(**rates: Rate) -> None:
+    for name, rate in rates.items():
+        if not callable(rate):
+            check_scalar(rate, name)
 
 
-def from_direction(
+def _is_vector(rate: LearningRate) -> bool:
+    return getattr(rate, "ndim", None) == 1
+
+
+def _is_by_player(rate: LearningRate) -> bool:
+    return _is_vector(rate) or not (rate is None or callable(rate) or is_leaf(rate))
+
+
+def check_learning_rate(rate: LearningRate, name: str = "learning_rate") -> None:
+    if _is_vector(rate):
+        check_scalar(rate.sum(), f"Each {name}")
+    else:
+        check_rates(**(by_path(rate, name) if _is_by_player(rate) else {name: rate}))
+
+
+def rate_at(rate: LearningRate, count: jax.Array, players: Players) -> PyTree:
+    """Its value now: one number, or a tree that broadcasts to w. The cast keeps a float64 rate from promoting w."""
+
+    def now(rate: Rate) -> jax.Array:
+        return jnp.asarray(rate(count) if callable(rate) else rate, players.dtype)
+
+    if not _is_by_player(rate):
+        return now(rate)
+    try:
+        each: PyTree
+        if players.are_rows and _is_vector(rate) and len(rate) == players.count:
+            each = now(rate)  # with no loop over the rows, which may be thousands
+        else:
+            each = jax.tree.map(now, players.one_each(list(rate) if _is_vector(rate) else rate, "rates"))
+        if players.are_rows:
+            return jnp.expand_dims(jnp.asarray(each), range(1, players.examples.ndim))
+        return jax.tree.broadcast(players.join(each), players.examples)
+    except ValueError as error:
+        raise ValueError(
+            f"A learning rate must be one rate, or mirror the players. {error} To try several values, use sweep or "
+            "jax.vmap."
+        ) from None
+
+
+def memoryless(
     method: str, direction: Callable[..., PyTree], **rates: LearningRate
 ) -> optax.GradientTransformationExtraArgs:
-    """A method with no memory that corrects the gradient to `direction(gradient, params, F, **rates)`.
+    """The transformation to `direction(gradient, params, extra_args, **rates)`, with the rates' present values.
 
-    `direction` may use only the derivative of F at `params`, which no shift of F changes.
+    Its state only counts the updates, for schedules.
     """
 
-    def update_fn(
-        updates: PyTree,
-        state: CountState,
-        params: PyTree = None,
-        **extra_args: PyTree,
-    ) -> tuple[PyTree, CountState]:
-        params, players = required_params(params, method)
-        updates = direction(
-            players.cast(updates, "The gradient"),
-            params,
-            required_gradient_fn(extra_args, method, players),
-            **{name: rate_at(rate, state.count, players) for name, rate in rates.items()},
-        )
-        return updates, CountState(optax.safe_increment(state.count))
+    def rates_at(count: jax.Array, params: PyTree) -> dict[str, PyTree]:
+        _, players = required_params(params, method)
+        return {name: rate_at(rate, count, players) for name, rate in rates.items()}
 
-    init_fn = functools.partial(first_count, method)
-    return on_natural_residual(optax.GradientTransformationExtraArgs(init_fn, update_fn), method)
+    def init_fn(params: PyTree) -> optax.OptState:
+        count = jnp.int32(0)
+        if not is_placeholder(params):
+            rates_at(count, params)  # so that a mistake shows at once
+        return optax.ScaleByScheduleState(count)
+
+    def update_fn(updates: PyTree, state: PyTree, params: PyTree = None, **extra_args: PyTree) -> PyTree:
+        updates = direction(updates, params, extra_args, **rates_at(state.count, params))
+        return updates, optax.ScaleByScheduleState(optax.safe_increment(state.count))
+
+    return optax.GradientTransformationExtraArgs(init_fn, update_fn)
 
 
-def check_estimate(memory: int | None, initial_matrix: InitialMatrix) -> None:
-    if memory is not None and initial_matrix is not None:
-        raise ValueError("The limited-memory form starts from M = 0. Drop either memory or initial_matrix.")
-    if memory is not None and not is_traced(memory):  # inject_hyperparams traces it after init
-        check_memory(memory)
+def descend(learning_rate: LearningRate) -> optax.GradientTransformation:
+    """Multiply by −η, keeping each leaf's dtype. Checkpoints hold the state, so each kind of rate keeps its own."""
 
+    def step(direction: jax.Array, rate: PyTree) -> jax.Array:
+        return (direction * -jnp.asarray(rate)).astype(direction.dtype)
 
-def check_memory(memory: int, players: Players | None = None) -> int:
-    """`memory` as an int. Given the players, its pairs must fit too, and a copy of them during a step."""
-    count = whole_number(memory, "memory", 1)
-    if count > MOST_PAIRS:
-        raise ValueError(
-            f"memory={count:,} is too large: the limit is {MOST_PAIRS:,} pairs. From 5 to 20 is usual, "
-            "and memory=None keeps all of M."
-        )
-    if players is not None and (size := 4 * count * players.dimension * players.dtype.itemsize) > device_memory():
-        raise MemoryError(
-            f"With memory={count} and {players.dimension:,} variables, a step may need {gigabytes(size)}, but the "
-            f"device has {gigabytes(device_memory())}. Use a smaller memory."
-        )
-    return count
+    check_learning_rate(learning_rate)
+    if callable(learning_rate):
+        return optax.scale_by_learning_rate(learning_rate)
+    if not _is_by_player(learning_rate):
+        return optax.stateless_with_tree_map(lambda direction, _: step(direction, learning_rate))
+    return memoryless(
+        "A rate for each player", lambda direction, *_, rate: jax.tree.map(step, direction, rate), rate=learning_rate
+    )

@@ -6,6 +6,7 @@ estimates its error. One that stays inexact becomes NaN, so that it never passes
 
 import functools
 import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +14,8 @@ import optax
 
 from lrsga_jax._common.linear import RESTART, VectorFn, factorise, gmres, map_indices, norm, times
 from lrsga_jax._game.players import Players, PyTree
-from lrsga_jax._optimizers.common import GradientFn, from_direction
-from lrsga_jax._optimizers.rates import Rate, check_rates, descend
+from lrsga_jax._optimizers.common import Rate, descend
+from lrsga_jax._optimizers.field import GradientFn, correcting
 
 _LARGEST_MATRIX = 4096  # variables, up to which the system may be formed
 _USUAL_ITERATIONS = 10  # of GMRES, each of which takes one product with H a player
@@ -23,7 +24,12 @@ _MOST_PASSES = 5  # of GMRES: one to solve, and the others to refine
 _PASS_DIGITS = 0.4
 _SETTLED_DIGITS = 1 / 3
 
-_Passes = tuple[jax.Array, jax.Array, jax.Array, jax.Array]  # their number, x, its residual, and whether it has settled
+
+class _Refinement(NamedTuple):
+    passes: int | jax.Array  # of GMRES, so far
+    x: jax.Array
+    residual: jax.Array
+    is_settled: bool | jax.Array  # the last correction was small
 
 
 def competitive_gradient_descent(learning_rate: Rate) -> optax.GradientTransformationExtraArgs:
@@ -49,10 +55,9 @@ def competitive_gradient_descent(learning_rate: Rate) -> optax.GradientTransform
         scale = _power_of_two_near(target)
         return players.unflatten(scale * _solution(jacobian, learning_rate, players, target / scale))
 
-    check_rates(learning_rate=learning_rate)  # one for all players, since it also weighs their interaction
-    return optax.chain(
-        from_direction("Competitive gradient descent", direction, learning_rate=learning_rate), descend(learning_rate)
-    )
+    # The rate is one for all players, since it also weighs their interaction.
+    correction = correcting("Competitive gradient descent", direction, learning_rate=learning_rate)
+    return optax.chain(correction, descend(learning_rate))
 
 
 def _power_of_two_near(vector: jax.Array) -> jax.Array:
@@ -63,6 +68,7 @@ def _power_of_two_near(vector: jax.Array) -> jax.Array:
 
 
 def _solution(jacobian: VectorFn, rate: jax.Array, players: Players, target: jax.Array) -> jax.Array:
+    """x with (I + rate H_o) x = target, where `jacobian` multiplies by H."""
     size = players.dimension
     owners = jnp.asarray(players.owners)
 
@@ -123,19 +129,16 @@ def _by_gmres(operator: VectorFn, target: jax.Array, players: Players, **limits:
     def scaled(x: jax.Array) -> jax.Array:
         return operator(x * units) / units
 
-    def refine(carry: _Passes) -> _Passes:
-        passes, x, residual, _ = carry
-        correction = gmres(scaled, residual, tol=tol, needed=tol, **limits)
-        x += correction
-        return passes + 1, x, target / units - scaled(x), _is_settled(x, correction)
+    def refine(now: _Refinement) -> _Refinement:
+        correction = gmres(scaled, now.residual, tol=tol, needed=tol, **limits)
+        x = now.x + correction
+        return _Refinement(now.passes + 1, x, target / units - scaled(x), _is_settled(x, correction))
 
-    def goes_on(carry: _Passes) -> jax.Array:
-        passes, x, _, is_settled = carry
-        return (passes < _MOST_PASSES) & jnp.isfinite(x).all() & ~is_settled
+    def goes_on(now: _Refinement) -> jax.Array:
+        return (now.passes < _MOST_PASSES) & jnp.isfinite(now.x).all() & ~now.is_settled
 
-    start = jnp.int32(0), jnp.zeros_like(target), target / units, jnp.array(False)
-    _, x, _, is_settled = jax.lax.while_loop(goes_on, refine, start)
-    return jnp.where(is_settled, x * units, jnp.nan)
+    end = jax.lax.while_loop(goes_on, refine, _Refinement(0, jnp.zeros_like(target), target / units, False))
+    return jnp.where(end.is_settled, end.x * units, jnp.nan)
 
 
 def _is_settled(x: jax.Array, error: jax.Array) -> jax.Array:

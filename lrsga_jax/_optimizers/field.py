@@ -16,9 +16,10 @@ import jax
 import optax
 
 from lrsga_jax._game.game import Projection
-from lrsga_jax._game.players import Players, PyTree, as_strategies
+from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._game.problem import natural_residual
 from lrsga_jax._jaxpr.derivatives import with_true_derivative
+from lrsga_jax._optimizers.common import Rate, check_rates, memoryless, required_params
 
 GradientFn: TypeAlias = Callable[[PyTree], PyTree]
 ExtraArgs: TypeAlias = Mapping[str, Any]
@@ -40,6 +41,7 @@ class Field:
 
 
 def is_sampled(extra_args: ExtraArgs) -> bool:
+    """Whether `solve` or `sweep` runs on samples."""
     return any(isinstance(value, Field) and value.is_sampled for value in extra_args.values())
 
 
@@ -62,6 +64,7 @@ def explaining_masks(params: PyTree, method: str) -> Iterator[None]:
 def required_gradient_fn(
     extra_args: ExtraArgs, method: str, players: Players, keyword: str = "gradient_fn"
 ) -> GradientFn:
+    """The gradient function as `update` got it, unshifted, with its true derivative and a check of its result."""
     if (gradient_fn := extra_args.get(keyword)) is None:
         raise ValueError(
             f"{method} evaluates the game gradient itself: call update(gradient, state, params, {keyword}=F), "
@@ -95,8 +98,7 @@ def shifted(gradient: PyTree, params: PyTree, extra_args: ExtraArgs, method: str
     Give it the very arrays that `update` got. It knows by their identity that F(w) is at hand, or that the shift is
     zero. Otherwise it evaluates F(w), which under `jit` XLA can merge with the caller's own evaluation.
     """
-    w = as_strategies(params, "params")
-    players = Players.of(w)
+    w, players = required_params(params, method)
     checked = required_gradient_fn(extra_args, method, players)
     given = extra_args["gradient_fn"]
     is_known = isinstance(given, Field) and _are_identical(given.w, params)
@@ -128,13 +130,13 @@ def on_natural_residual(
     no equilibrium. `step` is γ.
     """
 
-    def update_fn(updates: PyTree, state: PyTree, params: PyTree = None, **extra_args: Any) -> tuple[PyTree, PyTree]:
+    def update_fn(updates: PyTree, state: PyTree, params: PyTree = None, **extra_args: Any) -> PyTree:
         project = extra_args.get("projection_fn")
-        if project is None or params is None:
+        if project is None:
             return optimizer.update(updates, state, params, **extra_args)
-        w = as_strategies(params, "params")
+        w, players = required_params(params, method)
         with explaining_masks(w, method):
-            residual = natural_residual(project, w, Players.of(w).cast(updates, "The gradient"), step)
+            residual = natural_residual(project, w, players.cast(updates, "The gradient"), step)
 
         def residual_at(point: PyTree) -> PyTree:
             gradient_fn = shifted(updates, params, extra_args, method)["gradient_fn"]
@@ -144,3 +146,18 @@ def on_natural_residual(
         return optimizer.update(residual, state, params, gradient_fn=field)
 
     return optax.GradientTransformationExtraArgs(optimizer.init, update_fn)
+
+
+def correcting(method: str, direction: Callable[..., PyTree], **rates: Rate) -> optax.GradientTransformationExtraArgs:
+    """A method without memory that corrects the gradient to `direction(gradient, w, F, **rates)`.
+
+    `direction` may use only the derivative of F at w, which no shift of F changes.
+    """
+
+    def corrected(gradient: PyTree, params: PyTree, extra_args: ExtraArgs, **rates: PyTree) -> PyTree:
+        w, players = required_params(params, method)
+        gradient_fn = required_gradient_fn(extra_args, method, players)
+        return direction(players.cast(gradient, "The gradient"), w, gradient_fn, **rates)
+
+    check_rates(**rates)
+    return on_natural_residual(memoryless(method, corrected, **rates), method)

@@ -1,5 +1,8 @@
 """The limited-memory estimate: M = Y triu(SᵀS)⁻¹ Sᵀ over the last m pairs.
 
+The columns of S are the steps, and those of Y the changes of F. That M is what the paper's update makes of M = 0
+with these pairs alone.
+
 Each history is its leaf of w with one more axis, for the slots. Nothing is flattened, so sharded parameters
 stay sharded, and only sums of a few numbers cross devices.
 """
@@ -10,12 +13,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lrsga_jax._common.linear import is_large
+from lrsga_jax._common.linear import is_large, matmul
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._jaxpr.xla import copy_after
 from lrsga_jax._optimizers.secant import Pair, Parts
 
-_HIGHEST = jax.lax.Precision.HIGHEST
 _MOST_UNROLLED = 32  # slots, past which compiling would take long
 
 
@@ -27,8 +29,8 @@ def _slot_axis(players: Players) -> int:
 class LimitedEstimate(NamedTuple):
     """A ring buffer of pairs. Slots that are not yet filled hold zeros, which add nothing to M."""
 
-    steps: PyTree
-    gradient_changes: PyTree
+    steps: PyTree  # S
+    gradient_changes: PyTree  # Y
     overlaps: jax.Array  # SᵀS, by slot
     oldest: jax.Array  # the slot that the next pair takes
 
@@ -41,7 +43,7 @@ class LimitedEstimate(NamedTuple):
             return jnp.stack([jnp.zeros_like(leaf, players.dtype)] * memory, _slot_axis(players))
 
         overlaps = jnp.zeros((memory, memory), players.dtype)
-        return cls(jax.tree.map(history, w), jax.tree.map(history, w), overlaps, jnp.zeros((), jnp.int32))
+        return cls(jax.tree.map(history, w), jax.tree.map(history, w), overlaps, jnp.int32(0))
 
     def split(self, players: Players, tree: PyTree, what: str = "w") -> Parts:
         return [jnp.asarray(leaf, players.dtype) for leaf in players.leaves(tree, what)]
@@ -56,12 +58,13 @@ class LimitedEstimate(NamedTuple):
     def saved(self, players: Players, w: PyTree, gradient: Parts) -> tuple[PyTree, Parts]:
         if not is_large(w):
             return jax.tree.map(jnp.copy, (w, gradient))
-        # Until these products are known, the pair can live in the buffers of the last w and F, and so the step needs
-        # no scratch memory. XLA shares the products with `skew_product`.
+        # Until these products are known, the pair can live in the buffers of the last w and F. That saves two vectors
+        # of scratch memory, and up to half the time. XLA shares the products with `skew_product`.
         products = [_inner_products(players, history, gradient) for history in (self.steps, self.gradient_changes)]
         return copy_after((w, gradient), (self.overlaps, products))
 
     def absorb(self, players: Players, pair: Pair) -> "LimitedEstimate":
+        """Put the pair in place of the oldest."""
         slot = self.oldest
         # A write past the end is dropped, which skips a pair without copying the slot that it would replace.
         place = (slice(None),) * _slot_axis(players) + (jnp.where(pair.usable, slot, len(self.overlaps)),)
@@ -72,7 +75,7 @@ class LimitedEstimate(NamedTuple):
 
         steps = write(self.steps, pair.step)
         newest = pair.step
-        if len(self.overlaps) == 1 and is_large(newest):  # the history is that step, so it need not be kept twice
+        if len(self.overlaps) == 1 and is_large(newest):  # reading it from the history saves a tenth of the time
             newest = [history.squeeze(_slot_axis(players)) for history in jax.tree.leaves(steps)]
         overlap = _inner_products(players, steps, newest).sum(0)
         overlaps = self.overlaps.at[slot].set(overlap).at[:, slot].set(overlap)
@@ -83,19 +86,23 @@ class LimitedEstimate(NamedTuple):
             (slot + pair.usable.astype(slot.dtype)) % len(overlaps),
         )
 
-    def skew_product(self, players: Players, gradient: Parts) -> Parts:
-        inverse, axis = self._inverse_triangle(), _slot_axis(players)
+    def skew_product(self, players: Players, vector: Parts) -> Parts:
+        """Â times a vector v."""
+        inverse = self._inverse_triangle()
+        axis = _slot_axis(players)
 
         def of_the_others(histories: PyTree) -> jax.Array:
-            own = _inner_products(players, histories, gradient)
+            own = _inner_products(players, histories, vector)
             return own.sum(0, keepdims=True) - own
 
-        # Row i holds player i's weights: (ÂF)_i = (Y_i T⁻¹ S_{-i}ᵀ F_{-i} − S_i T⁻ᵀ Y_{-i}ᵀ F_{-i}) / 2.
-        of_changes = jnp.matmul(of_the_others(self.steps), inverse.T / 2, precision=_HIGHEST)
-        of_steps = jnp.matmul(of_the_others(self.gradient_changes), inverse / 2, precision=_HIGHEST)
+        # Row i holds player i's weights: (Âv)_i = (Y_i T⁻¹ S_{-i}ᵀ v_{-i} − S_i T⁻ᵀ Y_{-i}ᵀ v_{-i}) / 2.
+        of_changes = matmul(of_the_others(self.steps), inverse.T / 2)
+        of_steps = matmul(of_the_others(self.gradient_changes), inverse / 2)
 
-        def weighted(weights: jax.Array, history: jax.Array, leaf: int) -> jax.Array:
-            weights = weights if players.are_rows else weights[players.leaf_owners[leaf]]
+        def weighted(
+            weights: jax.Array,
+            history: jax.Array,
+        ) -> jax.Array:
             terms = jnp.expand_dims(weights, range(weights.ndim, history.ndim))
             if history.shape[axis] > _MOST_UNROLLED:
                 return (terms * history).sum(axis)
@@ -104,19 +111,21 @@ class LimitedEstimate(NamedTuple):
                 jnp.add, map(jnp.multiply, jnp.unstack(terms, axis=axis), jnp.unstack(history, axis=axis))
             )
 
-        histories = zip(jax.tree.leaves(self.steps), jax.tree.leaves(self.gradient_changes), strict=True)
-        return [
-            weighted(of_changes, changes, leaf) - weighted(of_steps, steps, leaf)
-            for leaf, (steps, changes) in enumerate(histories)
-        ]
+        def of_leaf(owner: PyTree, steps: jax.Array, changes: jax.Array) -> jax.Array:
+            return weighted(of_changes[owner], changes) - weighted(of_steps[owner], steps)
+
+        owners = [slice(None)] if players.are_rows else players.leaf_owners
+        return [*map(of_leaf, owners, jax.tree.leaves(self.steps), jax.tree.leaves(self.gradient_changes))]
 
     def _inverse_triangle(self) -> jax.Array:
         """T⁻¹ by slot, where T = triu(SᵀS) with the pairs from oldest to newest."""
         memory = len(self.overlaps)
-        by_age = (self.oldest + jnp.arange(memory, dtype=jnp.int32)) % memory
-        slots = (jnp.arange(memory, dtype=jnp.int32) - self.oldest) % memory
+        places = jnp.arange(memory, dtype=jnp.int32)
+        by_age = (places + self.oldest) % memory
+        slots = (places - self.oldest) % memory
         triangle = jnp.triu(self.overlaps[by_age][:, by_age])
         identity = jnp.eye(memory, dtype=triangle.dtype)
+        # An empty slot gets a 1 on the diagonal, which keeps T invertible.
         triangle += jnp.where((jnp.diagonal(triangle) == 0)[None], identity, 0)
         return jax.scipy.linalg.solve_triangular(triangle, identity)[slots][:, slots]
 
@@ -130,12 +139,12 @@ def _inner_products(players: Players, histories: PyTree, parts: Parts) -> jax.Ar
         # On a mesh with explicit axes, JAX asks where a sum over sharded axes should go.
         sharding = jax.typeof(history).sharding
         kept = sharding.update(spec=jax.P(*tuple(sharding.spec)[: axis + 1])) if any(sharding.spec) else None
-        return jax.lax.dot_general(history, part, (summed, (tuple(range(axis)),) * 2), _HIGHEST, out_sharding=kept)
+        return jax.lax.dot_general(history, part, (summed, (tuple(range(axis)),) * 2), "highest", out_sharding=kept)
 
     products = list(map(of_leaf, jax.tree.leaves(histories), parts))
     if players.are_rows:
         return products[0]
     totals = [jnp.zeros_like(products[0])] * players.count
     for owner, product in zip(players.leaf_owners, products, strict=True):
-        totals[owner] = totals[owner] + product
+        totals[owner] += product
     return jnp.stack(totals)

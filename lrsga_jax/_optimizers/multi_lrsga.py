@@ -4,6 +4,7 @@ The paper's two formulas come first, for the stacked d × d matrix M. The optimi
 in `dense.py` and `limited.py`, and the tests hold those to these.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -13,12 +14,19 @@ import optax
 from lrsga_jax._common.checks import check_scalar
 from lrsga_jax._common.linear import norm
 from lrsga_jax._game.players import PyTree
-from lrsga_jax._optimizers.common import InitialMatrix, check_estimate, check_memory, is_placeholder, required_params
+from lrsga_jax._optimizers.common import (
+    LearningRate,
+    Rate,
+    check_rates,
+    descend,
+    is_placeholder,
+    rate_at,
+    required_params,
+)
 from lrsga_jax._optimizers.dense import DenseEstimate
 from lrsga_jax._optimizers.field import is_sampled, on_natural_residual, shifted
 from lrsga_jax._optimizers.limited import LimitedEstimate
-from lrsga_jax._optimizers.rates import LearningRate, Rate, check_rates, descend, rate_at
-from lrsga_jax._optimizers.secant import Estimate, Parts, secant_pair
+from lrsga_jax._optimizers.secant import InitialMatrix, Parts, check_estimate, check_memory, secant_pair
 
 
 def secant_update(matrix: jax.Array, s: jax.Array, y: jax.Array) -> jax.Array:
@@ -36,9 +44,9 @@ class MultiLRSGAState(NamedTuple):
     """The state of `scale_by_multi_lrsga`. Only `w` and `matrices` are public."""
 
     count: jax.Array  # type: ignore[assignment]
-    w: PyTree
-    last_gradient: Parts
-    estimate: Estimate
+    w: PyTree  # the parameters of the last update
+    last_gradient: Parts  # F there
+    estimate: DenseEstimate | LimitedEstimate
 
     @property
     def matrices(self) -> tuple[jax.Array, ...]:
@@ -95,14 +103,14 @@ def scale_by_multi_lrsga(
         if is_placeholder(params):  # only w is shaped as the parameters
             return MultiLRSGAState._make([0, params, 0, 0])
         w, players = required_params(params, "MultiLRSGA")
-        estimate: Estimate
-        if memory is None:
-            estimate = DenseEstimate.start(w, initial_matrix)
-        else:
-            estimate = LimitedEstimate.start(w, check_memory(memory, players))
+        estimate = (
+            DenseEstimate.start(w, initial_matrix)
+            if memory is None
+            else LimitedEstimate.start(w, check_memory(memory, players))
+        )
         zeros = [jnp.zeros_like(part) for part in estimate.split(players, w)]
         # The caller may donate the parameters and the state together, so they must share no buffer.
-        return MultiLRSGAState(count=jnp.int32(0), w=jax.tree.map(jnp.copy, w), last_gradient=zeros, estimate=estimate)
+        return MultiLRSGAState(jnp.int32(0), jax.tree.map(jnp.copy, w), zeros, estimate)
 
     def update_fn(
         updates: PyTree, state: MultiLRSGAState, params: PyTree = None, **extra_args: PyTree
@@ -110,29 +118,30 @@ def scale_by_multi_lrsga(
         required_params(params, "MultiLRSGA")
         last_w, players = required_params(state.w, "MultiLRSGA")
         w = players.cast(params, "params")
-        estimate, last_gradient = state.estimate, state.last_gradient
-        gradient = estimate.split(players, updates, "The gradient")
+        split = functools.partial(state.estimate.split, players)
+        gradient = split(updates, "The gradient")
+        last_gradient = state.last_gradient
         if same_batch or (same_batch is None and is_sampled(extra_args)):
             gradient_fn = shifted(updates, params, extra_args, "MultiLRSGA with same_batch=True")["gradient_fn"]
-            last_gradient = estimate.split(players, gradient_fn(last_w))
+            last_gradient = split(gradient_fn(last_w))
 
-        points = estimate.split(players, w), estimate.split(players, last_w)
-        pair = secant_pair(players, *points, gradient, last_gradient, state.count > 0)
-        estimate, product = estimate.advance(players, pair, gradient)
+        pair = secant_pair(players, split(w), split(last_w), gradient, last_gradient, state.count > 0)
+        estimate, product = state.estimate.advance(players, pair, gradient)
 
         strength = rate_at(tau, state.count, players)
         if max_correction is not None:
             strength = _capped(strength, product, gradient, jnp.asarray(max_correction, players.dtype))
         corrected = [g - strength * p for g, p in zip(gradient, product, strict=True)]
-        w, gradient = estimate.saved(players, w, gradient)
-        state = MultiLRSGAState(count=optax.safe_increment(state.count), w=w, last_gradient=gradient, estimate=estimate)
+        state = MultiLRSGAState(optax.safe_increment(state.count), *estimate.saved(players, w, gradient), estimate)
         return estimate.join(players, corrected), state
 
     return on_natural_residual(optax.GradientTransformationExtraArgs(init_fn, update_fn), "MultiLRSGA")
 
 
 def _capped(strength: jax.Array, product: Parts, gradient: Parts, cap: jax.Array) -> jax.Array:
-    length, allowed = jnp.abs(strength) * norm(product), cap * norm(gradient)
+    """τ, lowered where τÂF would be longer than `cap` times F."""
+    length = jnp.abs(strength) * norm(product)
+    allowed = cap * norm(gradient)
     too_long = length > allowed
     return strength * jnp.where(too_long, allowed / jnp.where(too_long, length, 1), 1)
 

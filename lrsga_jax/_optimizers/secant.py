@@ -1,15 +1,32 @@
-"""Secant pairs, and the interface of the estimates that are built from them."""
+"""Secant pairs, and the settings of the estimates that are built from them.
+
+A step s = w⁺ − w and the change y = F(w⁺) − F(w) are a *secant pair*: y ≈ H s. An estimate M of H learns from each pair
+that is *usable*, which means finite and not lost in rounding.
+
+MultiLRSGA has two estimates, in `dense.py` and `limited.py`, with the same methods:
+
+- `split` cuts a tree shaped as w into the `Parts` that the estimate works on, and `join` undoes that.
+- `absorb` is the one place where a pair updates M.
+- `skew_product` is the one place where Â, the skew part of M without its diagonal blocks, is applied to a vector.
+- `advance` does the one and then the other.
+- `saved` copies w and F for the state. The caller may donate that with the parameters, so they must share no buffer.
+"""
 
 import functools
-from typing import NamedTuple, Protocol, Self
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
+from lrsga_jax._common.checks import device_memory, gigabytes, is_traced, whole_number
 from lrsga_jax._common.linear import is_large, one_norm
 from lrsga_jax._game.players import Players, PyTree
 
 Parts = list[jax.Array]  # a vector of R^d, in the pieces that an estimate works on
+InitialMatrix: TypeAlias = jax.typing.ArrayLike | Callable[[PyTree], jax.typing.ArrayLike] | None
+
+MOST_PAIRS = 1000
 
 
 class Pair(NamedTuple):
@@ -20,54 +37,61 @@ class Pair(NamedTuple):
     usable: jax.Array
 
 
-class Estimate(Protocol):
-    """A secant estimate M of the game Jacobian."""
-
-    def split(self, players: Players, tree: PyTree, what: str = ...) -> Parts: ...
-
-    def join(self, players: Players, parts: Parts) -> PyTree: ...
-
-    def advance(self, players: Players, pair: Pair, gradient: Parts) -> tuple[Self, Parts]:
-        """M + (y − M s) sᵀ / ‖s‖², and then Â F, where Â is its skew part without the diagonal blocks."""
-
-    def saved(self, players: Players, w: PyTree, gradient: Parts) -> tuple[PyTree, Parts]:
-        """Copies for the state. The caller may donate it with the parameters, so the two must share no buffer."""
-
-
 def secant_pair(
-    players: Players, w: Parts, last_w: Parts, gradient: Parts, last_gradient: Parts, started: jax.Array
+    players: Players, w: Parts, last_w: Parts, gradient: Parts, last_gradient: Parts, has_started: jax.Array
 ) -> Pair:
-    step = [new - old for new, old in zip(w, last_w, strict=True)]
-    change = [new - old for new, old in zip(gradient, last_gradient, strict=True)]
+    """The pair between two points. The first update has none, since it has no last gradient."""
+    limits = jnp.finfo(players.dtype)
+    step = jax.tree.map(jnp.subtract, w, last_w)
+    change = jax.tree.map(jnp.subtract, gradient, last_gradient)
     # The update does not depend on the pair's scale, so the scale needs no derivative.
     length = jax.lax.stop_gradient(_length(step))
-    change_length = _length(change)
-    is_clear = (_is_clear_large if is_large(w) else _is_clear)(players.epsilon, length, step, w)
-    limits = jnp.finfo(players.dtype)
-    usable = started & is_clear & (length < 1 / limits.tiny) & (change_length * limits.max**-0.5 < length)
+    is_in_range = (length < 1 / limits.tiny) & (_length(change) * limits.max**-0.5 < length)
+    usable = has_started & _is_clear(players.epsilon, length, step, w) & is_in_range
     scale = 1 / jnp.where(usable, length, 1)
-    return Pair(
-        [jnp.where(usable, s, 0) * scale for s in step], [jnp.where(usable, y, 0) * scale for y in change], usable
-    )
+    step, change = jax.tree.map(lambda part: jnp.where(usable, part, 0) * scale, (step, change))
+    return Pair(step, change, usable)
 
 
 def _length(vector: Parts) -> jax.Array:
     return functools.reduce(jnp.add, map(one_norm, vector))
 
 
-def _rounding(epsilon: float, size: jax.Array) -> jax.Array:
-    limits = jnp.finfo(size.dtype)
-    return 2 * epsilon * size + limits.tiny / limits.eps
-
-
+@functools.partial(jax.jit, inline=True)  # or else each call outside jit would compile the branches again
 def _is_clear(epsilon: float, length: jax.Array, step: Parts, w: Parts) -> jax.Array:
     """Whether the step is longer than its rounding. A coordinate that stood still adds none, however large it is."""
-    moved = [jnp.where(s == 0, 0, x) for s, x in zip(step, w, strict=True)]
-    return length > _rounding(epsilon, _length(moved))
+    limits = jnp.finfo(length.dtype)
+
+    def beats_rounding_of(parts: Parts) -> jax.Array:
+        return length > 2 * epsilon * _length(parts) + limits.tiny / limits.eps
+
+    def by_those_that_moved() -> jax.Array:
+        return beats_rounding_of(jax.tree.map(lambda s, x: jnp.where(s == 0, 0, x), step, w))
+
+    if not is_large(w):
+        return by_those_that_moved()
+    # Most steps are clear even if every coordinate counts. That is quicker to see, and saves a tenth of the time.
+    return jax.lax.cond(beats_rounding_of(w), lambda: True, by_those_that_moved)
 
 
-@functools.partial(jax.jit, static_argnums=0)  # or else each call outside jit would compile the branches again
-def _is_clear_large(epsilon: float, length: jax.Array, step: Parts, w: Parts) -> jax.Array:
-    """The same. Most steps are clear even if every coordinate counts, which takes one pass to see and not four."""
-    is_long = length > _rounding(epsilon, _length(w))
-    return jax.lax.cond(is_long, lambda: is_long, lambda: _is_clear(epsilon, length, step, w))
+def check_estimate(memory: int | None, initial_matrix: InitialMatrix) -> None:
+    if memory is not None and initial_matrix is not None:
+        raise ValueError("The limited-memory form starts from M = 0. Drop either memory or initial_matrix.")
+    if memory is not None and not is_traced(memory):  # inject_hyperparams traces it after init
+        check_memory(memory)
+
+
+def check_memory(memory: int, players: Players | None = None) -> int:
+    """`memory` as an int. Given the players, its pairs must fit too, and a copy of them during a step."""
+    count = whole_number(memory, "memory", 1)
+    if count > MOST_PAIRS:
+        raise ValueError(
+            f"memory={count:,} is too large: the limit is {MOST_PAIRS:,} pairs. From 5 to 20 is usual, "
+            "and memory=None keeps all of M."
+        )
+    if players is not None and (size := 4 * count * players.dimension * players.dtype.itemsize) > device_memory():
+        raise MemoryError(
+            f"With memory={count} and {players.dimension:,} variables, a step may need {gigabytes(size)}, but the "
+            f"device has {gigabytes(device_memory())}. Use a smaller memory."
+        )
+    return count

@@ -1,4 +1,11 @@
-"""Opponent shaping: LOLA, and SOS, which scales LOLA's shaping term down where it would do harm."""
+"""Opponent shaping: LOLA, and SOS, which scales LOLA's shaping term down where it would do harm.
+
+Both need two sums of second derivatives, which come from the losses in memory proportional to d:
+
+    (α H_o F)_i = Σ_{j≠i} H_ij α_j F_j,        (α χ)_i = Σ_{j≠i} H_jiᵀ α_j ∇_{x_j} f_i
+
+`stop_gradient` in a loss shapes only that player's own gradient. H and the slopes in χ are true derivatives.
+"""
 
 import enum
 from collections.abc import Callable
@@ -9,16 +16,25 @@ import jax.numpy as jnp
 import optax
 
 from lrsga_jax._common.checks import is_traced
-from lrsga_jax._common.linear import matmul, norm, one_norm
-from lrsga_jax._game.game import Projection
-from lrsga_jax._game.gradient import Losses
-from lrsga_jax._game.players import PyTree
-from lrsga_jax._optimizers.common import is_placeholder, required_params
+from lrsga_jax._common.linear import BATCH_NUMBERS, VectorFn, matmul, norm, one_norm
+from lrsga_jax._game.gradient import Losses, all_losses, game_gradient
+from lrsga_jax._game.players import Players, PyTree
+from lrsga_jax._jaxpr.derivatives import with_true_derivative
+from lrsga_jax._jaxpr.tally import costing
+from lrsga_jax._optimizers.common import (
+    LearningRate,
+    Rate,
+    check_learning_rate,
+    check_rates,
+    descend,
+    is_placeholder,
+    rate_at,
+    required_params,
+)
 from lrsga_jax._optimizers.field import explaining_masks
-from lrsga_jax._optimizers.interaction import interaction
-from lrsga_jax._optimizers.rates import LearningRate, Rate, check_learning_rate, check_rates, descend, rate_at
 
 _CANCELLED = 0.02  # the share of F that is left in the direction of a run at rest
+_MOST_AT_ONCE = 32  # terms of a sum that are computed together
 
 
 class Rest(enum.IntEnum):
@@ -33,7 +49,7 @@ class ShapingState(NamedTuple):
     """The state of `lola` and `sos`. None of it is public."""
 
     count: jax.Array  # type: ignore[assignment]
-    rest: jax.Array
+    rest: jax.Array  # a `Rest`
 
 
 def lola(learning_rate: LearningRate, alpha: LearningRate | None = None) -> optax.GradientTransformationExtraArgs:
@@ -99,7 +115,8 @@ def sos(
 
 def _stable_weight(gradient: jax.Array, ahead: jax.Array, shaping: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
     """p, from F, ξ₀ and αχ. In p₁ one ‖ξ₀‖ is cancelled, since its square may underflow."""
-    length, size = norm(ahead), norm(gradient)
+    length = norm(ahead)
+    size = norm(gradient)
     undone = matmul(shaping, ahead / jnp.where(length > 0, length, 1))
     is_too_much = undone > a * length
     aligned = jnp.where(is_too_much, a * length / jnp.where(is_too_much, undone, 1), 1)
@@ -122,25 +139,27 @@ def _shaped(
     def init_fn(params: PyTree) -> ShapingState:
         if not is_placeholder(params):
             required_params(params, method)
-        return ShapingState(jnp.zeros((), jnp.int32), jnp.asarray(moving, jnp.int8))
+        return ShapingState(jnp.int32(0), jnp.int8(moving))
 
-    def update_fn(
-        updates: PyTree,
-        state: ShapingState,
-        params: PyTree = None,
-        *,
-        losses_fn: Losses = None,
-        projection_fn: Projection | None = None,
-        **extra_args: object,
-    ) -> tuple[PyTree, ShapingState]:
-        del extra_args
+    def update_fn(updates: PyTree, state: ShapingState, params: PyTree = None, **extra_args: PyTree) -> PyTree:
         params, players = required_params(params, method)
-        _check_game(method, losses_fn, projection_fn)
+        # On a boundary a player does not take the gradient step that the others look ahead to.
+        if extra_args.get("projection_fn") is not None:
+            raise ValueError(
+                f"{method} is not defined for a game with bounds, strategy sets or shared constraints. Write the "
+                "losses in free variables, such as logits for probabilities, or use a method such as extragradient."
+            )
+        if (losses := extra_args.get("losses_fn")) is None:
+            raise ValueError(
+                f"{method} needs the players' losses, not only their gradient: call update(gradient, state, params, "
+                "losses_fn=losses), with the losses as Game takes them. With only a gradient, use another method, "
+                "such as sga."
+            )
         gradient = players.flatten(updates, "The gradient")
         rates = jax.tree.broadcast(rate_at(alpha, state.count, players), params)
         reach = players.flatten(jax.tree.map(lambda rate, x: jnp.broadcast_to(rate, x.shape), rates, params))
         with explaining_masks(params, method):
-            response, shaping = interaction(losses_fn, players, players.flatten(params), gradient, reach)
+            response, shaping = _interaction(losses, players, players.flatten(params), gradient, reach)
         ahead = gradient - response
         if weight is not None:
             current = {name: rate_at(value, state.count, players) for name, value in settings.items()}
@@ -152,16 +171,60 @@ def _shaped(
     return optax.chain(optax.GradientTransformationExtraArgs(init_fn, update_fn), descent)
 
 
-def _check_game(method: str, losses_fn: Losses, projection_fn: Projection | None) -> None:
-    # On a boundary a player does not take the gradient step that the others look ahead to.
-    if projection_fn is not None:
-        raise ValueError(
-            f"{method} is not defined for a game with bounds, strategy sets or shared constraints. Write the losses "
-            "in free variables, such as logits for probabilities, or use another method, such as extragradient."
-        )
-    if losses_fn is None:
-        raise ValueError(
-            f"{method} needs the players' losses, and not only their gradient: call update(gradient, state, params, "
-            "losses_fn=losses), with the losses as Game takes them. With only a gradient, use another method, "
-            "such as sga."
-        )
+def _interaction(
+    losses: Losses, players: Players, point: jax.Array, gradient: jax.Array, reach: jax.Array
+) -> jax.Array:
+    """α H_o F and α χ as two rows, in flat coordinates. `reach` is the look-ahead α of each coordinate."""
+    owners = jnp.asarray(players.owners)
+
+    def values(x: jax.Array) -> jax.Array:
+        return jnp.asarray(all_losses(losses, players.unflatten(x)), players.dtype)
+
+    def only(player: jax.Array) -> jax.Array:
+        return jax.nn.one_hot(player, players.count, dtype=point.dtype)
+
+    def entries_of_player(player: jax.Array) -> jax.Array:
+        """Both sums in the player's own rows, by one product with H and one with Hᵀ."""
+        is_own = owners == player
+        (slope,) = slope_of(only(player))
+        response = push_forward(jnp.where(is_own, 0, reach * gradient))
+        (shaping,) = pull_back(jnp.where(is_own, 0, reach * slope))
+        return jnp.where(is_own[None], jnp.stack([response, shaping]), 0)
+
+    def terms_of_row(coordinate: jax.Array) -> jax.Array:
+        """All terms of both sums that one row of H takes part in."""
+        owner = owners[coordinate]
+
+        def own_slope(x: jax.Array) -> jax.Array:
+            return jax.vjp(values, x)[1](only(owner))[0][coordinate]
+
+        row = jnp.where(owners == owner, 0, jax.grad(with_true_derivative(own_slope))(point))
+        # The slope of every player's loss in this coordinate.
+        (slopes,) = jax.linear_transpose(lambda weights: slope_of(weights)[0][coordinate], here)(point.dtype.type(1))
+        response = jnp.zeros_like(point).at[coordinate].set(matmul(row, reach * gradient))
+        return jnp.stack([response, reach[coordinate] * row * slopes[owners]])
+
+    # These slopes, in the others' strategies too, cost as much as F.
+    here, slope_of = jax.vjp(with_true_derivative(values), point)
+    # A product with H passes through the losses once a player, and a row of H just once: h² passes against d.
+    if players.are_rows and players.dimension < players.count**2:
+        return costing(1 + players.dimension, _sum_over(terms_of_row, players.dimension, players.dimension))
+    _, push_forward = jax.linearize(players.in_flat(game_gradient(losses)), point)
+    pull_back = jax.linear_transpose(push_forward, point)
+    return costing(
+        1 + 2 * players.count, _sum_over(entries_of_player, players.count, players.count * players.dimension)
+    )
+
+
+def _sum_over(function: VectorFn, terms: int, size: int) -> jax.Array:
+    """`function(0) + … + function(terms - 1)`, each working on `size` numbers, in bounded memory."""
+    batch = max(1, min(terms, _MOST_AT_ONCE, BATCH_NUMBERS // size))
+
+    def total(indices: jax.Array) -> jax.Array:
+        return jax.vmap(function)(indices).sum(0)
+
+    # The first batch takes what does not divide evenly.
+    first, later = jnp.split(jnp.arange(terms, dtype=jnp.int32), [terms % batch or batch])
+    if not later.size:
+        return total(first)
+    return jax.lax.scan(lambda so_far, some: (so_far + total(some), None), total(first), later.reshape(-1, batch))[0]

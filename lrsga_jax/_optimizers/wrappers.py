@@ -10,10 +10,18 @@ import optax
 from lrsga_jax._common.checks import MOST_STEPS, is_traced, whole_number
 from lrsga_jax._common.linear import select
 from lrsga_jax._game.players import PyTree
-from lrsga_jax._optimizers.common import check_optimizer, find_state, is_placeholder, required_params
+from lrsga_jax._optimizers.common import (
+    Rate,
+    check_optimizer,
+    check_rates,
+    combine,
+    find_state,
+    is_placeholder,
+    rate_at,
+    required_params,
+)
 from lrsga_jax._optimizers.field import Field, inside, shifted
 from lrsga_jax._optimizers.implicit import ImplicitLRSGAState
-from lrsga_jax._optimizers.rates import Rate, check_rates, rate_at
 
 
 class AlternatingState(NamedTuple):
@@ -25,7 +33,7 @@ class AlternatingState(NamedTuple):
 
 class LookaheadState(NamedTuple):
     count: jax.Array  # type: ignore[assignment]
-    slow: PyTree
+    slow: PyTree  # the point of the last step back
     inner: optax.OptState
 
 
@@ -36,6 +44,7 @@ def with_extra_args(optimizer: optax.GradientTransformation) -> optax.GradientTr
 
 
 def _inner_state(inner: optax.GradientTransformation, params: PyTree, method: str) -> optax.OptState:
+    """The first state of the optimizer that `method` wraps."""
     state = inner.init(params if is_placeholder(params) else required_params(params, method)[0])
     if find_state(state, ImplicitLRSGAState) is not None:
         raise ValueError(f"implicit_lrsga chooses its own points, so it cannot run inside {method}. Use it alone.")
@@ -112,6 +121,7 @@ def alternating(optimizer: optax.GradientTransformation) -> optax.GradientTransf
         def move(
             moves: PyTree, player: jax.Array, gradient: PyTree, own: optax.OptState, w: PyTree
         ) -> tuple[PyTree, optax.OptState]:
+            """Add one player's move from w to the moves so far, and advance their own state."""
             known = dataclasses.replace(field, w=w, value=gradient)
             new, after = inner.update(gradient, own, w, **extra_args | {"gradient_fn": known})
             moves = jax.tree.map(lambda owner, a, b: jnp.where(owner == player, a, b), owners, players.cast(new), moves)
@@ -124,7 +134,7 @@ def alternating(optimizer: optax.GradientTransformation) -> optax.GradientTransf
 
         moves, first = move(optax.tree.zeros_like(start), jnp.int32(0), players.cast(updates), state.first, start)
         moves, others = jax.lax.scan(later_turn, moves, (jnp.arange(1, players.count, dtype=jnp.int32), state.others))
-        return moves, AlternatingState(first=first, others=others)
+        return moves, AlternatingState(first, others)
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)
 
@@ -157,20 +167,20 @@ def lookahead(
         state = _inner_state(inner, params, "lookahead")
         # The caller may donate the parameters and the state together, so they must share no buffer.
         slow = params if is_placeholder(params) else jax.tree.map(jnp.copy, required_params(params, "lookahead")[0])
-        return LookaheadState(count=jnp.int32(0), slow=slow, inner=state)
+        return LookaheadState(jnp.int32(0), slow, state)
 
     def update_fn(
         updates: PyTree, state: LookaheadState, params: PyTree = None, **extra_args: PyTree
     ) -> tuple[PyTree, LookaheadState]:
         w, players = required_params(params, "lookahead")
         updates, inner_state = inner.update(updates, state.inner, params, **extra_args)
-        fast, share = optax.apply_updates(w, updates), rate_at(alpha, state.count, players)
+        fast = optax.apply_updates(w, updates)
         if (project := extra_args.get("projection_fn")) is not None:
             fast = project(fast)
-        between = players.cast(jax.tree.map(lambda a, b: a + share * (b - a), state.slow, fast))
+        between = combine(state.slow, rate_at(alpha, state.count, players), optax.tree.sub(fast, state.slow))
         count = optax.safe_increment(state.count)
         is_due = count % jnp.asarray(steps, count.dtype) == 0
         updates, slow = select(is_due, (_difference(between, w), between), (players.cast(updates), state.slow))
-        return updates, LookaheadState(count=count, slow=slow, inner=inner_state)
+        return updates, LookaheadState(count, slow, inner_state)
 
     return optax.GradientTransformationExtraArgs(init_fn, update_fn)

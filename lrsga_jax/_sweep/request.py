@@ -16,8 +16,7 @@ import optax
 
 from lrsga_jax._common.checks import MOST_VALUES, PyTree, at_most, suggestion, whole_number
 from lrsga_jax._common.names import check_unshared, for_method, keywords, named_by
-from lrsga_jax._game.game import Game, check_game, with_args
-from lrsga_jax._game.mesh import off_mesh
+from lrsga_jax._game.game import Game, check_game, off_mesh, with_args
 from lrsga_jax._jaxpr.program import full_precision
 from lrsga_jax._optimizers.common import check_optimizer
 from lrsga_jax._solve.sampled import LARGEST_SEED

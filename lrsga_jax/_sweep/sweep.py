@@ -13,8 +13,7 @@ import jax
 
 from lrsga_jax._common.checks import explaining_exhaustion, gigabytes, host_memory, is_traced
 from lrsga_jax._common.output import local_path, progress_bar
-from lrsga_jax._game.game import Game
-from lrsga_jax._game.mesh import leaving_mesh, off_mesh
+from lrsga_jax._game.game import Game, leaving_mesh, off_mesh
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._solve.solver import Limits
 from lrsga_jax._sweep.dataset import coordinates, settings, variables

@@ -13,8 +13,7 @@ import numpy as np
 
 from lrsga_jax._common.checks import PyTree
 from lrsga_jax._common.names import keywords
-from lrsga_jax._game.game import Game, has_constraints, has_samples
-from lrsga_jax._game.mesh import off_mesh
+from lrsga_jax._game.game import Game, has_constraints, has_samples, off_mesh
 from lrsga_jax._game.players import Players
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._jaxpr.integers import like_python

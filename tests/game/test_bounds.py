@@ -40,9 +40,9 @@ def test_the_forms_of_bounds(w0, bounds, expected):
     [
         (W, {"bounds": ({"a": 0, "b": (0, [0, 2, 0])}, 1)}, r"w\['b'\]\[1\]\[1\] are 2 below and 1 above"),
         (W, {"bounds": (np.inf, np.inf)}, "no number between"),
-        (W, {"bounds": (0, {"a": [1, np.nan], "b": 1})}, r"upper bound of w\['a'\]\[1\] is NaN"),
+        (W, {"bounds": (0, {"a": [1, np.nan], "b": 1})}, r"w\['a'\]\[1\] are 0 below and nan above"),
         (W, {"bounds": ({"a": np.zeros(3), "b": 0}, 1)}, r"lower bound of w\['a'\] .* shape \(2,\)"),
-        (W, {"bounds": ({"a": 0}, 1)}, r"an entry for each of w\['a'\], w\['b'\]"),
+        (W, {"bounds": ({"a": 0}, 1)}, r"bound of w .* an entry for each of \['a'\], \['b'\]"),
         (W, {"bounds": ("0", 1)}, "real number"),
         (W, {"bounds": 0}, "a pair"),
         (PAIR, {"bounds": (np.zeros(2), 1)}, "as a tuple"),

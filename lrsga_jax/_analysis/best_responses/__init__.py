@@ -21,8 +21,7 @@ from lrsga_jax._analysis.best_responses.gain import LOSS_ROUNDING, Reply, reply_
 from lrsga_jax._analysis.best_responses.problem import Deviations, OwnProblem
 from lrsga_jax._analysis.best_responses.refinement import refined
 from lrsga_jax._common.checks import is_traced
-from lrsga_jax._game.game import Game, check_game, has_losses
-from lrsga_jax._game.mesh import leaving_mesh, off_mesh
+from lrsga_jax._game.game import Game, check_game, has_losses, leaving_mesh, off_mesh
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._game.points import checked_point
 from lrsga_jax._game.problem import Problem

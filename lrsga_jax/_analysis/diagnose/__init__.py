@@ -24,8 +24,7 @@ from lrsga_jax._analysis.diagnose.local import Extended, Point, Restricted
 from lrsga_jax._analysis.flat import LARGEST_DENSE, FlatProblem, Vector
 from lrsga_jax._common.checks import check_scalar, is_traced
 from lrsga_jax._game.constraints import SHARED
-from lrsga_jax._game.game import Game, check_game, has_constraints
-from lrsga_jax._game.mesh import leaving_mesh, off_mesh
+from lrsga_jax._game.game import Game, check_game, has_constraints, leaving_mesh, off_mesh
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._game.points import checked_point
 from lrsga_jax._game.problem import Problem

@@ -18,8 +18,7 @@ from lrsga_jax._analysis.equilibria.supports import regular_equilibria
 from lrsga_jax._analysis.flat import FlatProblem, Rows, Vector
 from lrsga_jax._analysis.judge import Judge, distances
 from lrsga_jax._common.checks import MOST_VALUES, is_traced, whole_number
-from lrsga_jax._game.game import Game, check_game, has_losses
-from lrsga_jax._game.mesh import leaving_mesh, off_mesh
+from lrsga_jax._game.game import Game, check_game, has_losses, leaving_mesh, off_mesh
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._game.points import flat_starts
 from lrsga_jax._solve import solve

@@ -9,11 +9,12 @@ import optax
 
 from lrsga_jax._game.game import Projection
 from lrsga_jax._game.players import Players, PyTree
-from lrsga_jax._optimizers.common import InitialMatrix, check_estimate, check_memory, is_placeholder, required_params
+from lrsga_jax._optimizers.common import is_placeholder, required_params
 from lrsga_jax._optimizers.dense import check_fits, initial_estimate
 from lrsga_jax._optimizers.implicit.estimates import Estimate, FullEstimate, RecentEstimate
 from lrsga_jax._optimizers.implicit.model import Stepper
 from lrsga_jax._optimizers.implicit.update import Search, advance
+from lrsga_jax._optimizers.secant import InitialMatrix, check_estimate, check_memory
 
 _MATRICES_HELD = 8  # of d × d numbers, in the state and during a step
 

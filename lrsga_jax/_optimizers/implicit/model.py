@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 from lrsga_jax._common.linear import AnyFactors, VectorFn, norm
 from lrsga_jax._game.players import Players
-from lrsga_jax._game.slopes import checked_slopes
+from lrsga_jax._game.sets import checked_slopes
 from lrsga_jax._optimizers.implicit.estimates import Estimate, FullEstimate, System
 from lrsga_jax._optimizers.implicit.scales import Scales, by_player
 

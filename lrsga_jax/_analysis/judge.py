@@ -7,16 +7,14 @@ that of `best_responses`: it searches each player's whole set, and needs losses.
 
 import functools
 
-import jax
 import numpy as np
 
-from lrsga_jax._analysis.best_responses import replies_to
-from lrsga_jax._analysis.best_responses.gain import LOSS_ROUNDING
-from lrsga_jax._analysis.best_responses.problem import Deviations
+from lrsga_jax._analysis.best_responses import best_reply
+from lrsga_jax._analysis.best_responses.problem import Deviations, own_problems
 from lrsga_jax._analysis.diagnose import examine
 from lrsga_jax._analysis.flat import FlatProblem, Rows, Vector
 from lrsga_jax._analysis.region import variable_sizes
-from lrsga_jax._game.game import Game, has_losses, loss_of
+from lrsga_jax._game.game import Game, has_losses
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._jaxpr.program import NO_DERIVATIVE
 
@@ -34,13 +32,12 @@ class Judge:
         self.problem = Problem.of(game)
         self.players = self.problem.choosers
         self._flat = FlatProblem(self.problem.unconstrained())
-        self._loss = jax.jit(lambda player, x: loss_of(game, player, self.players.unflatten(x)))
         self._replies_that_paid: list[tuple[int, Vector]] = []  # each a player, and their strategy
 
     def is_local_nash(self, x: Vector, assume_stationary: bool = False) -> bool | None:
         """By the derivatives at x. `assume_stationary` is for a point that a loose tol may have left short of that."""
         try:
-            _, found = examine(self.game, self._flat, self.players.unflatten(x), assume_stationary)
+            _, found = examine(self.game, self._flat, x, assume_stationary)
         except NO_DERIVATIVE:
             return None
         # One player without a loss is a variational inequality, which every stationary point solves.
@@ -48,25 +45,22 @@ class Judge:
             return found.stationary.answer
         return found.nash.answer
 
+    @np.errstate(all="ignore")
     def is_nash(self, x: Vector, negligible: Vector) -> bool | None:
         """By a search for best replies. A player's gain counts above the sum of their variables' `negligible` ones."""
         if not has_losses(self.game):
             return None
-
-        def counts(player: int, gain: float, rounding: float) -> bool:
-            return bool(gain > negligible[self.players.slices[player]].sum() + rounding)
-
+        problems = own_problems(self._deviations, x)
+        margins = [negligible[rows].sum() for rows in self.players.slices]
         # A reply that paid at an earlier point mostly pays again, and costs far less than a search.
         for player, strategy in self._replies_that_paid:
-            moved = x.copy()
-            moved[self.players.slices[player]] = strategy
-            here, there = (float(self._loss(player, point.astype(self.players.dtype))) for point in (x, moved))
-            if counts(player, here - there, LOSS_ROUNDING * self.players.epsilon * abs(here)):
+            problem = problems[player]
+            point = problem.at(strategy)
+            if problem.here.loss - point.loss > margins[player] + problem.rounding and not point.excess.any():
                 return False
-        for player, reply in enumerate(replies_to(self._deviations, x)):
-            if counts(player, reply.gain, reply.rounding):
-                if self.problem.constraints is None:  # or it may not be feasible elsewhere
-                    self._replies_that_paid.append((player, reply.x))
+        for player, reply in enumerate(map(best_reply, problems)):
+            if reply.gain > margins[player] + reply.rounding:
+                self._replies_that_paid.append((player, reply.x))
                 return False
         return True
 

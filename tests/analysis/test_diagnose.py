@@ -214,6 +214,38 @@ def test_a_large_game_is_judged_along_its_simplices_and_its_constraints(tie, mon
     assert lrsga.diagnose(game, centre).is_local_nash is (tie < 0)
 
 
+@pytest.mark.slow
+def test_a_float32_game_on_simplices_with_x64_on():
+    table = np.float32([[0, 1, -1], [-1, 0, 1], [1, -1, 0]])
+    centre = np.full((2, 3), 1 / 3, np.float32)
+    game = lrsga.Game(
+        lambda w: np.float32([1, -1]) * (w[0] @ table @ w[1]), centre, projections=optax.projections.projection_simplex
+    )
+    diagnosis = lrsga.diagnose(game, centre, learning_rate=0.1, tau=0.0)
+    assert answers(diagnosis) == (True, True, True)
+    assert diagnosis.spectral_radius == pytest.approx(abs(1 - 0.1j * 3**0.5), rel=1e-5)
+
+
+@pytest.mark.slow
+def test_a_projection_with_an_untrue_derivative_proves_nothing():
+    """The loss curves down along the simplex, in a direction that the derivative of a bisection leaves out."""
+
+    def by_bisection(y):
+        def halved(_, ends):
+            middle = sum(ends) / 2
+            is_low = jax.nn.relu(y - middle).sum() > 1
+            return jnp.where(is_low, middle, ends[0]), jnp.where(is_low, ends[1], middle)
+
+        return jax.nn.relu(y - jax.lax.fori_loop(0, 60, halved, (y.min() - 1, y.max()))[0])
+
+    centre = np.array([0.2, 0.3, 0.5])
+    noise = np.random.default_rng(6).normal(size=(3, 3))
+    losses = [lambda w: (w[0] - centre) @ (noise + noise.T + 2 * np.eye(3)) @ (w[0] - centre) + w[0].sum()]
+    for projection, nash in (optax.projections.projection_simplex, False), (by_bisection, None):
+        diagnosis = lrsga.diagnose(lrsga.Game(losses, (centre,), projections=projection), (centre,))
+        assert answers(diagnosis) == (True, nash, nash) and np.isnan(diagnosis.rotation) == (nash is None)
+
+
 def test_a_copy_keeps_the_frozen_map_and_a_pickle_only_the_answers():
     diagnosis = lrsga.diagnose(linear([[1, 0], [0, 2]]), jnp.zeros(2))
     for copied in copy.copy(diagnosis), copy.deepcopy(diagnosis):

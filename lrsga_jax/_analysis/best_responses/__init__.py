@@ -1,13 +1,13 @@
 """`best_responses`: what each player could gain by changing their own strategy alone.
 
-Each player's reply is a search for a global minimum, in four stages:
+`problem.py` poses each player's own problem, and `search.py` finds feasible points with a low loss. This module chooses
+the reply among them. Mostly that is the point with the lowest loss, and the gain is a difference of two losses. In four
+cases that difference misleads:
 
-1. Evaluate thousands of points of many scales (`problem.py`).
-2. Descend from the best of them, and from some others (`descent.py`).
-3. Refine the most promising end until it is a minimum (`refinement.py`).
-4. Choose among all feasible points, and measure the gain (`gain.py`).
-
-For a convex problem the third stage alone decides. The first two are there for all other problems.
+- The lowest loss is an overflow or a cancellation, as under a feedback rule that explodes. That point is passed over.
+- The gain comes only from the error of w, as beside the equilibrium of x·y. The reply then stays close to w.
+- A large constant in the loss rounds the difference away. The gain is then the integral of the slope along the move.
+- The loss is unbounded below. The gain is then infinite.
 """
 
 from typing import NamedTuple
@@ -15,22 +15,24 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.optimize
 
-from lrsga_jax._analysis.best_responses.descent import Point
-from lrsga_jax._analysis.best_responses.gain import LOSS_ROUNDING, Reply, reply_among
-from lrsga_jax._analysis.best_responses.problem import Deviations, OwnProblem
-from lrsga_jax._analysis.best_responses.refinement import refined
-from lrsga_jax._common.checks import is_traced
-from lrsga_jax._game.game import Game, check_game, has_losses, leaving_mesh, off_mesh
-from lrsga_jax._game.players import Players, PyTree
-from lrsga_jax._game.points import checked_point
-from lrsga_jax._game.problem import Problem
+from lrsga_jax._analysis.best_responses import search
+from lrsga_jax._analysis.best_responses.problem import Deviations, OwnProblem, Point, own_problems
+from lrsga_jax._analysis.flat import Vector, problem_at
+from lrsga_jax._game.game import Game, has_losses, leaving_mesh
+from lrsga_jax._game.players import PyTree
 
-_DESCENTS = 16  # from each kind of start
-_STEPS = 300  # of a descent, which with constraints are split over the rounds
-_PENALTY_ROUNDS = 7
-_SAME_PLACE = 1e-4  # of each variable's unit
-_CANDIDATES = 200  # the most that a batch of points gives
+_SAFETY = 16  # the bound on a gain's error, over its likely size
+_DOUBTFUL = 1e6  # times what is at stake, from which a gain may be an overflow
+_MOST_INTEGRATED = 128  # replies
+_NODES = 24, 17  # of two rules of Gauss, whose difference shows the error
+
+
+class Reply(NamedTuple):
+    x: Vector
+    gain: float
+    rounding: float  # how far the gain may be off
 
 
 class BestResponses(NamedTuple):
@@ -65,88 +67,115 @@ def best_responses(game: Game, w: PyTree) -> BestResponses:
         >>> best.gains.tolist(), best.w[0].tolist()
         ([2.0, 0.0], [0.0, 1.0])
     """
-    check_game(game)
-    if is_traced((w, game)):
-        raise TypeError("best_responses needs concrete values, so call it outside jit, vmap and grad.")
+    game, problem, w = problem_at(game, w, "best_responses")
     if not has_losses(game):
         raise ValueError(
             "This game was given by its gradient alone, so it has no losses and no gains. "
             "Build it from losses, or use diagnose, which needs only the gradient."
         )
-    game = off_mesh(game)
-    w = checked_point(game, off_mesh(w), "w")
-    players = Players.of(w)
-    deviations = Deviations(game, Problem.of(game, players.cast(game.w0)))
-    replies = replies_to(deviations, np.asarray(players.flatten(w)))
-    gains = np.array([reply.gain for reply in replies], players.dtype)
-    point = players.unflatten(np.concatenate([reply.x for reply in replies]))
-    return BestResponses(jax.tree.map(jnp.asarray, point), jnp.asarray(gains), jnp.asarray(gains.sum()))
-
-
-def replies_to(deviations: Deviations, w: np.ndarray) -> list[Reply]:
-    """Of each player, to a flat point."""
-    players = deviations.players
-    if not np.isfinite(w).all():
-        raise ValueError(f"{players.coordinate_name(int(np.argmin(np.isfinite(w))))} is not finite. Give a finite w.")
-    # A solver's answer may miss its sets and constraints by a little, on each variable's own scale.
-    allowed = max(1e-4, players.epsilon**0.5) * np.maximum(np.abs(w), np.minimum(deviations.sizes, 1))
+    players = problem.choosers
     with np.errstate(all="ignore"):
-        problems = [OwnProblem(deviations, player, w) for player in range(players.count)]
-        if (is_outside := np.abs(np.hstack([problem.here.x for problem in problems]) - w) > allowed).any():
-            name = players.names[players.owners[is_outside.argmax()]]
-            raise ValueError(f"{name} lies outside its strategy set. Gains need a feasible w.")
-        for problem in problems:
-            _check_constraints(problem, allowed)
-        return [*map(_best_reply, problems)]
+        replies = [*map(best_reply, own_problems(Deviations(game, problem), w))]
+    gains = jnp.array([reply.gain for reply in replies], players.dtype)
+    point = players.unflatten(np.concatenate([reply.x for reply in replies]))
+    return BestResponses(jax.device_put(point), gains, gains.sum())
 
 
-def _check_constraints(problem: OwnProblem, allowed: np.ndarray) -> None:
-    """w may miss a constraint by as much as the `allowed` moves change that."""
-    missed = problem.seat.eased
-    constraints = problem.deviations.problem.constraints
-    if constraints is None or not missed.any():
-        return
-    changes = np.fmax.reduce([np.abs(other.seat.eased - missed) for other in problem.nudged(allowed)], initial=0)
-    for index in problem.seat.constraints[~(np.abs(missed) <= changes)]:
-        raise ValueError(f"w breaks {constraints.description(index)}. Gains need a feasible w.")
+def best_reply(problem: OwnProblem) -> Reply:
+    here = problem.here
+    if not len(here.x):
+        return Reply(here.x, 0.0, 0.0)
+    candidates = search.candidates(problem)
+    size = problem.size
+    stake = abs(here.loss) + size * problem.force
+
+    def lowest(points: list[Point]) -> Point:
+        ranked = sorted(points, key=lambda point: point.loss)
+        return next(one for one in ranked if here.loss - one.loss <= _DOUBTFUL * stake or _is_approached(problem, one))
+
+    best = lowest(candidates)
+    is_open = np.isinf(problem.region.upper - problem.region.lower).any()
+    if is_capped := is_open and _is_only_error(problem, best):
+        candidates += search.restored(problem, problem.at(best.x.clip(here.x - size, here.x + size)))
+        best = lowest([point for point in candidates if abs(point.x - here.x).max() <= 2 * size])
+    reply = Reply(best.x, here.loss - best.loss, problem.rounding)
+    is_blurred = reply.rounding > problem.epsilon**0.75 * size * problem.force
+    if is_blurred and np.isfinite(reply.gain) and not is_capped:
+        ties = [point for point in candidates if abs(point.loss - best.loss) <= reply.rounding]
+        reply = _by_slopes(problem, [best, *ties[:_MOST_INTEGRATED]])
+    if reply.gain <= reply.rounding / _SAFETY:
+        return reply._replace(x=problem.w[problem.rows], gain=0.0)
+    if not is_capped and _is_unbounded(problem, reply, stake):
+        return reply._replace(gain=np.inf)
+    return reply
 
 
-def _best_reply(problem: OwnProblem) -> Reply:
+def _is_approached(problem: OwnProblem, point: Point) -> bool:
+    """Whether the loss is low just short of the point too, or just short of where it stops being finite."""
+    here = problem.here
+    move = point.x - here.x
+
+    def side(share: float) -> float:
+        """Positive where the loss is finite, and negative elsewhere."""
+        return np.isfinite(problem.at(here.x + share * move).loss) - 0.5
+
+    last = 1 if side(1) > 0 else scipy.optimize.bisect(side, 0, 1, xtol=1e-30, disp=False)
+    shares = last * np.linspace(1, 1 - problem.epsilon**0.5, 12)
+    return all(problem.at(here.x + np.outer(shares, move)).loss < here.loss)
+
+
+def _is_only_error(problem: OwnProblem, best: Point) -> bool:
+    """Whether the gain comes from a slope that a tiny change of the others' strategies would undo.
+
+    Beside the equilibrium of x·y, each player's loss falls without end, however small the other's error is.
+    """
+    here = problem.here
+    move = best.x - here.x
+    if not 0 < here.loss - best.loss <= -4 * here.slope @ move:
+        return False
+    nudges = max(1e-5, problem.epsilon**0.5) * np.maximum(problem.deviations.sizes, abs(problem.w))
+    nudges[problem.rows] = 0
+    return any(other.here.slope @ move >= 0 for other in problem.nudged(nudges))
+
+
+def _by_slopes(problem: OwnProblem, ties: list[Point]) -> Reply:
+    """The best of points whose losses are equal to rounding, by integrals of the slope, which holds no constant."""
+    here = problem.here
+    rounding = problem.rounding
+    moves = np.array([point.x - here.x for point in ties])
+    differences = np.array([here.loss - point.loss for point in ties])
+
+    def integrals(count: int) -> np.ndarray:
+        nodes, weights = np.polynomial.legendre.leggauss(count)
+        points = here.x + np.multiply.outer((nodes + 1) / 2, moves)
+        slopes = problem.at(np.vstack(points)).slope.reshape(points.shape)
+        return -weights / 2 @ (slopes * moves).sum(2)
+
+    fine, coarse = map(integrals, _NODES)
+    errors = _SAFETY * abs(fine - coarse)
+    # Where these disagree, the loss has a jump, or its slope is too rough to integrate.
+    is_better = (abs(fine - differences) <= rounding) & (errors < rounding)
+    gains = np.where(is_better, fine, differences)
+    errors = np.where(is_better, errors, rounding)
+    index = np.argmax(gains - errors / _SAFETY)
+    return Reply(ties[index].x, gains[index], errors[index])
+
+
+def _is_unbounded(problem: OwnProblem, reply: Reply, stake: float) -> bool:
+    """Whether the loss keeps falling along the move to the reply, or along the large entries of that move."""
     own = problem.here.x
-    if not len(own):
-        return Reply(own, 0.0, 0.0)
-    if not np.isfinite(problem.here.loss):
-        name = problem.deviations.players.names[problem.seat.player]
-        raise ValueError(f"The loss of {name} is not finite at w, so there is no gain to measure.")
-    edges = problem.at(problem.region.edges)
-    # Zero is where a player drops out, and where softmax logits are not saturated.
-    special = problem.at(np.array([own, problem.deviations.start[problem.rows], 0 * own, own / 10]))
-
-    def ranked(points: Point) -> Point:
-        violations = np.abs(points.excess).max(1, initial=0)
-        return points.take(np.argsort(points.loss + 10 * problem.force * violations))
-
-    starts = [points.x[:_DESCENTS] for points in (special, ranked(edges), ranked(problem.samples), problem.samples)]
-    ends = ranked(_descents(problem, np.unique(np.vstack(starts), axis=0)))
-    if not np.ptp(ends.loss) <= LOSS_ROUNDING * problem.epsilon * abs(ends.loss[0]):
-        # Again from around the best: nearer zero frees logits that saturated wrongly, and further out ends them.
-        again = _descents(problem, np.outer([1, 2, 8, 0.3, 0.1, 0.01], ends.x[0]))
-        ends = ranked(Point(*map(np.concatenate, zip(ends, again, strict=True))))
-
-    candidates = [problem.here]
-    for points in ends, special, edges, problem.samples:
-        feasible = points.take(~points.excess.any(1))
-        candidates += map(feasible.take, np.argsort(feasible.loss)[:_CANDIDATES])
-    return reply_among(problem, refined(problem, ends.take(0), candidates) + candidates)
-
-
-def _descents(problem: OwnProblem, starts: np.ndarray) -> Point:
-    """The best points of descents, which honour the constraints roughly, by a penalty that grows."""
-    size = problem.region.sizes.max()
-    rounds = _PENALTY_ROUNDS if len(problem.is_inequality) else 1
-    for penalty in 10 * problem.force / size * 4 ** np.arange(rounds):
-        ends = problem.descended(starts, _STEPS // rounds, size, penalty)
-        # Descents that have met go on as one.
-        ends = ends.take(np.unique(np.round(ends.x / problem.units / _SAME_PLACE), axis=0, return_index=True)[1])
-        starts = ends.x
-    return ends
+    size = problem.size
+    epsilon = problem.epsilon
+    move = reply.x - own
+    length = abs(move).max()
+    distances = np.clip(length, size, size / epsilon) * np.logspace(1, 7, 7)
+    for direction in move, move * (abs(move) > length / 1000):
+        ray = problem.at(own + np.outer(distances, direction / length))
+        drops = -np.diff(ray.loss)
+        reached = abs(ray.x - own).max(1)
+        # Each tenfold distance lowers the loss by no less than the last, as even a logarithm does.
+        falls = all(reached[1:] > 3 * reached[:-1]) and all(drops > 0) and drops[-1] > 0.9 * drops[-3]
+        if falls and all(problem.is_feasible(ray.take(index)) for index in range(len(distances))):
+            return True
+    # Along a slanted valley a ray soon climbs the side, but descent and the implicit step follow it.
+    return length > size / epsilon**0.75 and reply.gain > stake / epsilon**0.5

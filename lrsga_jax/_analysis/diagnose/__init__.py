@@ -14,20 +14,22 @@ import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+import optax
 import scipy.linalg
 
 from lrsga_jax._analysis.diagnose import spectra
 from lrsga_jax._analysis.diagnose.local import Extended, Point, Restricted
-from lrsga_jax._analysis.flat import LARGEST_DENSE, FlatProblem, Vector
-from lrsga_jax._common.checks import check_scalar, is_traced
+from lrsga_jax._analysis.flat import LARGEST_DENSE, FlatProblem, Vector, problem_at
+from lrsga_jax._common.checks import check_scalar
 from lrsga_jax._game.constraints import SHARED
-from lrsga_jax._game.game import Game, check_game, has_constraints, leaving_mesh, off_mesh
-from lrsga_jax._game.players import Players, PyTree
-from lrsga_jax._game.points import checked_point
+from lrsga_jax._game.game import Game, has_constraints, leaving_mesh, replaced
+from lrsga_jax._game.players import PyTree
 from lrsga_jax._game.problem import Problem
+from lrsga_jax._jaxpr.derivatives import Derivative, derivative_of
 from lrsga_jax._optimizers.implicit.control import FAINT
 from lrsga_jax._solve.solver import DEFAULT_TOL
 
@@ -64,7 +66,7 @@ class Diagnosis:
     contraction: float | None = None
     spectral_radius: float | None = None
     step_condition: float | None = None
-    _reasons: tuple[str, ...] = field(default=("", "", ""), repr=False)  # for the three answers
+    _verdicts: tuple = field(default=(), repr=False)  # the three answers with their reasons
     _dimension: int = field(default=0, repr=False)  # of H
     _is_blocked: bool = field(default=False, repr=False)  # whether a constraint is active
     # From a learning rate and a τ to the last three numbers above. Figures draw the theory with it.
@@ -81,13 +83,8 @@ class Diagnosis:
     __copy__ = __deepcopy__
 
     def __str__(self) -> str:
-        words = {True: "yes", False: "no", None: "undecided"}
-        rows = {
-            "stationary": f"{words[self.is_stationary]}: {self._reasons[0]}",
-            "local Nash": f"{words[self.is_local_nash]}: {self._reasons[1]}",
-            "stable": f"{words[self.is_stable]}: {self._reasons[2]}",
-            "residual": f"{self.residual:.2e}",
-        }
+        rows = dict(zip(("stationary", "local Nash", "stable"), map(str, self._verdicts), strict=False))
+        rows["residual"] = f"{self.residual:.2e}"
         if math.isfinite(self.rotation):
             rows["rotation"] = f"{self.rotation:.2f} (0 is a potential game, 1 is pure rotation)"
         if self._is_blocked:
@@ -129,29 +126,24 @@ def diagnose(game: Game, w: PyTree, *, learning_rate: float | None = None, tau: 
         >>> diagnosis.is_local_nash, diagnosis.is_stable, round(diagnosis.contraction, 5)
         (True, True, 0.99861)
     """
-    check_game(game)
-    if is_traced((w, game)):
-        raise TypeError("diagnose needs concrete values, so call it outside jit, vmap and grad.")
+    game, problem, x = problem_at(game, w, "diagnose")
     if (learning_rate is None) != (tau is None):
         raise TypeError("Give diagnose both learning_rate and tau, or neither.")
     if learning_rate is not None:
         check_scalar(learning_rate, "learning_rate")
         check_scalar(tau, "tau")
-    game = off_mesh(game)
-    w = checked_point(game, off_mesh(w), "w")
-    problem = Problem.of(game, Players.of(w).cast(game.w0))  # in the precision of w
-    point, (stationary, nash, stable) = examine(game, FlatProblem(problem.unconstrained()), w)
-    residual = float(scipy.linalg.norm(point.flat.residual(point.x), check_finite=False))  # NumPy's would overflow
-    reasons = stationary.reason, nash.reason, stable.reason
-    answers = bool(stationary.answer), nash.answer, stable.answer, nash.player
-    if not point.is_finite:
-        return Diagnosis(*answers, residual, math.nan, _reasons=reasons)
+    point, verdicts = examine(game, FlatProblem(problem.unconstrained()), x)
+    stationary, nash, stable = verdicts
+    residual = scipy.linalg.norm(point.flat.residual(point.x), check_finite=False)  # NumPy's would overflow
+    answers = bool(stationary.answer), nash.answer, stable.answer, nash.player, float(residual)
+    if not (point.is_finite and point.restricted.is_known):
+        return Diagnosis(*answers, math.nan, _verdicts=verdicts)
     local = point.restricted
     frozen_map = partial(_frozen_map, local)
-    theory: tuple[float | None, float | None, float | None] = None, None, None
-    if learning_rate is not None and tau is not None:
-        theory = frozen_map(float(learning_rate), float(tau))
-    return Diagnosis(*answers, residual, _rotation(local), *theory, reasons, len(point.x), local.is_blocked, frozen_map)
+    theory: tuple[Any, Any, Any] = None, None, None
+    if tau is not None:
+        theory = frozen_map(*np.array([learning_rate, tau], float))
+    return Diagnosis(*answers, _rotation(local), *theory, verdicts, len(point.x), local.is_blocked, frozen_map)
 
 
 def _rotation(local: Restricted) -> float:
@@ -168,17 +160,17 @@ def _frozen_map(local: Restricted, learning_rate: float, tau: float) -> tuple[fl
     skew = (jacobian - jacobian.T) / 2
     derivative = local.free - learning_rate * (jacobian - tau * (skew @ jacobian))
     others = np.count_nonzero(local.point.flat.players.sizes) - 1
-    return (
-        spectra.norm(derivative),
-        spectra.spectral_radius(derivative),
-        float(learning_rate * tau * others * local.norm),
-    )
+    condition = float(learning_rate * tau * others * local.norm)
+    return spectra.norm(derivative), spectra.spectral_radius(derivative), condition
 
 
 class Verdict(NamedTuple):
     answer: bool | None  # None: it cannot be decided
     reason: str
     player: str | None = None  # one who could lower their loss
+
+    def __str__(self) -> str:
+        return f"{'undecided' if self.answer is None else 'yes' if self.answer else 'no'}: {self.reason}"
 
 
 class Verdicts(NamedTuple):
@@ -187,13 +179,21 @@ class Verdicts(NamedTuple):
     stable: Verdict
 
 
-def examine(game: Game, flat: FlatProblem, w: PyTree, assume_stationary: bool = False) -> tuple[Point, Verdicts]:
+def examine(game: Game, flat: FlatProblem, x: Vector, assume_stationary: bool = False) -> tuple[Point, Verdicts]:
     """`flat` is the game without its constraints. With those, the `Point` is that of the extended game."""
-    point = Point(flat, w)
+    if flat.problem.projections and derivative_of(flat.problem.projections) is Derivative.NONE:
+        # With x64 on, optax's simplex turns float32 into float64, and JAX then refuses its rule for the derivative.
+        game = replaced(game, _projections=jax.tree.map(_in_finest_precision, game._projections, is_leaf=callable))
+        flat = FlatProblem(Problem.of(game, flat.problem.w0).unconstrained())
+    point = Point(flat, x)
     if not (has_constraints(game) and point.is_finite and point.is_in_sets):
         return point, _verdicts(point, assume_stationary)
     extended = Extended(point, game)
     return extended.point(unit=1.0), _verdicts_with_constraints(extended, assume_stationary)
+
+
+def _in_finest_precision(projection: Callable) -> Callable:
+    return lambda strategy: projection(optax.tree.cast(strategy, float))
 
 
 def _verdicts(point: Point, assume_stationary: bool = False) -> Verdicts:
@@ -206,6 +206,9 @@ def _verdicts(point: Point, assume_stationary: bool = False) -> Verdicts:
     stationary = Verdict(True, "") if assume_stationary else stationarity(point)
     if not stationary.answer:
         return _denied(stationary)
+    if not point.restricted.is_known:
+        unknown = Verdict(None, "JAX's derivative of a projection is untrue here. best_responses looks for a gain")
+        return Verdicts(stationary, unknown, unknown)
     return Verdicts(stationary, _local_nash(point.restricted), _stability(point.restricted))
 
 
@@ -273,6 +276,8 @@ def _local_nash(local: Restricted) -> Verdict:
     undecided = []
     for name, rows in zip(players.names, players.slices, strict=True):
         own = np.r_[rows]
+        if not len(own):
+            continue
         value, direction = _lowest_own(local, own)
         if value > local.slack:
             continue
@@ -292,8 +297,6 @@ def _lowest_own(local: Restricted, own: np.ndarray) -> tuple[float, Vector]:
     """The lowest curvature in a player's `own` coordinates and its direction, along the constraints that bind them."""
     binding = local.point.binding
     nowhere = np.zeros(len(own))
-    if not len(own):
-        return np.inf, nowhere
     block = spectra.submatrix(local.symmetric, own, own)
     value, direction = spectra.lowest(block, local.scale)
     if value > local.slack or not len(binding):

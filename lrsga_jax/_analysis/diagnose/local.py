@@ -31,13 +31,13 @@ _ROUGH = 0.1  # the tolerance of a norm that only sets a scale
 
 
 class Point:
-    """F and H at the point of the sets that is nearest to w.
+    """F and H at the point of the sets that is nearest to the given one.
 
-    In an extended game, `binding` lists the flat coordinates of the multipliers that hold w in place.
+    In an extended game, `binding` lists the flat coordinates of the multipliers that hold the strategies in place.
     """
 
-    def __init__(self, flat: FlatProblem, w: PyTree, binding: Any = ()) -> None:
-        given = np.asarray(flat.players.flatten(w), float)
+    def __init__(self, flat: FlatProblem, given: Any, binding: Any = ()) -> None:
+        given = np.asarray(given, float)
         self.flat = flat
         self.binding = binding
         self.x = x = flat.project(given)
@@ -64,7 +64,7 @@ class Point:
         return self.is_defined and bool(np.isfinite(values).all())
 
     def is_short(self, move: Any) -> bool:
-        return bool((abs(move) <= self.allowed).all())
+        return all(abs(move) <= self.allowed)
 
     def feasible(self, move: Vector) -> Vector:
         """What the sets leave of a move from the point."""
@@ -121,6 +121,8 @@ class Restricted:
 
     Attributes:
         free: The projector onto those directions.
+        is_known: Whether that is orthogonal, as it must be. It is not for a projection that is found by bisection,
+            whose derivative in JAX is that of the interval's ends.
         jacobian: H there, and zero on the blocked directions.
         filled: The same, with the blocked directions made harmless: they get a positive eigenvalue.
         symmetric: S, the symmetric part of `filled`.
@@ -150,7 +152,9 @@ class Restricted:
                 step /= 8  # the boundary is so curved that the powers have not converged to a projector
             bending = flat.operator(trial, _bending) / step if flat.problem.is_mixed.any() else 0 * identity
             self.jacobian = self.free @ (point.jacobian + bending) @ self.free
-        self.is_blocked = bool(np.linalg.norm(self.free @ probe - probe) > rounding)
+        blocked = probe - self.free @ probe
+        self.is_blocked = bool(np.linalg.norm(blocked) > rounding)
+        self.is_known = abs(blocked @ (probe - blocked)) < 10 * rounding
         self.norm = spectra.norm(self.jacobian)
         # The blocked part of H leaves its rounding behind, unless it is the huge curvature on a bound.
         leaves_rounding = self.is_blocked and point.linearised_at is point.x
@@ -230,7 +234,7 @@ class Extended:
         problem = Problem.of(scaled, scales=self.constraints.scales)
         x = problem.join(self.w, self.multipliers * self.force / unit)
         binds = ~self.constraints.is_inequality | (self.multipliers > self.allowed)
-        return Point(FlatProblem(problem), x, players.dimension + np.flatnonzero(binds))
+        return Point(FlatProblem(problem), problem.players.flatten(x), players.dimension + np.flatnonzero(binds))
 
     def separated(self) -> "Extended":
         """In the game where each player has their own copy of the shared constraints, and so their own multipliers."""

@@ -1,24 +1,26 @@
 """`equilibria`: find the stationary points, and keep those that are Nash.
 
 The search has three stages. Newton's method runs from rounds of random starts, until each root has been met several
-times. The copies of each root are merged. The test of stationarity and a search for best replies check the rest.
+times. For a table, the enumeration of supports gives further starts. The copies of each root are then merged. Last, the
+test of stationarity and a search for best replies check each root.
 
 A root at which the Jacobian is singular may belong to a continuum. There may be thousands of those, so only a few are
 checked, which lie far apart.
 """
 
 import dataclasses
+import itertools
+import math
 import numbers
 
 import jax.numpy as jnp
 import numpy as np
 
 from lrsga_jax._analysis.equilibria.newton import NormalMap, Roots
-from lrsga_jax._analysis.equilibria.supports import regular_equilibria
-from lrsga_jax._analysis.flat import FlatProblem, Rows, Vector
+from lrsga_jax._analysis.flat import FlatProblem, Rows, Vector, concrete_game
 from lrsga_jax._analysis.judge import Judge, distances
-from lrsga_jax._common.checks import MOST_VALUES, is_traced, whole_number
-from lrsga_jax._game.game import Game, check_game, has_losses, leaving_mesh, off_mesh
+from lrsga_jax._common.checks import MOST_VALUES, whole_number
+from lrsga_jax._game.game import Game, has_losses, leaving_mesh
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._game.points import flat_starts
 from lrsga_jax._solve import solve
@@ -30,6 +32,8 @@ _MOST_ROUNDS = 12
 _OFTEN = 8  # a root that was met fewer times hints at others that were not met at all
 _REPRESENTATIVES = 6  # of the roots that are not isolated
 _MOST_FAILURES = 30  # of such roots to be Nash
+_MOST_SUPPORTS = 200_000  # pairs: all those of a 10 × 10 table
+_MARGIN = 64 * math.ulp(1)  # the rounding of the enumeration, which is always in float64
 
 _NASH = "A search found this equilibrium, and best_responses found no gain there."
 _LOCAL = "A search found this stationary point. The game has no losses, so best_responses could not check it."
@@ -60,10 +64,7 @@ def equilibria(game: Game, *, starts: PyTree | int = None, seed: int = 0) -> lis
         >>> [round(float(solution.w[0][0]), 3) for solution in lrsga.equilibria(coordination)]
         [0.0, 0.6, 1.0]
     """
-    check_game(game)
-    if is_traced((game, starts)):
-        raise TypeError("equilibria needs concrete values, so call it outside jit, vmap and grad.")
-    game = off_mesh(game)
+    game = concrete_game(game, starts, "equilibria")
     judge = Judge(game)
     dimension = judge.problem.players.dimension
     if dimension > _LARGEST:
@@ -130,7 +131,7 @@ class _Search:
         """The default search: from the game's start, the edges of the sets, the supports and random starts."""
         newton = self.newton
         region = newton.region
-        self.enumerated = regular_equilibria(self.flat, region.centre)
+        self.enumerated = _regular_equilibria(self.flat, region.centre)
         known = newton.lift(np.array([region.centre, *self.enumerated]))
         met = newton.roots(np.vstack([known, region.edges[: newton.batch]]))
         for done in range(1, _MOST_ROUNDS + 1):
@@ -194,18 +195,60 @@ class _Search:
     def solution(self, root: Roots, is_in_continuum: bool) -> Solution:
         origin = _NASH if has_losses(self.judge.game) else _LOCAL
         players = self.flat.players
-        # The natural residual, from the code that is compiled already. Where no set acts, it is F itself.
-        _, gradient = self.flat.evaluate(root.points[None])
-        moved = root.points - gradient
-        projected, _ = self.flat.evaluate(moved)
-        residual = np.where(np.isclose(projected, moved, 4 * players.epsilon, 0), gradient, root.points - projected)
         w, multipliers, own_multipliers = self.judge.problem.to_user(players.unflatten(jnp.asarray(root.points)))
         return Solution(
             w,
             Status.CONVERGED,
             jnp.int32(root.steps),
-            jnp.asarray(np.linalg.norm(residual), players.dtype),
+            jnp.asarray(np.linalg.norm(self.flat.residual(root.points)), players.dtype),
             multipliers=multipliers,
             own_multipliers=own_multipliers,
             _origin=f"{origin} {_CONTINUUM}" if is_in_continuum else origin,
         )
+
+
+def _regular_equilibria(flat: FlatProblem, start: Vector) -> list[Vector]:
+    """Of the table that agrees with the game wherever one player takes a pure action and the other their start.
+
+    A player's *support* is the set of actions that they use. At a regular equilibrium both supports have the same size,
+    and each player's mix makes the other's support equally good and the other's remaining actions worse. For a given
+    pair of supports that is a linear system. A small table has few enough pairs to try them all, so none is missed.
+
+    A `Game` does not say that it is a table. So any small game of two players on sets that are no boxes is read as one,
+    from F at the corners. The points that come out are only starts for Newton's method, so a wrong guess does no harm.
+    """
+    players = flat.players
+    if players.count != 2 or flat.problem.constraints is not None or not flat.problem.is_mixed.all():
+        return []
+    if math.comb(players.dimension, players.sizes[0]) > _MOST_SUPPORTS:
+        return []
+    is_own = players.owners[:, None] == players.owners
+    totals = is_own @ start  # what each coordinate's simplex adds up to
+    corners = np.where(is_own, np.diag(totals), start)
+    table = flat.evaluate(corners)[1].T  # each action's loss against each of the other's
+
+    first, second = players.slices
+    found: list[Vector] = []
+    for size in range(1, min(players.sizes) + 1):
+        supports = (itertools.combinations(range(count), size) for count in players.sizes)
+        rows, columns = np.swapaxes([*itertools.product(*supports)], 0, 1)
+        y, suits_first = _equalisers(table[first, second], rows, columns)
+        x, suits_second = _equalisers(table[second, first], columns, rows)
+        found.extend(np.hstack([x, y])[suits_first & suits_second] * totals)
+    return found
+
+
+def _equalisers(table: np.ndarray, rows: np.ndarray, columns: np.ndarray) -> tuple[Rows, np.ndarray]:
+    """For each pair of supports: the mix of `columns` that makes `rows` equally good, and if they alone are best."""
+    count, size = rows.shape
+    # Losses between 1 and 2 have the same equilibria. The common loss is then positive, so we may solve for the mix
+    # over that loss, and scale it afterwards.
+    table = 1 + (table - table.min()) / (np.ptp(table) or 1)
+    systems = table[rows[:, :, None], columns[:, None]]
+    is_regular = np.linalg.det(systems) != 0
+    weights = np.zeros((count, size))
+    weights[is_regular] = np.linalg.solve(systems[is_regular], np.ones(size))
+    mixes = np.zeros((count, table.shape[1]))
+    np.put_along_axis(mixes, columns, weights, 1)
+    worse = (mixes @ table.T > 1 + _MARGIN).sum(1)
+    return mixes / mixes.sum(1, keepdims=True), (weights > _MARGIN).all(1) & (worse == len(table) - size)

@@ -103,29 +103,31 @@ class Runner:
         self.compile_seconds = 0.0
         self._compiled: dict[str, jax.stages.Compiled] = {}  # by the whole numbers of a setting, which may set sizes
 
-    def __call__(self, setting: Setting, start: np.ndarray, limits: Limits) -> End:
-        *numbers, w = self.prepared(setting, start, limits)()
-        return End._make([*(number.item() for number in numbers), np.asarray(w, float)])
+    def __call__(self, setting: Setting, start: np.ndarray, limits: Limits, is_long: bool = False) -> End:
+        """A long run stays outside `jit`, where Ctrl-C can end it. For a short one, tracing it anew would dominate."""
+        if is_long:
+            *numbers, w = self._solve(setting, start, limits.tol, limits.max_steps)
+        else:
+            *numbers, w = self.prepared(setting, start, limits)()
+        return End._make([*(np.asarray(number).item() for number in numbers), np.asarray(w, float)])
 
     def prepared(self, setting: Setting, start: np.ndarray, limits: Limits) -> Callable[[], End]:
         """A call that does nothing but run, and so can be timed: it is compiled, and its inputs are on the device."""
-        players = self.players
         whole = {name: value for name, value in setting.items() if isinstance(value, int)}
-        start = start[: players.dimension]  # without any multipliers
-        reals = jax.tree.map(lambda x: np.asarray(x, players.dtype), (setting, start, limits.tol))
+        reals = jax.tree.map(lambda x: np.asarray(x, self.players.dtype), (setting, start, limits.tol))
         inputs = jax.device_put((*reals, np.int32(limits.max_steps)))
-
-        def run(rates: Setting, start: jax.Array, tol: Any, max_steps: Any) -> End:
-            optimizer = self.build(**rates | whole)
-            end = solve(self.game, optimizer, w0=players.unflatten(start), tol=tol, max_steps=max_steps, seed=None)
-            return End(end.status, end.steps, end.evaluations, end.residual, players.flatten(end.w))
-
         key = str(whole)
         if key not in self._compiled:
             began = time.perf_counter()
-            self._compiled[key] = jax.jit(run).lower(*inputs).compile()
+            run = jax.jit(lambda rates, *rest: self._solve(rates | whole, *rest))
+            self._compiled[key] = run.lower(*inputs).compile()
             self.compile_seconds = time.perf_counter() - began
-        return lambda: jax.block_until_ready(self._compiled[key](*inputs))
+        return functools.partial(self._compiled[key], *inputs)
+
+    def _solve(self, setting: Setting, start: Any, tol: Any, max_steps: Any) -> End:
+        w0 = self.players.unflatten(start[: self.players.dimension])  # without any multipliers
+        end = solve(self.game, self.build(**setting), w0=w0, tol=tol, max_steps=max_steps, seed=None)
+        return End(end.status, end.steps, end.evaluations, end.residual, self.players.flatten(end.w))
 
 
 def with_multipliers(flat: FlatProblem, x: np.ndarray) -> np.ndarray:

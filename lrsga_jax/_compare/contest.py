@@ -174,9 +174,13 @@ def finish_race(entries: list[Entry], ends: Ends) -> None:
 
     rounds: list[list[float]] = []
     while len(rounds) < 9 and np.sum(rounds) < 3:
-        rounds.append([timeit.timeit(call, number=1) for call in calls.values()])
+        rounds.append([_seconds(call) for call in calls.values()])
     for (entry, place), seconds in zip(calls, np.min(rounds, 0), strict=True):
         entry.best.loc[place, "seconds"] = seconds
+
+
+def _seconds(call: Any) -> float:
+    return timeit.timeit(lambda: call().w.block_until_ready(), number=1)
 
 
 def spend_budget(entry: Entry) -> None:

@@ -36,7 +36,7 @@ from lrsga_jax._solve.result import Status
 from lrsga_jax._solve.solver import Limits
 
 _NOT_NASH = "a point that is not Nash"
-_WORK = 2**29  # trials × steps × the numbers that a step reads, in one round
+_WORK = 2**29  # trials × steps × the numbers that a step reads, in one round. That takes about a second.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -200,9 +200,11 @@ class _Search:
         return rates * factors
 
     def _try(self, candidates: Iterable[Iterable[float]]) -> None:
+        limits = self.limits._replace(max_steps=self.steps)
+        is_long = self.steps * self.step_work > _WORK
         for candidate in candidates:
             rates = [*map(float, candidate)]
-            end = self.run({"rates": rates}, self.start, self.limits._replace(max_steps=self.steps))
+            end = self.run({"rates": rates}, self.start, limits, is_long)
             doubt = self._doubt(end, *rates) if end.status == Status.CONVERGED and end.steps else ""
             trial = _Trial(rates, end.status, end.steps, end.residual, doubt)
             self.tried.append(trial)

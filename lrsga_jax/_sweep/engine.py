@@ -21,11 +21,20 @@ import jax
 import numpy as np
 
 from lrsga_jax._common.checks import explaining_exhaustion, local_devices
-from lrsga_jax._sweep import kernel as compiled
 from lrsga_jax._sweep import plan
 from lrsga_jax._sweep.dataset import Results, blank_results, results_of
 from lrsga_jax._sweep.job import Job
-from lrsga_jax._sweep.kernel import Kernel, Outcome, Queue, Tiling
+from lrsga_jax._sweep.kernel import (
+    Kernel,
+    Outcome,
+    Queue,
+    Tiling,
+    compiled_advance,
+    empty_tile,
+    lowered,
+    outcome,
+    suited,
+)
 from lrsga_jax._sweep.lane import Runner
 
 Report: TypeAlias = Callable[[int], None]  # told how many more runs have ended
@@ -53,7 +62,7 @@ def kernel_of(job: Job, variant: int, tiling: Tiling) -> Kernel:
     runner = Runner(setup, job.variants[variant].track, fixed_cost=setup.build.shapes[0].fixed_cost())
     kernel = Kernel(runner, job.limits, tiling, job.record)
     example = queue_of(job, variant, np.zeros((len(job.shape), 1), int), 1)
-    return dataclasses.replace(kernel, tiling=compiled.suited(kernel, example))
+    return dataclasses.replace(kernel, tiling=suited(kernel, example))
 
 
 @dataclasses.dataclass
@@ -78,16 +87,16 @@ class _Worker:
         finished = 0
         try:
             with explaining_exhaustion(plan.MEMORY_ADVICE), self.room.reserved(need):
-                tile, placed = jax.device_put((compiled.empty_tile(kernel, runs), runs), self.device)
+                tile, placed = jax.device_put((empty_tile(kernel, runs), runs), self.device)
                 while finished < runs.length:
                     if stop.is_set():
                         raise concurrent.futures.CancelledError
                     began = time.perf_counter()
-                    tile = compiled.compiled_advance(kernel.tiling.form)(kernel, tile, placed, bursts)
+                    tile = compiled_advance(kernel.tiling.form)(kernel, tile, placed, bursts)
                     report(int(tile.finished) - finished)
                     finished = int(tile.finished)
                     bursts = max(1, min(most_bursts, int(bursts * _CALL_SECONDS / (time.perf_counter() - began))))
-                return compiled.outcome(kernel, tile, runs.length)
+                return outcome(kernel, tile, runs.length)
         except MemoryError:
             if kernel.tiling.lanes == 1:
                 raise
@@ -101,7 +110,7 @@ class _Worker:
         with self.lock, explaining_exhaustion(plan.MEMORY_ADVICE):
             while self.need is None:
                 self.kernel = jax.device_put(self.kernel, self.device)
-                program = compiled.lowered(self.kernel, runs, jax.device_put(0, self.device).sharding)
+                program = lowered(self.kernel, runs, jax.device_put(0, self.device).sharding)
                 if "xarray" not in sys.modules:  # the results need it, and XLA leaves Python free while it compiles
                     threading.Thread(target=importlib.import_module, args=["xarray"]).start()
                 need = plan.Footprint.of(program.compile())
@@ -148,8 +157,8 @@ def run_batches(
 
         def collect() -> Results:
             results = blank_results(job, cells.shape[1])
-            for variant, columns, outcome in tasks:
-                for name, rows in results_of(job, variant, outcome.result(), cells[:, columns]).items():
+            for variant, columns, future in tasks:
+                for name, rows in results_of(job, variant, future.result(), cells[:, columns]).items():
                     results[name][columns] = rows
             return results
 

@@ -1,7 +1,10 @@
 """A sweep's request, checked and traced.
 
-A run is known by its *cell*: an index on each axis of the grid, then that of its start, and with noise that of its
-seed. An array of cells has a row for each of these dimensions, and a column for each run.
+The runs form an array, with a dimension for each axis of the grid, one for the starts and, with noise, one for the
+seeds. A run is known by its *cell*, which is its index in that array. An array of cells has a row for each dimension
+and a column for each run, as `np.indices` and `np.nonzero` give it.
+
+An axis is *traced* if its values reach compiled code as numbers, and *static* if each value needs code of its own.
 """
 
 import contextlib
@@ -153,19 +156,14 @@ def _with_fewest_variants(job: Job, for_game: Collection[int]) -> Job:
             return _traced(job, static, most)
         return None
 
-    def choices() -> Iterator[set[int]]:
-        """Ever larger sets of static axes. With several whole axes, each is tried as the only one that is traced."""
-        yield always
-        if len(whole) > 1:
-            yield always | {axis for axis in whole if not attempt(always | whole - {axis}, most=1)}
-        yield always | whole
+    def needs_python(axis: int) -> bool:
+        """Even as the only whole number that is traced."""
+        return not attempt(always | whole - {axis}, most=1)
 
-    last = always | whole | set(for_game)
-    for static, _ in itertools.groupby(choices()):  # each once
-        if static != last and (found := attempt(static)):
-            return found
+    # Ever more axes are static. Two that can each be traced may still overflow together.
+    found = attempt(always) or attempt(always | set(filter(needs_python, whole))) or attempt(always | whole)
     try:
-        return _traced(job, last)
+        return found or _traced(job, always | whole | set(for_game))
     except jax.errors.JAXTypeError as error:
         raise TypeError(
             "A sweep passes its floats as traced values, and the method or the game uses one as a Python number. "

@@ -349,10 +349,10 @@ def _opened(files: Any, mask_and_scale: bool = True) -> xr.Dataset:
 
 
 def values_digest(values: np.ndarray) -> str:
-    """Of a coordinate, whatever type holds its numbers or its text."""
+    """Of a coordinate, whatever type holds its numbers or its text. Whole numbers past 64 bits are stored as text."""
     if values.dtype.kind in "fiub":
         return array_digest(values.astype(float) + 0.0)
-    return hashlib.sha256(json.dumps(values.tolist()).encode()).hexdigest()
+    return hashlib.sha256(json.dumps([*map(str, values)]).encode()).hexdigest()
 
 
 def _decoded(array: Any, region: Any) -> np.ndarray | None:

@@ -94,6 +94,26 @@ def test_an_interrupted_extension_outlasts_another_one(tmp_path, monkeypatch, co
     assert not computed and not (tmp_path / ".runs.zarr.extending").exists()
 
 
+@pytest.mark.slow
+def test_a_whole_draft_that_a_peer_puts_in_place_is_not_begun_again(tmp_path, monkeypatch, computed):
+    def extend(*rates):
+        return run(tmp_path / "runs.zarr", {"grid": {"learning_rate": rates}}, extend=True)
+
+    def after_a_peer(self, target, store, places):
+        resume._replace(store, self.draft)
+        complete(self, target, store, places)
+
+    extend(0.5)
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(resume, "_replace", lambda *_: 1 / 0)
+        extend(0.5, 0.6)
+    complete = resume.StoredSweep._complete
+    monkeypatch.setattr(resume.StoredSweep, "_complete", after_a_peer)
+    computed.clear()
+    np.testing.assert_allclose(extend(0.5, 0.6).w, 1, atol=1e-5)
+    assert not computed
+
+
 @pytest.mark.parametrize(
     ("old", "new", "places"),
     [

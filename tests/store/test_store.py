@@ -91,6 +91,11 @@ def test_another_sweep_is_refused_and_nothing_changes(store, changes, message):
     assert snapshot(store.parent) == before
 
 
+def test_an_axis_of_numbers_past_64_bits_opens_again(tmp_path):
+    run(tmp_path / "s", method=lambda k: optax.sgd(0.5), grid={"k": [10**30]})
+    assert lrsga.load_sweep(tmp_path / "s").k.values.tolist() == [str(10**30)]
+
+
 def test_a_finished_store_is_only_read(store):
     before = snapshot(store.parent)
     assert run(store).steps.shape == (64, 2)

@@ -166,17 +166,17 @@ ON_ALL_DEVICES = """
 import pathlib, sys, jax
 jax.config.update("jax_enable_x64", True)
 import lrsga_jax as lrsga
-from lrsga_jax._sweep import kernel
+from lrsga_jax._sweep import engine
 from lrsga_jax._cli.sweep_file import load_sweep_file
 
-used, compiled = set(), kernel.compiled_advance
+used, compiled = set(), engine.compiled_advance
 def spy(layout):
     def advance(*arguments):
         tile = compiled(layout)(*arguments)
         used.update(tile.finished.devices())
         return tile
     return advance
-kernel.compiled_advance = spy
+engine.compiled_advance = spy
 lrsga.sweep(**load_sweep_file(pathlib.Path(sys.argv[1])), store=sys.argv[2])
 print("devices used:", len(used))
 """

@@ -30,15 +30,15 @@ def ends(job, batches=1, **options):
 
 
 def watch_lanes(monkeypatch, fails=lambda lanes, tile: False):
-    seen, compiled_advance = [], kernel.compiled_advance
+    seen = []
 
     def advance(code, tile, *rest):
         seen.append(code.tiling.lanes)
         if fails(code.tiling.lanes, tile):
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 9 bytes.")
-        return compiled_advance(code.tiling.form)(code, tile, *rest)
+        return kernel.compiled_advance(code.tiling.form)(code, tile, *rest)
 
-    monkeypatch.setattr(kernel, "compiled_advance", lambda form: advance)
+    monkeypatch.setattr(engine, "compiled_advance", lambda form: advance)
     return seen
 
 

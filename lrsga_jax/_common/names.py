@@ -2,6 +2,9 @@
 
 Games, methods and metrics are all named in the same two ways: by a built-in name such as `paper`, in any case, or as
 `file.py:name`. The second runs the user's file and takes that name from it.
+
+The names of a grid find their places in another way: each goes to the function whose signature has it. That may be the
+method, the function that builds the game, or `args`.
 """
 
 import functools
@@ -13,7 +16,7 @@ import traceback
 import types
 from collections.abc import Callable, Collection, Iterable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from lrsga_jax._common.checks import suggestion
 
@@ -81,13 +84,10 @@ def places_in_user_code(error: BaseException, *modules: str) -> list[tuple[str, 
     ]
 
 
-_Value = TypeVar("_Value")
-
-
 class Keywords(NamedTuple):
-    known: list[str]
-    needed: list[str]
-    takes_any: bool
+    known: list[str]  # the parameters that can be given by name
+    needed: list[str]  # those of them that have no default
+    takes_any: bool  # it has `**kwargs`
 
 
 def keywords(function: Callable[..., object] | None) -> Keywords:
@@ -97,13 +97,11 @@ def keywords(function: Callable[..., object] | None) -> Keywords:
     return Keywords([p.name for p in named], needed, any(p.kind is p.VAR_KEYWORD for p in parameters))
 
 
-def named_by(function: Callable[..., object], point: Mapping[str, _Value]) -> dict[str, _Value]:
+def named_by(function: Callable[..., object], point: Mapping[str, Any]) -> dict[str, Any]:
     return {name: point[name] for name in keywords(function).known if name in point}
 
 
-def for_method(
-    method: Callable[..., object], for_game: Collection[str], point: Mapping[str, _Value]
-) -> dict[str, _Value]:
+def for_method(method: Callable[..., object], for_game: Collection[str], point: Mapping[str, Any]) -> dict[str, Any]:
     """A method gets what it names. Its `**kwargs` get the rest, less what the game takes."""
     known, _, takes_any = keywords(method)
     return {name: value for name, value in point.items() if name in known or (takes_any and name not in for_game)}
@@ -121,7 +119,7 @@ def check_unshared(name: str, method: Callable[..., object], *of_game: Callable[
         )
 
 
-def taking(parameters: Iterable[inspect.Parameter], function: Callable[..., _Value]) -> Callable[..., _Value]:
+def taking(parameters: Iterable[inspect.Parameter], function: Callable[..., Any]) -> Callable[..., Any]:
     """Give a function of `**kwargs` a signature, by which the names of a grid find it. The first of a name counts."""
     by_name: dict[str, inspect.Parameter] = {}
     for one in parameters:

@@ -1,7 +1,10 @@
-"""Writing tables, figures and text into a user's folder without ever destroying the user's own work.
+"""What we write for users: tables, figures and text in their folders, and a progress bar.
 
-A hidden ledger in the folder holds a digest of each file that we wrote. A file is replaced only if the ledger has its
-digest, which shows that we made it and that nobody has edited it since.
+Writing never destroys a user's own work. A hidden ledger in the folder holds a digest of each file that we wrote. A
+file is replaced only if the ledger has its digest, which shows that we made it and that nobody has edited it since.
+Each file is written as a draft that then takes its place, so a kill leaves the old file or the new one.
+
+Users' text stays text: a spreadsheet does not run it as a formula, and LaTeX sets its very characters.
 """
 
 from __future__ import annotations
@@ -28,6 +31,33 @@ if TYPE_CHECKING:
 _DPI = 200  # unless a style sets it
 _NO_DATE = {".pdf": {"CreationDate": None}, ".svg": {"Date": None}}
 _LEDGER = ".lrsga-files.json"
+_URL = r"[A-Za-z][A-Za-z0-9+.-]+:(/|:)"  # `Path` keeps one of the two slashes. A single letter is a drive.
+
+# LaTeX has Greek letters only as mathematics, and no name for those that look like Latin ones.
+_GREEK = {
+    letter: unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")
+    for letter in "αβγδεζηθικλμνξπρστυφχψω"
+}
+_GREEK |= {letter: _GREEK[letter.lower()].title() for letter in "ΓΔΘΛΞΠΣΥΦΨΩ"}
+_SYMBOLS = _GREEK | {"‖": "Vert", "≈": "approx", "≥": "geq", "×": "times"}
+_ESCAPES = {
+    **{symbol: rf"\ensuremath{{\{name}}}" for symbol, name in _SYMBOLS.items()},
+    **{character: "\\" + character for character in "&%$#_{}"},
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "|": r"\textbar{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    '"': r"\texttt{\char34}",
+    "`": r"\textasciigrave{}",
+    "'": r"\textquotesingle{}",
+    "–": r"\textendash{}",
+    # At the start of a table's row, these two would be read as options of the line break before it.
+    "[": "{[}",
+    "*": "{*}",
+}
+_ACCENTED = "ÀÁÂÃÄÅÆÇÈÉÊËÌÍÎÏÑÒÓÔÕÖØÙÚÛÜÝßàáâãäåæçèéêëìíîïñòóôõöøùúûüýÿ"  # which pdfLaTeX sets with no package
 
 
 class Output:
@@ -120,9 +150,6 @@ def as_json(value: Any) -> str:
     return json.dumps(json.loads(text, parse_constant=lambda word: None), indent=2)  # the words NaN and Infinity
 
 
-_URL = r"[A-Za-z][A-Za-z0-9+.-]+:(/|:)"  # `Path` keeps one of the two slashes. A single letter is a drive.
-
-
 def local_path(given: str | os.PathLike[str]) -> Path:
     if re.match(_URL, os.fspath(given)):
         raise ValueError(
@@ -157,33 +184,6 @@ def disk_remedy(error: OSError) -> str | None:
     if error.errno == errno.EFBIG:
         return "Raise the limit on file sizes (ulimit -f) or use another disk"
     return "Free some space" if error.errno in (errno.ENOSPC, errno.EDQUOT) else None
-
-
-# LaTeX has Greek letters only as mathematics, and no name for those that look like Latin ones.
-_GREEK = {
-    letter: unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")
-    for letter in "αβγδεζηθικλμνξπρστυφχψω"
-}
-_GREEK |= {letter: _GREEK[letter.lower()].title() for letter in "ΓΔΘΛΞΠΣΥΦΨΩ"}
-_SYMBOLS = _GREEK | {"‖": "Vert", "≈": "approx", "≥": "geq", "×": "times"}
-_ESCAPES = {
-    **{symbol: rf"\ensuremath{{\{name}}}" for symbol, name in _SYMBOLS.items()},
-    **{character: "\\" + character for character in "&%$#_{}"},
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "|": r"\textbar{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    '"': r"\texttt{\char34}",
-    "`": r"\textasciigrave{}",
-    "'": r"\textquotesingle{}",
-    "–": r"\textendash{}",
-    # At the start of a table's row, these two would be read as options of the line break before it.
-    "[": "{[}",
-    "*": "{*}",
-}
-_ACCENTED = "ÀÁÂÃÄÅÆÇÈÉÊËÌÍÎÏÑÒÓÔÕÖØÙÚÛÜÝßàáâãäåæçèéêëìíîïñòóôõöøùúûüýÿ"  # which pdfLaTeX sets with no package
 
 
 def latex_text(text: str) -> str:

@@ -174,6 +174,7 @@ def _with_lanes_last(trace: Trace, inputs: Values, lanes: int) -> Values:
 
 
 def _evaluate(trace: Trace, inputs: list[_Value], lanes: int) -> list[_Value]:
+    """A costly value that is read more than once is stored, which halves the time of MultiLRSGA's step."""
     reads: collections.Counter[int] = collections.Counter()
     for equation in trace.eqns:
         for variable in equation.invars:
@@ -187,6 +188,7 @@ def _evaluate(trace: Trace, inputs: list[_Value], lanes: int) -> list[_Value]:
 
 
 def _apply(equation: Equation, inputs: list[_Value], lanes: int) -> list[_Value]:
+    """One equation with the lanes last. Most rules are for operations at which `vmap` would move them to the front."""
     name = equation.primitive.name
     params = equation.params
     bind = functools.partial(equations.bind, equation)
@@ -321,17 +323,16 @@ class Batched:
         """`one_a_call` is for rows that may each take long on a CPU, since Python sees Ctrl-C only between calls."""
         total = len(jax.tree.leaves(rows)[0])
         self.evaluations += total
-        width = sum(math.prod(array.shape[1:]) for array in jax.tree.leaves(rows))
-        size = min(_power_of_two(_BLOCK_NUMBERS // width), _BLOCK_ROWS)
-        most = 1 if one_a_call and not _is_cheap(shared) else size
-        if accelerated := is_accelerated():
-            most = size = size * _DEVICE_BLOCK
+        accelerated = is_accelerated()
+        numbers_a_row = sum(math.prod(array.shape[1:]) for array in jax.tree.leaves(rows))
+        size = min(_power_of_two(_BLOCK_NUMBERS // numbers_a_row), _BLOCK_ROWS) * (_DEVICE_BLOCK if accelerated else 1)
+        rows_a_call = 1 if one_a_call and not accelerated and not _is_cheap(shared) else size
 
         def results_from(first: int) -> Any:
-            count = min(most, total - first)
+            count = min(rows_a_call, total - first)
             blocks = jax.tree.map(lambda array: self._block(array, first, count, size), rows)
             found = _over_rows(self.function, Static(accelerated), shared, blocks, count)
             return jax.tree.map(lambda block: np.asarray(block)[:count], found)
 
-        parts = map(results_from, range(0, max(total, 1), most))
+        parts = map(results_from, range(0, max(total, 1), rows_a_call))
         return jax.tree.map(lambda *blocks: np.concatenate(blocks, dtype=float), *parts)

@@ -102,12 +102,15 @@ def _known(entries: Entries, atom: Any) -> np.ndarray | None:
 
 
 def _at_once(equation: Equation, arrays: Values) -> Values:
+    """Computed now, and not traced."""
     with jax.ensure_compile_time_eval():
         return equations.bind(equation, *arrays)
 
 
 @dataclasses.dataclass
 class _Rewriter:
+    """The interpreter. All the values that flow through it are `Entries`."""
+
     left: int  # the operations that it may still write
 
     def spend(self, operations: int) -> None:
@@ -161,11 +164,13 @@ class _Rewriter:
         raise Unsuited(f"it uses {name}")
 
     def each(self, function: Callable[..., jax.Array], *inputs: Entries) -> Entries:
+        """A function of scalars at each place, with NumPy's broadcasting."""
         places = np.broadcast(*inputs)
         self.spend(places.size)
         return _packed((function(*scalars) for scalars in places), places.shape)
 
     def reduced(self, operation: Callable[..., jax.Array], entries: Entries, axes: Any) -> Entries:
+        """A sum or the like over the axes, one term after another."""
         if not entries.size:
             raise Unsuited("it has an empty sum or product")
         terms = np.moveaxis(entries, axes, range(len(axes)))
@@ -175,6 +180,7 @@ class _Rewriter:
         return functools.reduce(functools.partial(self.each, operation), rows)
 
     def unrolled(self, equation: Equation, inputs: Values) -> Values:
+        """A scan, with its body written out for each turn."""
         params = equation.params
         constants, carry, stacked = equations.loop_parts(equation, inputs)
         outputs = [np.empty(atom.aval.shape, np.object_) for atom in equation.outvars[len(carry) :]]

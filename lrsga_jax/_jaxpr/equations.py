@@ -27,6 +27,7 @@ Evaluated: TypeAlias = tuple[Values, PyTree]  # a body's results, and the state 
 
 
 def names(text: str) -> set[str]:
+    """Of primitives, from a list with spaces between them."""
     return set(text.split())
 
 
@@ -227,6 +228,7 @@ def loop_parts(equation: Equation, inputs: Values) -> tuple[Values, Values, Valu
 
 
 def _count_unstacked(outer: Values, inner: Values) -> int:
+    """Stacked rows have one more axis outside a scan than in its body."""
     return sum(x.aval.ndim == y.aval.ndim for x, y in zip(outer, inner, strict=True))
 
 

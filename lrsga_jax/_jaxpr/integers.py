@@ -56,13 +56,14 @@ def _follow(trace: Trace, first_inputs: Values) -> Values:
 
 def _apply(equation: Equation, operands: Values) -> Values:
     name = equation.primitive.name
+    unfollowed: Values = [None] * len(equation.outvars)
     if all(values is None for values in operands):
-        pass
-    elif name in equations.CALLS:
+        return unfollowed
+    if name in equations.CALLS:
         return _follow(*equations.called(equation, operands))
-    elif name in equations.ELEMENTWISE:
+    if name in equations.ELEMENTWISE:
         return [_arithmetic(equation, operands)]
-    elif name == "while":
+    if name == "while":
         for_condition, for_body, start = equations.loop_parts(equation, operands)
         _follow(equation.params["cond_jaxpr"], for_condition)
         _follow(equation.params["body_jaxpr"], for_body + start)
@@ -72,8 +73,7 @@ def _apply(equation: Equation, operands: Values) -> Values:
             if len(body.invars) != len(given):
                 raise ArithmeticError
             _follow(body, given)
-    # JAX takes the numbers over, as it would take Python's: as a seed or an index, for example.
-    return [None] * len(equation.outvars)
+    return unfollowed  # JAX takes the numbers over, as it would take Python's: as a seed or an index, for example
 
 
 def _arithmetic(equation: Equation, operands: Values) -> np.ndarray | None:

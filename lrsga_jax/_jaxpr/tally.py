@@ -25,6 +25,8 @@ from lrsga_jax._jaxpr.program import Code, Program
 UNKNOWN = np.iinfo(np.int32).max  # where a count saturates, so that an unknown cost wins no comparison
 
 _IS_OPEN = contextvars.ContextVar("tally", default=False)
+
+# The mark is the identity on any number of arrays. Its `weight` is the evaluations that it stands for.
 _mark = core.Primitive(MARK)
 _mark.multiple_results = True
 _mark.def_impl(lambda *arrays, weight: arrays)
@@ -55,6 +57,7 @@ batching.primitive_batchers[_mark] = _batched
 
 @contextlib.contextmanager
 def tally() -> Iterator[None]:
+    """Within, `costing` leaves its marks. Elsewhere a user's traces stay free of them."""
     token = _IS_OPEN.set(True)
     try:
         yield

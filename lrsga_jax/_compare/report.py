@@ -31,7 +31,7 @@ from lrsga_jax._optimizers.implicit import implicit_lrsga
 from lrsga_jax._solve.result import Status
 from lrsga_jax.plot import _style, curves, region
 from lrsga_jax.plot._curves import MOST_LINES
-from lrsga_jax.plot._text import plain
+from lrsga_jax.plot._style import plain
 
 # The columns of the text, as templates of a row. A cell whose values were not measured shows a dash.
 _RACE = {

@@ -8,8 +8,8 @@ axes. To place it yourself, pass `legend=False` and call `ax.legend`.
 """
 
 from lrsga_jax.plot._basins import basins
-from lrsga_jax.plot._curves import curves
+from lrsga_jax.plot._curves import curves, residuals, trajectories
+from lrsga_jax.plot._phase import phase
 from lrsga_jax.plot._region import region
-from lrsga_jax.plot._runs import phase, residuals, trajectories
 
 __all__ = ["basins", "curves", "phase", "region", "residuals", "trajectories"]

@@ -16,10 +16,20 @@ from matplotlib.axes import Axes
 
 from lrsga_jax._common.checks import check_scalar
 from lrsga_jax._solve.result import Status
-from lrsga_jax.plot._cells import LOOKS, Sweeps, labelled_sweeps, outcomes
+from lrsga_jax.plot._cells import LOOKS, Labelled, Sweeps, labelled_sweeps, outcomes
 from lrsga_jax.plot._scales import Colouring, cell_edges
-from lrsga_jax.plot._style import Look, Panels, colours, legend_below, mark, paint, panel_axes, set_title
-from lrsga_jax.plot._text import number, told_apart
+from lrsga_jax.plot._style import (
+    Look,
+    Panels,
+    colours,
+    legend_below,
+    mark,
+    number,
+    paint,
+    panel_axes,
+    set_title,
+    told_apart,
+)
 
 _OTHERS = Look("other points", "#2B1B0E")
 _MARKERS = "*os^DvP"
@@ -33,6 +43,7 @@ _PALEST = 0.7  # the share of white in the colour of the slowest run
 class Plane(NamedTuple):
     """The runs of one panel. The arrays have a row for each start upwards, and a column for each start across."""
 
+    title: str
     coordinates: np.ndarray  # the two in which the starts differ
     edges: list[np.ndarray]  # of the starts' cells, across and upwards
     outcome: np.ndarray
@@ -44,21 +55,30 @@ class Plane(NamedTuple):
         return self.outcome == Status.CONVERGED
 
 
-def plane_of(runs: xr.Dataset) -> Plane | None:
-    """Of the runs at one setting, if their starts fill a grid over two coordinates."""
-    runs = runs.dropna("coordinate", subset=["w0"])  # those that only the larger games of a sweep have
+def planes_of(sweeps: Labelled) -> list[Plane]:
+    """Raises a `ValueError` unless each sweep has one setting, and starts that fill a grid over two coordinates."""
+    planes = [_plane_of(*sweep) for sweep in sweeps]
+    if len({plane.ends.shape[-1] for plane in planes}) > 1:
+        raise ValueError("These sweeps have different numbers of variables. Draw each game in a figure of its own.")
+    return planes
+
+
+def _plane_of(title: str, runs: xr.Dataset) -> Plane:
+    grid = [name for name in runs.status.dims if name != "start"]
+    for name in grid:
+        if runs.sizes[name] > 1:
+            raise ValueError(f"basins draws one point of the grid. Pick it first, as in runs.isel({name}=0).")
+    runs = runs.squeeze(grid).dropna("coordinate", subset=["w0"])  # those that only the larger games of a sweep have
     starts = np.atleast_2d(runs.w0.values)
     coordinates = np.flatnonzero(np.ptp(starts, axis=0))
-    if len(coordinates) != 2:
-        return None
-    places = pd.MultiIndex.from_arrays(starts.T[coordinates])
-    if not places.is_unique or len(places) != math.prod(places.levshape):
-        return None
+    places = pd.MultiIndex.from_arrays(starts.T[coordinates]) if len(coordinates) == 2 else None
+    if places is None or not places.is_unique or len(places) != math.prod(places.levshape):
+        raise ValueError("basins needs starts that fill a grid over two coordinates, with the others fixed.")
     stride = math.ceil(max(places.levshape) / _MOST_ACROSS)
     drawn = np.lexsort(places.codes).reshape(-1, places.levshape[0])[::stride, ::stride]
     status, steps, ends = (runs[name].values[drawn] for name in ("status", "steps", "w"))
     edges = [cell_edges(line.values[::stride]) for line in places.levels]
-    return Plane(coordinates, edges, outcomes(status), np.maximum(steps, 1), ends)
+    return Plane(title, coordinates, edges, outcomes(status), np.maximum(steps, 1), ends)
 
 
 def basins(runs: Sweeps, ax: Panels | None = None, *, radius: float | None = None, legend: bool = True) -> Any:
@@ -79,37 +99,25 @@ def basins(runs: Sweeps, ax: Panels | None = None, *, radius: float | None = Non
         >>> runs = lrsga.sweep(game, optax.sgd, {"learning_rate": [0.1]}, starts=starts)
         >>> lrsga.plot.basins(runs).figure.savefig("basins.png")
     """
-    panels = []
-    for title, one in labelled_sweeps(runs):
-        grid = [name for name in one.status.dims if name != "start"]
-        for name in grid:
-            if one.sizes[name] > 1:
-                raise ValueError(f"basins draws one point of the grid. Pick it first, as in runs.isel({name}=0).")
-        plane = plane_of(one.squeeze(grid))
-        if plane is None:
-            raise ValueError("basins needs starts that fill a grid over two coordinates, with the others fixed.")
-        panels.append((title, plane))
-    if len({plane.ends.shape[-1] for _, plane in panels}) > 1:
-        raise ValueError("These sweeps have different numbers of variables. Draw each game in a figure of its own.")
+    planes = planes_of(labelled_sweeps(runs))
     if radius is not None:
         check_scalar(radius, "radius", least=0)
-    axes = panel_axes(ax, len(panels), height=3.9)
-    draw_basins(axes, panels, radius)
+    axes = panel_axes(ax, len(planes), height=3.9)
+    draw_basins(axes, planes, radius)
     if legend:
         legend_below(axes)
     return axes[0] if isinstance(runs, xr.Dataset) else axes
 
 
-def draw_basins(axes: Any, panels: list[tuple[str, Any]], radius: float | None = None) -> None:
+def draw_basins(axes: Any, planes: list[Plane], radius: float | None = None) -> None:
     """Draw planes under their titles, with one colour bar for the steps."""
-    planes = [plane for _, plane in panels]
     if radius is None:
         radius = 0.01 * min(np.ptp(edges) for plane in planes for edges in plane.edges)
     points = _commonest_points(np.concatenate([plane.ends[plane.converged] for plane in planes]), radius)
     colouring = Colouring.of("count", np.concatenate([plane.steps[plane.converged] for plane in planes]))
-    for ax, (title, plane) in zip(axes, panels, strict=True):
+    for ax, plane in zip(axes, planes, strict=True):
         _draw_plane(ax, plane, points, radius, colouring.norm)
-        set_title(ax, title)
+        set_title(ax, plane.title)
     shades = colors.LinearSegmentedColormap.from_list("steps", ["black", str(_PALEST + 0.15)])
     bar = axes[0].figure.colorbar(cm.ScalarMappable(colouring.norm, shades), ax=list(axes), label="steps", pad=0.03)
     colouring.put_on(bar.ax)

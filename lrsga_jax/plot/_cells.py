@@ -10,7 +10,7 @@ that a partial store lacks some runs. A cell's *quantity* is a median over the r
 
 import warnings
 from collections.abc import Collection, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -19,15 +19,14 @@ from lrsga_jax._common.checks import suggestion
 from lrsga_jax._jaxpr.tally import UNKNOWN
 from lrsga_jax._solve.result import Status
 from lrsga_jax.plot._scales import Scale
-from lrsga_jax.plot._style import Look
-from lrsga_jax.plot._text import plain, setting_label
+from lrsga_jax.plot._style import Look, number, plain
 
 Sweeps = xr.Dataset | Mapping[str, xr.Dataset]
 Labelled = list[tuple[str, xr.Dataset]]  # users' text in the labels is already `plain`
 
 # These outcomes go on from the values of Status.
-FALLING, LEVEL, RISING, MISSING, NO_RATE = range(len(Status), len(Status) + 5)
-FAILURES = (LEVEL, RISING, Status.MAX_STEPS, Status.STALLED, Status.DIVERGED)
+FALLING, LEVEL, RISING, MISSING = range(len(Status), len(Status) + 4)
+_FAILURES = (LEVEL, RISING, Status.MAX_STEPS, Status.STALLED, Status.DIVERGED)
 LOOKS: dict[int, Look] = {
     FALLING: Look("forecast", "#FFFFFF", "\\" * 5, "#00456B"),
     LEVEL: Look("level", "#E8E8E8", "---", "#B4B4B4"),
@@ -36,8 +35,9 @@ LOOKS: dict[int, Look] = {
     Status.STALLED: Look("stalled", "#F3D9C4", "...", "#A9805F"),
     Status.DIVERGED: Look("diverged", "#8A8A8A", "xxx", "#666666"),
     MISSING: Look("not computed", "#FFFFFF"),
-    NO_RATE: Look("no rate", "#F6F6F6"),
 }
+_NO_VALUE = Look("no finite value", "#FFFFFF", "++", "#999999")
+_SYMBOLS = {"learning_rate": r"$\eta$", "tau": r"$\tau$"}
 
 
 class Quantity(NamedTuple):
@@ -64,23 +64,12 @@ _BUILT_IN = {
 class Cells(NamedTuple):
     """One panel of a region. The arrays have an axis for each scale."""
 
+    title: str
     scales: list[Scale]  # two for a map, and one for a curve
     values: np.ndarray  # NaN where there is nothing to show
-    outcome: np.ndarray  # converged if any run did, else falling if half are, else the commonest failure
-    runs: np.ndarray  # the outcome of each run, along one more axis
-    blows_up: np.ndarray  # the value is that of runs whose residual grows, so it must not set the scale
-    pooled: list[str]  # the grid's other axes that vary
-
-    @property
-    def edges(self) -> list[np.ndarray]:
-        return [scale.edges for scale in self.scales]
-
-    def some(self, *outcomes: int) -> np.ndarray:
-        """Whether a complete cell has a run with one of these outcomes."""
-        return np.isin(self.runs, outcomes).any(-1) & (self.outcome != MISSING)
-
-
-Titled = list[tuple[str, Cells]]  # the panels of a region
+    sets_scale: np.ndarray  # false where the value is that of runs whose residual grows
+    patterns: dict[Look, np.ndarray]  # the cells that each covers
+    marks: dict[tuple[str, str], np.ndarray]  # the same, by label and marker, for cells whose runs did not end alike
 
 
 def labelled_sweeps(runs: Sweeps) -> Labelled:
@@ -106,6 +95,15 @@ def settings_of(runs: xr.Dataset, axes: Collection[str], title: str = "") -> Lab
         values = setting_label({name: setting[name].item() for name in named})
         settings.append((f"{title}, {values}" if title and values else title or values, setting))
     return settings
+
+
+def setting_label(values: Mapping[str, object]) -> str:
+    """A point of a grid. A method's name stands alone."""
+    parts = []
+    for name, value in values.items():
+        shown = number(value) if isinstance(value, float) else plain(value)
+        parts.append(shown if name == "optimizer" else f"{_SYMBOLS.get(name, plain(name))} = {shown}")
+    return ", ".join(parts)
 
 
 def is_sampled(runs: xr.Dataset) -> bool:
@@ -160,9 +158,11 @@ def outcomes(status: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(status), MISSING, status).astype(np.int8)
 
 
-def summarise(runs: xr.Dataset, quantity: Quantity, x: str | None, y: str | None, forecast: bool) -> Cells:
+def summarise(title: str, runs: xr.Dataset, quantity: Quantity, x: str | None, y: str | None, forecast: bool) -> Cells:
     """The cells over the axes `x` and `y`, which by default are the first two that vary."""
     names, pooled = _chosen_axes(grid_of(runs), x, y)
+    if pooled:
+        title = f"{title}\npooled over {plain(', '.join(pooled))}".lstrip("\n")
     scales = []
     order = {}
     for name in names:
@@ -172,11 +172,10 @@ def summarise(runs: xr.Dataset, quantity: Quantity, x: str | None, y: str | None
             scales.append(Scale(name, positions))
         else:
             scales.append(Scale(name, np.arange(len(values)), values))
-    others = [name for name in runs.status.dims if name not in names]
 
     def table(variable: str) -> np.ndarray:
         """With the runs of each cell along the last axis."""
-        values = runs[variable].isel(order).transpose(*names, *others).values
+        values = runs[variable].isel(order).transpose(*names, ...).values
         return values.reshape(*values.shape[: len(names)], -1)
 
     kinds = outcomes(table("status"))
@@ -187,22 +186,40 @@ def summarise(runs: xr.Dataset, quantity: Quantity, x: str | None, y: str | None
         for sign, kind in (-1, FALLING), (0, LEVEL), (1, RISING):
             kinds[(kinds == Status.MAX_STEPS) & (trend == sign)] = kind
 
+    def some(*wanted: int) -> Any:
+        return np.isin(kinds, wanted).any(-1)
+
     converged = kinds == Status.CONVERGED
-    missing = (kinds == MISSING).any(-1)
-    # One falling run among many is more often a wrong forecast than a slow start.
-    falls = (kinds == FALLING).mean(-1) >= 0.5
-    commonest = np.take(FAILURES, np.argmax([(kinds == kind).sum(-1) for kind in FAILURES], axis=0))
-    outcome = np.select([missing, converged.any(-1), falls], [MISSING, Status.CONVERGED, FALLING], commonest)
+    is_missing = some(MISSING)
+    if quantity.spacing == "share":
+        patterns = {LOOKS[FALLING]._replace(label="more forecast"): some(FALLING) & ~is_missing}
+        values = np.where(is_missing, np.nan, converged.mean(-1))
+        return Cells(title, scales, values, ~is_missing, patterns | {LOOKS[MISSING]: is_missing}, {})
 
     counted = np.isin(kinds, quantity.counted)
-    if quantity.spacing == "share":
-        values = converged.mean(-1)
-    else:
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of cells in which no run counts
-            values = np.nanmedian(np.where(counted, table(quantity.name), np.nan), -1)
-    values = np.where(missing | np.isinf(values), np.nan, values).astype(float)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of cells in which no run counts
+        values = np.nanmedian(np.where(counted, table(quantity.name), np.nan), -1).astype(float)
+    is_empty = is_missing | ~np.isfinite(values)
+    values[is_empty] = np.nan
     grows = counted & ~converged & (trend > 0)
-    return Cells(scales, values, outcome, kinds, 2 * grows.sum(-1) >= counted.sum(-1), pooled)
+
+    # One falling run among many is more often a wrong forecast than a slow start.
+    falls = (kinds == FALLING).mean(-1) >= 0.5
+    commonest = np.take(_FAILURES, np.argmax([(kinds == kind).sum(-1) for kind in _FAILURES], axis=0))
+    outcome = np.select([is_missing, converged.any(-1), falls], [MISSING, Status.CONVERGED, FALLING], commonest)
+    patterns = {look: outcome == kind for kind, look in LOOKS.items()}
+    # Running out of steps says nothing against a metric, and under noise it is how every run ends.
+    patterns[LOOKS[Status.MAX_STEPS]] &= is_empty
+    patterns[_NO_VALUE] = (outcome == Status.CONVERGED) & is_empty
+
+    succeeds = np.isin(outcome, (Status.CONVERGED, FALLING))
+    marks = {
+        ("some fail", "o"): succeeds & some(*_FAILURES),
+        ("some forecast", "v"): (outcome == Status.CONVERGED) & some(FALLING) & ~some(*_FAILURES),
+        # A metric's median leaves out the runs that diverged, which flatters the cell.
+        ("some diverged", "X"): ~succeeds & ~is_empty & some(Status.DIVERGED) & (outcome != Status.DIVERGED),
+    }
+    return Cells(title, scales, values, 2 * grows.sum(-1) < counted.sum(-1), patterns, marks)
 
 
 def _chosen_axes(grid: dict[str, int], x: str | None, y: str | None) -> tuple[list[str], list[str]]:

@@ -1,12 +1,13 @@
-"""What a sweep recorded along its runs, as a line and a band for each setting.
+"""Lines along runs: the residuals and the paths of single runs, and what a sweep recorded.
 
-The line is the median over the setting's runs, and the band reaches their quartiles. Every run counts at every place,
-with the last value that it had recorded by then. Nothing is interpolated, and no run drops out when it ends: dropping
-the fast runs or the lost ones would bend the line.
+For a sweep, each setting has a line and a band. The line is the median over the setting's runs, and the band reaches
+their quartiles. Every run counts at every place, with the last value that it had recorded by then. Nothing is
+interpolated, and no run drops out when it ends: dropping the fast runs or the lost ones would bend the line.
 """
 
 import math
-from typing import NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,12 +16,27 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
 from lrsga_jax._common.checks import suggestion
-from lrsga_jax._solve.result import Status
+from lrsga_jax._game.players import Players
+from lrsga_jax._solve.result import Solution, Status
+from lrsga_jax._solve.trace import FlatTrace, flat_trace
 from lrsga_jax._sweep.dataset import quartiles
 from lrsga_jax.plot._cells import Sweeps, check_counted, grid_of, labelled_sweeps, recorded_names, settings_of
 from lrsga_jax.plot._scales import fix_heights, is_logarithmic, spans_decades, tick_counts
-from lrsga_jax.plot._style import Look, add_key, draw_lines, ink, legend_below, mark, paint, panel_axes
-from lrsga_jax.plot._text import plain, told_apart
+from lrsga_jax.plot._style import (
+    Look,
+    add_key,
+    draw_lines,
+    ink,
+    legend_below,
+    mark,
+    paint,
+    panel_axes,
+    plain,
+    start_mark,
+    told_apart,
+)
+
+Solutions = Solution | Mapping[str, Solution] | Sequence[Solution]
 
 MOST_LINES = 12  # more cannot be told apart
 _BAND_OPACITY = 0.2
@@ -36,6 +52,111 @@ class _Band(NamedTuple):
     quartiles: np.ndarray  # the lower, the median and the upper, each along the places
     has_several: bool = False  # runs, and so a band around its line
     blows_up: bool = False  # half of the runs diverged, or ended with a residual above their first
+
+
+def residuals(solutions: Solutions, ax: Axes | None = None, *, legend: bool = True) -> Axes:
+    """Draw the residual against the step, on a log scale.
+
+    Args:
+        solutions: A `Solution` from `solve(..., record_every=n)`, or a list or a dict by label of such.
+        ax: The axes to draw on.
+        legend: Whether to name the runs of a list or a dict.
+
+    Example:
+        >>> solution = lrsga.solve(lrsga.games.paper(), lrsga.multi_lrsga(0.1), record_every=1)
+        >>> lrsga.plot.residuals({"MultiLRSGA": solution}).figure.savefig("residuals.png")
+    """
+    traces = _traces(solutions)
+    panel: Axes = panel_axes(ax)[0]
+    draw_lines(panel, map(plain, traces), [(trace.steps, trace.residual) for trace in traces.values()])
+    panel.set(xlabel="step", ylabel="residual", yscale="log")
+    tick_counts(panel.xaxis)
+    if legend:
+        legend_below([panel])
+    return panel
+
+
+def trajectories(
+    solutions: Solutions, ax: Any = None, *, coordinates: Sequence[int] | None = None, legend: bool = True
+) -> Any:
+    """Draw the paths of runs, with a circle at the start and a star at the end.
+
+    With two or three players each gets an axis: their value, or their norm if they have several variables.
+    With more or with one, the axes are the first two flat coordinates.
+
+    Args:
+        solutions: A `Solution` from `solve(..., record_every=n)`, or a list or a dict by label of such.
+        ax: The axes to draw on. Three dimensions need `projection="3d"`; flat axes show the first two.
+        coordinates: Two or three flat coordinates to use as the axes.
+        legend: Whether to name the runs of a list or a dict.
+
+    Example:
+        >>> solution = lrsga.solve(lrsga.games.bilinear(), lrsga.multi_lrsga(0.1), record_every=1)
+        >>> lrsga.plot.trajectories(solution).get_xlabel()
+        'w[0]'
+    """
+    traces = _traces(solutions)
+    views = _views(next(iter(traces.values())).players, coordinates)
+    (ax,) = panel_axes(ax, projection="3d" if len(views) == 3 else None)
+    if ax.name == "3d":
+        ax.set_box_aspect(None, zoom=0.78)  # or the layout cuts off the z label
+        ax.locator_params(nbins=4)
+        ax.zaxis.labelpad = 11
+    else:
+        views = views[:2]
+
+    paths = []
+    for trace in traces.values():
+        parts = [trace.w[:, rows] for _, rows in views]
+        paths.append(np.array([part[:, 0] if part.shape[1] == 1 else np.linalg.norm(part, axis=1) for part in parts]))
+    for line, path in zip(draw_lines(ax, map(plain, traces), paths), paths, strict=True):
+        ax.plot(*path[:, :1], **start_mark())
+        ax.plot(*path[:, -1:], **mark("*", 1.7, line.get_color()))
+    ax.set(**{f"{axis}label": label for axis, (label, _) in zip("xyz", views, strict=False)})
+    if legend:
+        legend_below([ax])
+    return ax
+
+
+def labelled_solutions(solutions: Solutions) -> Mapping[str, Solution]:
+    if isinstance(solutions, list | tuple):
+        solutions = {f"run {index}": solution for index, solution in enumerate(solutions)}
+    named: Any = solutions if isinstance(solutions, Mapping) else {"": solutions}
+    for solution in named.values():
+        if not isinstance(solution, Solution):
+            raise TypeError("Expected a Solution, a list of them, or a dict from labels to Solutions.")
+        if np.ndim(solution.status):
+            raise ValueError("This is a batch of solutions. Pick one with jax.tree.map(lambda x: x[i], solutions).")
+    return named
+
+
+def _traces(solutions: Solutions) -> dict[str, FlatTrace]:
+    if not (named := labelled_solutions(solutions)):
+        raise TypeError("Expected at least one Solution, but got none.")
+    return {label: flat_trace(solution) for label, solution in named.items()}
+
+
+def checked_coordinates(coordinates: Any, players: Players, most: int) -> list[int]:
+    chosen = np.asarray(coordinates)
+    are_indices = chosen.ndim == 1 and chosen.dtype.kind in "iu" and np.isin(chosen, range(players.dimension)).all()
+    if not are_indices or not 2 <= len(set(chosen)) == len(chosen) <= most:
+        raise ValueError(
+            f"coordinates must be {'two' if most == 2 else 'two or three'} different indices from 0 to "
+            f"{players.dimension - 1}, into w flattened as by jax.flatten_util.ravel_pytree, not {coordinates!r}."
+        )
+    return chosen.tolist()
+
+
+def _views(players: Players, coordinates: Sequence[int] | None) -> list[tuple[str, slice]]:
+    """The label and the flat coordinates of each axis of `trajectories`."""
+    if coordinates is not None:
+        chosen = checked_coordinates(coordinates, players, most=3)
+    elif 2 <= np.count_nonzero(players.sizes) <= 3:
+        each = zip(map(plain, players.names), players.sizes, players.slices, strict=True)
+        return [(name if size == 1 else rf"$\Vert${name}$\Vert$", rows) for name, size, rows in each if size]
+    else:
+        chosen = [0, min(1, players.dimension - 1)]
+    return [(plain(players.coordinate_name(index)), slice(index, index + 1)) for index in chosen]
 
 
 def curves(runs: Sweeps, ax: Axes | None = None, *, value: str = "curve", x: str = "step", legend: bool = True) -> Axes:
@@ -179,7 +300,10 @@ def _scale_y(ax: Axes, bands: list[_Band], is_residual: bool) -> None:
 
 
 def _complete(ax: Axes, band: _Band, line: Line2D) -> None:
-    """Add the band to a median's line, and a mark on the frame where it first leaves what the axis can show."""
+    """Add the band to a median's line, and a mark on the frame where it first leaves what the axis can show.
+
+    A line drawn on towards 0 or infinity would leave the frame at the record before, which may be far too early.
+    """
     lower, median, upper = band.quartiles
     bottom, top = ax.get_ybound()
     if np.isfinite(median).sum() == 1:

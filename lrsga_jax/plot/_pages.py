@@ -11,28 +11,23 @@ from lrsga_jax._analysis.diagnose import Diagnosis
 from lrsga_jax._game.players import Players
 from lrsga_jax._solve.result import Solution
 from lrsga_jax._solve.trace import flat_trace
-from lrsga_jax.plot._basins import draw_basins, plane_of
-from lrsga_jax.plot._cells import grid_of, recorded_names, settings_of
-from lrsga_jax.plot._curves import MOST_LINES, curves
+from lrsga_jax.plot._basins import draw_basins, planes_of
+from lrsga_jax.plot._cells import grid_of, recorded_names, setting_label, settings_of
+from lrsga_jax.plot._curves import MOST_LINES, curves, residuals, trajectories
 from lrsga_jax.plot._region import region
-from lrsga_jax.plot._runs import residuals, trajectories
-from lrsga_jax.plot._style import (
-    Size,
-    colours,
-    draw_lines,
-    ink,
-    label_outer,
-    legend_below,
-    mark,
-    new_page,
-    new_panels,
-    set_title,
-)
-from lrsga_jax.plot._text import setting_label
+from lrsga_jax.plot._style import Size, colours, draw_lines, ink, legend_below, mark, new_page, new_panels, set_title
 
 _MOST_BASINS = 6
 _THINNED_LINES = 9
 _PAPERS_PLAYERS = (r"$\Vert{x}\Vert$", "$|y|$", "$|z|$")
+
+
+def _label_outer(axes: list) -> None:
+    """For panels with the same axes. A narrow row of three has room for only one x label."""
+    for place, ax in enumerate(axes):
+        ax.label_outer()
+        if len(axes) % 3 == 0 and place % 3 != 1:
+            ax.set_xlabel("")
 
 
 def sweep_pages(
@@ -55,7 +50,7 @@ def sweep_pages(
     if is_asked_for or (grid and not pages):
         axes = new_panels(1 if "optimizer" in (x, y) else grid.get("optimizer", 1), 2.9, 2.8, size)
         region(runs, axes, value=value, x=x, y=y)
-        label_outer(axes)
+        _label_outer(axes)
         pages["region"] = axes[0].figure
     if recorded or along == "evaluations":
         pages["curves"] = _curves_page(runs, value if value in recorded else "curve", along, size)
@@ -67,14 +62,14 @@ def _basins_page(runs: xr.Dataset, size: Size | None) -> Figure | None:
     sizes = {str(name): count for name, count in runs.status.sizes.items() if name != "start"}
     if math.prod(sizes.values()) > _MOST_BASINS:
         return None
-    panels = [(label, plane_of(setting)) for label, setting in settings_of(runs, sizes)]
-    dimensions = {plane and plane.ends.shape[-1] for _, plane in panels}
-    if None in dimensions or len(dimensions) > 1:
+    try:
+        planes = planes_of(settings_of(runs, sizes))
+    except ValueError:
         return None
-    axes = new_panels(len(panels), 2.2, 2.1, size)
-    draw_basins(axes, panels)
+    axes = new_panels(len(planes), 2.2, 2.1, size)
+    draw_basins(axes, planes)
     if runs.w0.ndim == 2:  # all have the same starts
-        label_outer(axes)
+        _label_outer(axes)
     legend_below(axes)
     return axes[0].figure
 
@@ -138,5 +133,5 @@ def region_page(runs: xr.Dataset, theory: Diagnosis, rates: Mapping[str, float])
 
 def rates_page(runs: xr.Dataset, theory: Diagnosis) -> Figure:
     axes = region(runs, new_panels(3, 1.9, 2.0), value="late_rate", theory=theory)
-    label_outer(axes)
+    _label_outer(axes)
     return axes[0].figure

@@ -1,40 +1,44 @@
-"""Where a method converges, over its hyperparameters.
+"""Where a method converges, over its hyperparameters, and what theory says there.
 
 A panel is a map over two axes, or a curve over one. Both are drawn in three layers. Colours, or the curve's height,
 show the quantity. Patterns show how the cells failed. Marks show the cells whose runs did not all end alike.
+
+The theory is about the *frozen map* T, the method's step with the equilibrium's exact correction. That is stable where
+the spectral radius of DT is below 1. The theorem asks for more: ‖DT‖₂ < 1, and ητ(h − 1)L < 1. So there are two
+boundaries to draw over the learning rate η and τ, and two rates to show beside the measured one.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.path import Path
+from matplotlib.patheffects import withStroke
 
 from lrsga_jax._analysis.diagnose import Diagnosis
-from lrsga_jax._solve.result import Status
-from lrsga_jax.plot._cells import (
-    FAILURES,
-    FALLING,
-    LOOKS,
-    MISSING,
-    Cells,
-    Quantity,
-    Sweeps,
-    Titled,
-    labelled_sweeps,
-    quantity_of,
-    settings_of,
-    summarise,
-)
+from lrsga_jax.plot._cells import Cells, Quantity, Sweeps, labelled_sweeps, quantity_of, settings_of, summarise
 from lrsga_jax.plot._scales import Colouring, fix_heights
-from lrsga_jax.plot._style import Look, Panels, add_key, legend_below, mark, paint, panel_axes, preferred, set_title
-from lrsga_jax.plot._text import plain
-from lrsga_jax.plot._theory import check_theory, draw_boundaries, predicted_rates
+from lrsga_jax.plot._style import (
+    Look,
+    Panels,
+    add_key,
+    colours,
+    legend_below,
+    line_width,
+    mark,
+    paint,
+    panel_axes,
+    preferred,
+    set_title,
+)
 
-_NO_VALUE = Look("no finite value", "#FFFFFF", "++", "#999999")
+_NO_RATE = Look("no rate", "#F6F6F6")
 _BRIGHTNESS = (0.299, 0.587, 0.114, 0)  # of red, green, blue and alpha
 _DOT = 0.6  # of the style's markers
+_POINTS = 90  # along each axis, between which the theory's boundaries are interpolated
 
 
 def region(
@@ -82,81 +86,64 @@ def region(
     sweeps = labelled_sweeps(runs)
     if isinstance(runs, xr.Dataset) and "optimizer" in runs.dims and "optimizer" not in (x, y):
         sweeps = settings_of(runs, ["optimizer"])
+    # Further axes of the caller's get the theory's rates.
+    spare = np.array(ax, object).size - len(sweeps) if theory is not None and value == "late_rate" else 0
     panels = []
     for title, one in sweeps:
         quantity = quantity_of(value, one)
-        panels.append((title, summarise(one, quantity, x, y, forecast)))
+        panels.append(summarise(title or ("measured" if spare > 0 else ""), one, quantity, x, y, forecast))
     if theory is not None:
-        check_theory(theory, panels)
-        spare_axes = np.array(ax, object).size - len(panels)
-        if value == "late_rate" and spare_axes > 0:
-            panels = [(title or "measured", cells) for title, cells in panels]
-            panels += predicted_rates(theory, panels[0][1])[:spare_axes]
+        predict = _predictor(theory, panels)
+    if spare > 0:
+        panels += _predicted_rates(predict, panels[0])[:spare]
 
     axes = panel_axes(ax, len(panels))
     _draw_panels(axes, panels, quantity, **style)
     if theory is not None:
-        draw_boundaries(axes, panels, theory)
+        for panel, cells in zip(axes, panels, strict=True):
+            _draw_boundaries(panel, cells, theory, predict)
     if legend:
         legend_below(axes)
-    return axes if any(title for title, _ in panels) else axes[0]
+    return axes if len(axes) > 1 or sweeps[0][0] else axes[0]
 
 
-def _draw_panels(axes: Any, panels: Titled, quantity: Quantity, **style: Any) -> None:
+def _draw_panels(axes: Any, panels: list[Cells], quantity: Quantity, **style: Any) -> None:
     """On one scale, with one colour bar."""
-    values = np.concatenate([cells.values.ravel() for _, cells in panels])
-    bounded = np.concatenate([cells.values[~cells.blows_up] for _, cells in panels])
+    values = np.concatenate([cells.values.ravel() for cells in panels])
+    bounded = np.concatenate([cells.values[cells.sets_scale] for cells in panels])
     given = {name: style.pop(name, None) for name in ("norm", "vmin", "vmax")}
     colouring = Colouring.of(quantity.spacing, bounded if np.isfinite(bounded).any() else values, **given)
     norm = colouring.norm
     cmap = style.pop("cmap", None) or preferred("image.cmap", quantity.colours)
-    has_maps = any(len(cells.scales) == 2 for _, cells in panels)
+    has_maps = any(cells.values.ndim == 2 for cells in panels)
 
-    meshes = []
-    for ax, (title, cells) in zip(axes, panels, strict=True):
+    for ax, cells in zip(axes, panels, strict=True):
+        set_title(ax, cells.title)
         for scale, axis in zip(cells.scales, (ax.xaxis, ax.yaxis), strict=False):
             scale.put_on(axis)
+        edges = [scale.edges for scale in cells.scales]
         shown = colouring.placed(cells.values)
-        if len(cells.scales) == 2:
-            meshes.append(ax.pcolormesh(*cells.edges, shown.T, norm=norm, cmap=cmap, **{"rasterized": True} | style))
+        if shown.ndim == 2:
+            mesh = ax.pcolormesh(*edges, shown.T, norm=norm, cmap=cmap, **{"rasterized": True} | style)
             ax.grid(False)
-            is_dark = meshes[-1].to_rgba(shown) @ _BRIGHTNESS < 0.5
+            is_dark = mesh.to_rgba(shown) @ _BRIGHTNESS < 0.5
         else:
             colouring.put_on(ax)
             fix_heights(ax, [norm.vmin, norm.vmax])
-            ax.set(xlim=cells.edges[0][[0, -1]], ylim=(given["vmin"], given["vmax"]), ylabel=quantity.label)
-            (line,) = ax.plot(cells.scales[0].positions, shown, marker=".")
-            line.update({} if has_maps else style)
+            ax.set(xlim=edges[0][[0, -1]], ylim=(given["vmin"], given["vmax"]), ylabel=quantity.label)
+            ax.plot(cells.scales[0].positions, shown, marker=".")[0].update({} if has_maps else style)
             is_dark = np.False_
-        _draw_patterns(ax, cells, quantity, is_dark)
-        if quantity.spacing != "share":
-            _mark_mixed_cells(ax, cells)
-        note = f"\npooled over {plain(', '.join(cells.pooled))}" if cells.pooled else ""
-        set_title(ax, (title + note).lstrip("\n"))
-    if meshes:
-        is_below = (values < norm.vmin).any()
-        is_above = (values > norm.vmax).any()
-        extend = ("neither", "min", "max", "both")[is_below + 2 * is_above]
-        bar = axes[0].figure.colorbar(meshes[0], ax=list(axes), label=quantity.label, extend=extend, pad=0.03)
-        colouring.put_on(bar.ax)
-
-
-def _draw_patterns(ax: Axes, cells: Cells, quantity: Quantity, is_dark: Any) -> None:
-    is_empty = np.isnan(cells.values)
-    if quantity.spacing == "share":
-        patterns = {LOOKS[FALLING]._replace(label="more forecast"): cells.some(FALLING), LOOKS[MISSING]: is_empty}
-    else:
-        patterns = {look: cells.outcome == outcome for outcome, look in LOOKS.items()}
-        # Running out of steps says nothing against a metric, and under noise it is how every run ends.
-        patterns[LOOKS[Status.MAX_STEPS]] &= is_empty
-        patterns[_NO_VALUE] = (cells.outcome == Status.CONVERGED) & is_empty
-    for look, where in patterns.items():
-        if not where.any():
-            continue
-        # Over a value goes only the hatching, sparser and in an ink that shows on its colour.
-        for ground, ink in (is_dark, "white"), (~is_dark, "#222222"):
-            _cover(ax, cells.edges, where & ground & ~is_empty, Look("", "none", look.hatch[:-1], ink))
-        _cover(ax, cells.edges, where & is_empty, look)
+        is_empty = np.isnan(shown)
+        for look, where in cells.patterns.items():
+            if where.any():
+                # Over a value goes only the hatching, sparser and in an ink that shows on its colour.
+                for ground, ink in (is_dark, "white"), (~is_dark, "#222222"):
+                    _cover(ax, edges, where & ground & ~is_empty, Look("", "none", look.hatch[:-1], ink))
+                _cover(ax, edges, where & is_empty, look)
+        _mark_mixed_cells(ax, cells)
+    if has_maps:
+        extend = ("neither", "min", "max", "both")[(values < norm.vmin).any() + 2 * (values > norm.vmax).any()]
+        colouring.put_on(ax.figure.colorbar(mesh, ax=list(axes), label=quantity.label, extend=extend, pad=0.03).ax)
 
 
 def _cover(ax: Axes, edges: list[np.ndarray], where: np.ndarray, look: Look) -> None:
@@ -174,17 +161,8 @@ def _cover(ax: Axes, edges: list[np.ndarray], where: np.ndarray, look: Look) -> 
 
 
 def _mark_mixed_cells(ax: Axes, cells: Cells) -> None:
-    converged = cells.outcome == Status.CONVERGED
-    succeeds = converged | (cells.outcome == FALLING)
-    # A metric's median leaves out the runs that diverged, which flatters the cell.
-    is_flattered = cells.some(Status.DIVERGED) & (cells.outcome != Status.DIVERGED) & ~np.isnan(cells.values)
-    marks = [
-        ("some fail", "o", succeeds & cells.some(*FAILURES)),
-        ("some forecast", "v", converged & cells.some(FALLING) & ~cells.some(*FAILURES)),
-        ("some diverged", "X", ~succeeds & is_flattered),
-    ]
-    factor = np.clip(9 / max(converged.shape), _DOT / 3, _DOT)  # smaller on a finer grid
-    for label, marker, where in marks:
+    factor = np.clip(9 / max(cells.values.shape), _DOT / 3, _DOT)  # smaller on a finer grid
+    for (label, marker), where in cells.marks.items():
         if not where.any():
             continue
         places = [scale.positions[index] for scale, index in zip(cells.scales, np.nonzero(where), strict=True)]
@@ -194,3 +172,56 @@ def _mark_mixed_cells(ax: Axes, cells: Cells) -> None:
             look["transform"] = ax.get_xaxis_transform()
         ax.plot(*places, **look)
         add_key(ax, label, **mark(marker, _DOT))
+
+
+def _predictor(theory: Diagnosis, panels: list[Cells]) -> Callable:
+    """A function from values along the two axes, by name, to four arrays over their grid.
+
+    Those are ‖DT‖₂, the spectral radius of DT, an *excess* that is negative where the theorem's two conditions hold,
+    and whether its assumptions hold too.
+    """
+    if not isinstance(theory, Diagnosis) or not theory.is_stationary or theory._frozen_map is None:
+        raise ValueError("theory must be diagnose(game, w) at a stationary point w, and not from a pickle.")
+    if any({scale.name for scale in cells.scales} != {"learning_rate", "tau"} for cells in panels):
+        raise ValueError("theory can be drawn only over the axes learning_rate and tau.")
+    # Each point costs two decompositions of a d × d matrix, and panels mostly have the same points.
+    frozen_map = np.vectorize(functools.cache(theory._frozen_map))
+
+    def predict(lines: dict[str, np.ndarray]) -> tuple:
+        rates = dict(zip(lines, np.ix_(*lines.values()), strict=True))
+        contraction, radius, condition = frozen_map(**rates)
+        # Divided by η, which keeps the contour smooth where ‖DT‖ tends to 1.
+        excess = (np.maximum(contraction, condition) - 1) / abs(rates["learning_rate"]).clip(1e-300)
+        return contraction, radius, excess, (excess < 0) & (rates["tau"] > 0) & bool(theory.is_stable)
+
+    return predict
+
+
+def _predicted_rates(predict: Callable, cells: Cells) -> list[Cells]:
+    """Two panels over the grid of `cells`. They are blank where they promise no convergence."""
+    contraction, radius, _, in_theorem = predict({scale.name: scale.positions for scale in cells.scales})
+
+    def panel(title: str, rate: np.ndarray, holds: np.ndarray) -> Cells:
+        return Cells(title, cells.scales, np.where(holds, rate, np.nan), holds, {_NO_RATE: ~holds}, {})
+
+    return [panel(r"$\Vert{DT}\Vert_2$", contraction, in_theorem), panel(r"$\rho(DT)$", radius, radius < 1)]
+
+
+def _draw_boundaries(ax: Axes, cells: Cells, theory: Diagnosis, predict: Callable) -> None:
+    shares = np.linspace(0, 1, _POINTS if theory._dimension <= 20 else _POINTS // 4)
+    lines = {scale.name: np.quantile(scale.positions, shares) for scale in cells.scales}
+
+    def draw(excess: np.ndarray, label: str, claim: str, colour: str, dashes: str) -> None:
+        """The line where `excess` is 0. If there is none, the legend says if `claim` holds everywhere or nowhere."""
+        if np.nanmin(excess) < 0 < np.nanmax(excess):
+            halo = withStroke(linewidth=line_width(1.7), foreground="white")  # parts it from any colour under it
+            look = {"linestyle": dashes, "linewidth": line_width(0.9), "path_effects": [halo]}
+            ax.contour(*lines.values(), excess.T, [0], colors=colour, zorder=2).set(**look)
+            add_key(ax, label, color=colour, **look)
+        else:
+            add_key(ax, f"{'all' if np.nanmax(excess) <= 0 else 'none'} {claim}", linestyle="")
+
+    _, radius, excess, _ = predict(lines)
+    draw(radius - 1, "stability", "stable", "black", "--")
+    if theory.is_stable:
+        draw(excess, "theorem", "in theorem", colours(2)[1], "-")

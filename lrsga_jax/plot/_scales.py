@@ -7,7 +7,7 @@ from matplotlib import colorizer, colors, ticker
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 
-from lrsga_jax.plot._text import plain
+from lrsga_jax.plot._style import plain
 
 _AXIS_LABELS = {"learning_rate": r"learning rate $\eta$", "tau": r"correction $\tau$"}
 _WIDEST_LINEAR = 100  # beyond this ratio, a linear scale cannot tell the least values from 0
@@ -94,8 +94,7 @@ class Colouring(NamedTuple):
     def of(cls, spacing: str, values: np.ndarray, norm: Any = None, vmin: Any = None, vmax: Any = None) -> Self:
         """For `values` of a quantity with this `spacing`. The rest is as in Matplotlib's `pcolormesh`."""
         shown = values[np.isfinite(values)] if np.isfinite(values).any() else np.ones(1)
-        limits = np.array([limit for limit in (vmin, vmax) if limit is not None], float)
-        scale, span = _natural_scale(spacing, shown, limits)
+        scale, span = _natural_scale(spacing, shown, limits=np.array([vmin, vmax], float))
         colours = colorizer.Colorizer(norm=norm or scale)
         if norm:
             scale = "log" if isinstance(colours.norm, colors.LogNorm) else "linear"
@@ -126,15 +125,18 @@ class Colouring(NamedTuple):
 
 
 def _natural_scale(spacing: str, shown: np.ndarray, limits: np.ndarray) -> tuple[str, list[float]]:
-    """A scale and its two ends. It is linear where one of the caller's `limits` has no place on the quantity's own."""
+    """A scale and its two ends.
+
+    It is linear where one of the caller's `limits`, which are NaN unless given, has no place on the quantity's own.
+    """
     if spacing in ("rate", "share"):
         return "linear", [shown.min(initial=0.99) if spacing == "rate" else 0, 1]
-    if spacing == "nines" and ((limits > 0) & (limits < 1)).all():
+    if spacing == "nines" and not any((limits <= 0) | (limits >= 1)):
         # Near 1, the logit counts nines: 0.9, 0.99 and 0.999 are equally far apart. The scale spans at least one.
         least = shown.min(initial=0.9999).clip(0.01)
         return "logit", [least, shown[shown < 1].max(initial=0.9 + least / 10)]
     is_log = spacing == "count" or (spacing == "metric" and spans_decades(shown))
-    if is_log and (limits > 0).all():
+    if is_log and not any(limits <= 0):
         least = min(shown[shown > 0], default=1)
         return "log", [least, shown.max(initial=2 * least)]
     size = abs(shown.max())

@@ -1,7 +1,10 @@
-"""What all figures share: colours, lines, marks, the layout of panels and the legend.
+"""What all figures share: words, colours, lines, marks, the layout of panels and the legend.
 
 Everything follows Matplotlib's `rcParams` at the time of drawing. Where we have a default of our own, `preferred` uses
 it only if the user has left Matplotlib's.
+
+Our own symbols are mathematics between dollar signs, which both Matplotlib and LaTeX can set in any font. A user's
+text goes through `plain`, so that neither reads it as markup.
 
 Whatever needs explaining is drawn with a label, and `legend_below` collects those labels. Where the artist itself
 would make a poor sample, `add_key` adds an empty one that stands for it.
@@ -10,19 +13,22 @@ would make a poor sample, `add_key` adds an empty one that stands for it.
 import contextlib
 import itertools
 import math
+import os
 import textwrap
+import unicodedata
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import matplotlib.style
 import numpy as np
-from matplotlib import rcParams
+from matplotlib import font_manager, rcParams
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 from matplotlib.patches import PathPatch
 from matplotlib.path import Path
+
+from lrsga_jax._common.output import latex_text
 
 Size = tuple[float, float]  # inches
 Panels = Axes | Sequence[Axes] | np.ndarray
@@ -42,6 +48,13 @@ _LEGEND = {
     "columnspacing": 1.0,
     "labelspacing": 0.25,
     "borderpad": 0.1,
+}
+# Matplotlib's Computer Modern fonts have other glyphs in these places, such as a dot for the underscore.
+_FOR_COMPUTER_MODERN = {
+    "$": r"\$",
+    "\\": r"$\backslash$",
+    **{character: f"$\\{character}$" for character in "_{}"},
+    **{character: f"${{{character}}}$" for character in "<>|"},
 }
 
 
@@ -63,6 +76,30 @@ def page_style(style: Any = None) -> contextlib.AbstractContextManager[None]:
     """Draw and save a command's figures within this. Their colours are our palette, unless the user has chosen any."""
     ours = {"axes.prop_cycle": preferred("axes.prop_cycle", matplotlib.rcsetup.cycler(color=_PALETTE))}
     return matplotlib.style.context([ours, style or {}])
+
+
+def plain(text: object) -> str:
+    """A user's text. Control characters are spelled out, since a warning of a missing glyph would quote them raw."""
+    shown = "".join(
+        character if character == "\n" or unicodedata.category(character)[0] != "C" else repr(character)[1:-1]
+        for character in str(text)
+    )
+    if rcParams["text.usetex"]:
+        return latex_text(shown)
+    if os.path.basename(font_manager.findfont(font_manager.FontProperties())).startswith(("cmr", "cmb", "cmss")):
+        # Those fonts end with ASCII, but mathematics borrows what it lacks from others.
+        return "".join(_FOR_COMPUTER_MODERN.get(c, c) if c.isascii() else rf"$\mathrm{{{c}}}$" for c in shown)
+    return shown.replace("$", r"\$")
+
+
+def number(value: float) -> str:
+    """With a minus sign that every font has."""
+    return ("$-$" if value < 0 else "") + f"{abs(value):.3g}"
+
+
+def told_apart(labels: list[str]) -> list[str]:
+    """Number the labels that repeat. Different values may be alike in the digits that are shown."""
+    return [text if labels.count(text) == 1 else f"{text}, no. {index + 1}" for index, text in enumerate(labels)]
 
 
 def ink() -> str:
@@ -92,6 +129,10 @@ def mark(marker: str, factor: float = 1.0, colour: Any = "white") -> Keywords:
         "markeredgecolor": "black",
         "markeredgewidth": min(0.6, size / 8),
     }
+
+
+def start_mark() -> Keywords:
+    return mark("o", 0.9, "none") | {"markeredgecolor": ink(), "markeredgewidth": line_width(0.6)}
 
 
 def draw_lines(ax: Axes, labels: Iterable[str], paths: Iterable[Any]) -> list[Line2D]:
@@ -152,14 +193,6 @@ def panel_axes(ax: Panels | None, count: int = 1, width: float = 4.0, height: fl
     return axes
 
 
-def label_outer(axes: Sequence[Any]) -> None:
-    """For panels with the same axes. A narrow row of three has room for only one x label."""
-    for place, ax in enumerate(axes):
-        ax.label_outer()
-        if len(axes) % 3 == 0 and place % 3 != 1:
-            ax.set_xlabel("")
-
-
 def legend_below(axes: Sequence[Any], title: str = "") -> None:
     """One legend for all that has a label on these axes, in as few rows as fit."""
     # Panels repeat each other's entries. But a user's line may have the name of one of our marks.
@@ -197,7 +230,7 @@ def _legend_place(axes: Sequence[Any]) -> tuple[Any, float, Keywords]:
     """
     ax = axes[-1]
     cell = ax.get_subplotspec()
-    is_laid_out = isinstance(ax.figure.get_layout_engine(), ConstrainedLayoutEngine)
+    is_laid_out = ax.figure.get_constrained_layout()
     if is_laid_out and cell and cell.is_last_row() and cell == cell.get_topmost_subplotspec():
         count = cell.get_gridspec().ncols
         own = {column for panel in axes for column in panel.get_subplotspec().colspan}

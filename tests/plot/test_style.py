@@ -16,7 +16,7 @@ from matplotlib.text import Text
 import lrsga_jax as lrsga
 from lrsga_jax._cli import main
 from lrsga_jax._cli.sweep import read_size, read_style
-from lrsga_jax.plot._text import plain
+from lrsga_jax.plot._style import plain
 from tests.plot.test_curves import NAN, converging
 from tests.plot.test_forecast import covered, shown, trended
 from tests.plot.test_phase import run

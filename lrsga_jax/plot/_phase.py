@@ -1,25 +1,41 @@
-"""The background of a phase portrait: its window, the arrows of −F, the strategy sets and the shared constraints.
+"""Phase portraits: runs on the arrows of −F, with the strategy sets and the shared constraints.
 
 The game is evaluated once, on a fine lattice over a plane of two of its coordinates. The other coordinates are those of
 an *anchor*, unless the strategy sets tie them to these two, as a simplex does. Every sixth point gets an arrow, and all
 of them give the outlines.
 """
 
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from matplotlib.axes import Axes
 from matplotlib.path import Path
 
 from lrsga_jax._common.linear import norm
-from lrsga_jax._game.game import Game, constraint_values, has_sets, project
+from lrsga_jax._game.game import Game, check_game, constraint_values, has_sets, project
 from lrsga_jax._game.players import Players
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._jaxpr.program import full_precision
-from lrsga_jax._solve.result import Status
-from lrsga_jax.plot._style import Look, add_key, ink, line_width, mark, paint
+from lrsga_jax._solve.result import Solution, Status
+from lrsga_jax._solve.trace import flat_trace
+from lrsga_jax.plot._curves import Solutions, checked_coordinates, labelled_solutions
+from lrsga_jax.plot._style import (
+    Look,
+    add_key,
+    draw_lines,
+    ink,
+    legend_below,
+    line_width,
+    mark,
+    paint,
+    panel_axes,
+    plain,
+    start_mark,
+)
 
 _ARROWS = 16  # along a side
 _FINER = 6  # samples for each arrow
@@ -32,9 +48,15 @@ _QUIVER = {"angles": "xy", "scale_units": "xy", "scale": 1, "pivot": "mid", "uni
 _OUTSIDE = Look("outside sets", "#D9D9D9")
 _BROKEN = Look("inequality broken", "none", "////", "#B08A66")
 _UNDEFINED = Look("undefined", "none", "xxx", "#AAAAAA")
+_ENDS = {  # with the size of each marker, in units of the style's
+    Status.CONVERGED: ("converged", "*", 1.8),
+    Status.MAX_STEPS: ("out of steps", "s", 0.9),
+    Status.STALLED: ("stalled", "D", 0.8),
+    Status.DIVERGED: ("diverged", "X", 1.2),
+}
 
 
-class Run(NamedTuple):
+class _Run(NamedTuple):
     """A solution, as it lies over the plane."""
 
     status: Status
@@ -59,7 +81,98 @@ class _Projection(NamedTuple):
     rounds: Any
 
 
-def window_around(game: Game, start: np.ndarray, chosen: list[int], runs: list[Run]) -> np.ndarray:
+def phase(
+    game: Game,
+    ax: Axes | None = None,
+    *,
+    coordinates: Sequence[int] = (0, 1),
+    solutions: Solutions | None = None,
+    legend: bool = True,
+) -> Axes:
+    """Draw the field −F of gradient play in a plane, with the strategy sets, the shared constraints and runs.
+
+    With more than two variables the field is a slice, and the paths are shadows on it. The other variables are held at
+    the end of the first run that converged, or else at `w0`. Those that a strategy set ties to the two, as a simplex
+    does, follow them. The arrows are projected on the strategy sets, and leave out the shared constraints' multipliers.
+
+    Args:
+        game: The game.
+        ax: The axes to draw on. Limits that are set on it are kept. Otherwise the figure spans the runs, but follows
+            neither a diverged run nor, if some converged, any other far beyond those.
+        coordinates: The two flat coordinates to put across and upwards.
+        solutions: A `Solution`, a dict from labels to such, or a list, as from `equilibria`. Each end is marked by
+            its status, and a run from `solve(..., record_every=n)` also shows its path. A run that ends off
+            the frame is marked at its last point within.
+        legend: Whether to draw the legend, whose title names the slice.
+
+    Example:
+        >>> game = lrsga.games.bilinear()
+        >>> run = lrsga.solve(game, lrsga.multi_lrsga(0.2), record_every=1)
+        >>> lrsga.plot.phase(game, solutions={"MultiLRSGA": run}).figure.savefig("phase.png")
+    """
+    check_game(game)
+    players = Players.of(game.w0)
+    if players.dimension < 2:
+        raise ValueError("phase needs a game of at least two variables. For one, draw plot.residuals.")
+    chosen = checked_coordinates(coordinates, players, most=2)
+    named = labelled_solutions([] if solutions is None else solutions)
+    runs = {label: _run(solution, players, chosen) for label, solution in named.items()}
+    panel: Axes = panel_axes(ax, width=3.4, height=4.0)[0]
+    if panel.name != "rectilinear":
+        raise TypeError(f"phase draws on flat Matplotlib axes, as from plt.subplots(), but ax is {ax!r}.")
+
+    start = np.asarray(players.flatten(project(game, game.w0)), float)
+    panel.update_datalim(_window_around(game, start, chosen, list(runs.values())))
+    panel.autoscale_view()
+    panel.autoscale(False)  # nothing that is drawn now moves the limits
+    panel.set(xlabel=plain(players.coordinate_name(chosen[0])), ylabel=plain(players.coordinate_name(chosen[1])))
+    _draw_runs(panel, runs, are_named=isinstance(solutions, Mapping))
+
+    # The plane goes through the anchor.
+    anchor = start
+    place = "the start"
+    noise = 0.0
+    is_slice = players.dimension > 2
+    for label, run in runs.items():
+        if is_slice and run.status == Status.CONVERGED:
+            anchor = run.end
+            place = f"the end of {plain(label) or 'the run'}"
+            # At a mixed equilibrium, a player is indifferent in their whole simplex, up to the error of that end.
+            noise = 2 * float(named[label].residual)
+            break
+    _draw_field(panel, game, anchor, chosen, noise)
+    if legend:
+        legend_below([panel], f"slice at {place}" if is_slice else "")
+    return panel
+
+
+def _run(solution: Solution, players: Players, chosen: list[int]) -> _Run:
+    end = np.asarray(players.flatten(solution.w, "The w of a solution of this game"), float)
+    path = end[None] if solution.trace is None else flat_trace(solution).w
+    return _Run(Status(int(solution.status)), end, path[:, chosen].astype(float))
+
+
+def _draw_runs(ax: Axes, runs: dict[str, _Run], are_named: bool) -> None:
+    """Each end is marked by its status. A run that ends off the frame is marked at its last point within."""
+    low, high = np.transpose([ax.get_xbound(), ax.get_ybound()])
+    lines = draw_lines(ax, map(plain, runs), [run.path.T for run in runs.values()])
+    for run, line in zip(runs.values(), lines, strict=True):
+        if not are_named:  # the runs of a list all look like the first
+            line.set(label="", color=lines[0].get_color(), linestyle="-")
+        word, marker, factor = _ENDS[run.status]
+        look = mark(marker, factor, line.get_color())
+        if len(run.path) > 1:
+            ax.plot(*run.path[0], label="start", **start_mark())
+        else:
+            line.set(**look)  # so that the legend shows its name beside its mark
+        is_seen = ((low <= run.path) & (run.path <= high)).all(1)
+        ax.plot(*run.path[is_seen][-1:].T, zorder=3, clip_on=False, in_layout=False, **look)
+        if not is_seen[-1]:
+            word += " after here" if is_seen.any() else ", off frame"
+        add_key(ax, word, **mark(marker, factor))
+
+
+def _window_around(game: Game, start: np.ndarray, chosen: list[int], runs: list[_Run]) -> np.ndarray:
     """The lower and the upper corner of the part of the plane that is worth showing."""
     converged = [run.path for run in runs if run.status == Status.CONVERGED]
     trusted = converged or [run.path for run in runs if run.status != Status.DIVERGED]
@@ -91,7 +204,7 @@ def _box(parts: list[Any]) -> np.ndarray:
     return np.array([points.min(0), points.max(0)]) if len(points) else np.zeros((2, 2))
 
 
-def draw_field(ax: Any, game: Game, anchor: np.ndarray, chosen: list[int], noise: float) -> None:
+def _draw_field(ax: Any, game: Game, anchor: np.ndarray, chosen: list[int], noise: float) -> None:
     """Fill the limits of `ax`.
 
     A field that nowhere exceeds `noise` is not drawn, since its arrows would be scaled up like any others.

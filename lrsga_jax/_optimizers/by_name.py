@@ -9,7 +9,7 @@ import ast
 import contextlib
 import functools
 import re
-from collections.abc import Callable, Container, Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
@@ -128,7 +128,9 @@ def fixing(inner: Build, fixed: Mapping[str, PyTree]) -> Build:
     if not fixed:
         return inner
     free = [one for one in parameters_of(inner) if one.name not in fixed]
-    method = _derived(taking(free, lambda **settings: inner(**settings, **fixed)), inner, fixed)
+    method = _derived(taking(free, lambda **settings: inner(**settings, **fixed)), inner)
+    if isinstance(ranges := getattr(inner, "ranges", None), Mapping):  # a comparison refuses any other kind
+        vars(method)["ranges"] = {key: ends for key, ends in ranges.items() if key not in fixed}
     known, _, takes_any = keywords(inner)
     for key in fixed:
         if key not in known and not takes_any:
@@ -136,12 +138,12 @@ def fixing(inner: Build, fixed: Mapping[str, PyTree]) -> Build:
     return method
 
 
-def _derived(method: Build, inner: Build, fixed: Container[str] = ()) -> Build:
-    """Hand on the inner method's name, and its ranges of the settings that are not `fixed`."""
+def _derived(method: Build, inner: Build) -> Build:
+    """Hand on the inner method's name and ranges."""
     method.__name__ = getattr(inner, "__name__", "method")
     vars(method)["func"] = inner
-    if (ranges := getattr(inner, "ranges", None)) is not None:
-        vars(method)["ranges"] = {key: ranges[key] for key in ranges if key not in fixed}
+    if hasattr(inner, "ranges"):
+        vars(method)["ranges"] = inner.ranges
     return method
 
 

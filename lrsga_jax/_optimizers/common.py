@@ -16,10 +16,13 @@ import jax.numpy as jnp
 import optax
 
 from lrsga_jax._common.checks import check_scalar
+from lrsga_jax._common.linear import BATCH_NUMBERS, VectorFn
 from lrsga_jax._game.players import Players, PyTree, as_strategies, by_path, is_leaf
 
 Rate: TypeAlias = jax.typing.ArrayLike | Callable[[jax.Array], jax.typing.ArrayLike]
 LearningRate: TypeAlias = PyTree
+
+_MOST_AT_ONCE = 32  # terms of a sum that are computed together
 
 _State = TypeVar("_State")
 
@@ -144,3 +147,17 @@ def descend(learning_rate: LearningRate) -> optax.GradientTransformation:
     return memoryless(
         "A rate for each player", lambda direction, *_, rate: jax.tree.map(step, direction, rate), rate=learning_rate
     )
+
+
+def sum_over(function: VectorFn, terms: int, size: int) -> jax.Array:
+    """`function(0) + … + function(terms - 1)`, each working on `size` numbers, in bounded memory."""
+    batch = max(1, min(terms, _MOST_AT_ONCE, BATCH_NUMBERS // size))
+
+    def total(indices: jax.Array) -> jax.Array:
+        return jax.vmap(function)(indices).sum(0)
+
+    # The first batch takes what does not divide evenly.
+    first, later = jnp.split(jnp.arange(terms, dtype=jnp.int32), [terms % batch or batch])
+    if not later.size:
+        return total(first)
+    return jax.lax.scan(lambda so_far, some: (so_far + total(some), None), total(first), later.reshape(-1, batch))[0]

@@ -14,7 +14,7 @@ import optax
 
 from lrsga_jax._common.linear import RESTART, VectorFn, factorise, gmres, map_indices, norm, times
 from lrsga_jax._game.players import Players, PyTree
-from lrsga_jax._optimizers.common import Rate, descend
+from lrsga_jax._optimizers.common import Rate, descend, sum_over
 from lrsga_jax._optimizers.field import GradientFn, correcting
 
 _LARGEST_MATRIX = 4096  # variables, up to which the system may be formed
@@ -92,23 +92,14 @@ def _solution(jacobian: VectorFn, rate: jax.Array, players: Players, target: jax
         )
 
     def operator(vector: jax.Array) -> jax.Array:
-        return vector + rate * _mixed_product(jacobian, players, vector)
+        def own_rows(player: jax.Array) -> jax.Array:
+            """A player's rows of H_o times the vector, by one product with H."""
+            is_own = owners == player
+            return jnp.where(is_own, jacobian(jnp.where(is_own, 0, vector)), 0)
+
+        return vector + rate * sum_over(own_rows, players.count, size)
 
     return jax.lax.custom_linear_solve(operator, target, solve, functools.partial(solve, is_transposed=True))
-
-
-def _mixed_product(jacobian: VectorFn, players: Players, vector: jax.Array) -> jax.Array:
-    """H_o times the vector, by one product with H a player."""
-    owners = jnp.asarray(players.owners)
-    starts = jnp.array([rows.start for rows in players.slices], owners.dtype)
-    widest = max(players.sizes)
-
-    def own_rows(player: jax.Array) -> jax.Array:
-        response = jacobian(jnp.where(owners == player.astype(owners.dtype), 0, vector))
-        return jax.lax.dynamic_slice_in_dim(jnp.pad(response, (0, widest)), starts[player], widest)
-
-    table = map_indices(own_rows, players.count, players.dimension)
-    return table[owners, jnp.arange(players.dimension, dtype=owners.dtype) - starts[owners]]
 
 
 def _by_factors(matrix: jax.Array, target: jax.Array) -> jax.Array:

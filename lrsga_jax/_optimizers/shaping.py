@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import optax
 
 from lrsga_jax._common.checks import is_traced
-from lrsga_jax._common.linear import BATCH_NUMBERS, VectorFn, matmul, norm, one_norm
+from lrsga_jax._common.linear import matmul, norm, one_norm
 from lrsga_jax._game.gradient import Losses, all_losses, game_gradient
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._jaxpr.derivatives import with_true_derivative
@@ -30,11 +30,11 @@ from lrsga_jax._optimizers.common import (
     is_placeholder,
     rate_at,
     required_params,
+    sum_over,
 )
 from lrsga_jax._optimizers.field import explaining_masks
 
 _CANCELLED = 0.02  # the share of F that is left in the direction of a run at rest
-_MOST_AT_ONCE = 32  # terms of a sum that are computed together
 
 
 class Rest(enum.IntEnum):
@@ -208,23 +208,7 @@ def _interaction(
     here, slope_of = jax.vjp(with_true_derivative(values), point)
     # A product with H passes through the losses once a player, and a row of H just once: h² passes against d.
     if players.are_rows and players.dimension < players.count**2:
-        return costing(1 + players.dimension, _sum_over(terms_of_row, players.dimension, players.dimension))
+        return costing(1 + players.dimension, sum_over(terms_of_row, players.dimension, players.dimension))
     _, push_forward = jax.linearize(players.in_flat(game_gradient(losses)), point)
     pull_back = jax.linear_transpose(push_forward, point)
-    return costing(
-        1 + 2 * players.count, _sum_over(entries_of_player, players.count, players.count * players.dimension)
-    )
-
-
-def _sum_over(function: VectorFn, terms: int, size: int) -> jax.Array:
-    """`function(0) + … + function(terms - 1)`, each working on `size` numbers, in bounded memory."""
-    batch = max(1, min(terms, _MOST_AT_ONCE, BATCH_NUMBERS // size))
-
-    def total(indices: jax.Array) -> jax.Array:
-        return jax.vmap(function)(indices).sum(0)
-
-    # The first batch takes what does not divide evenly.
-    first, later = jnp.split(jnp.arange(terms, dtype=jnp.int32), [terms % batch or batch])
-    if not later.size:
-        return total(first)
-    return jax.lax.scan(lambda so_far, some: (so_far + total(some), None), total(first), later.reshape(-1, batch))[0]
+    return costing(1 + 2 * players.count, sum_over(entries_of_player, players.count, players.count * players.dimension))

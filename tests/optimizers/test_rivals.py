@@ -133,3 +133,23 @@ def test_the_competitive_step_is_solved_down_to_underflow():
     points = np.float32(np.random.default_rng(0).normal(size=(200, 2)) * np.geomspace(1e-39, 1e-33, 200)[:, None])
     expected = -0.3 * np.linalg.solve([[1, 0.6], [-0.9, 1]], matrix.astype(float) @ points.T).T
     np.testing.assert_allclose(jax.jit(jax.vmap(step))(points), expected, rtol=1e-5, atol=5e-38)
+
+
+@pytest.mark.slow
+def test_the_competitive_step_and_its_derivative_for_more_players_than_one_batch_holds():
+    random = np.random.default_rng(0)
+    jacobian = random.normal(size=(385, 385)) / 20
+    gradient, weights = random.normal(size=(2, 35, 11))
+    system = np.eye(385) + 0.1 * jacobian * np.kron(1 - np.eye(35), np.ones((11, 11)))
+    optimizer = lrsga.competitive_gradient_descent(0.1)
+
+    def gradient_fn(w):
+        return (jacobian @ w.ravel()).reshape(w.shape)
+
+    def weighted_step(gradient):
+        step, _ = optimizer.update(gradient, optimizer.init(weights), weights, gradient_fn=gradient_fn)
+        return (weights * step).sum(), step
+
+    slope, step = jax.jit(jax.grad(weighted_step, has_aux=True))(gradient)
+    np.testing.assert_allclose(step.ravel(), -0.1 * np.linalg.solve(system, gradient.ravel()), atol=1e-9)
+    np.testing.assert_allclose(slope.ravel(), -0.1 * np.linalg.solve(system.T, weights.ravel()), atol=1e-9)

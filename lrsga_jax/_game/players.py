@@ -103,8 +103,9 @@ def as_strategies(w: PyTree, what: str = "w") -> PyTree:
                 "split complex numbers into two real arrays, and keep other values out (for an Equinox model, use "
                 "equinox.partition)."
             )
-    beside = jnp.result_type(*(leaf.dtype for leaf in arrays.values()), float)
-    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(getattr(x, "dtype", beside))), w)
+    available = jax.dtypes.canonicalize_dtype  # float64 becomes float32 unless JAX has it enabled
+    beside = jnp.result_type(*(available(leaf.dtype) for leaf in arrays.values()), float)
+    return jax.tree.map(lambda x: jnp.asarray(x, available(getattr(x, "dtype", beside))), w)
 
 
 def is_floating(leaf: PyTree) -> bool:

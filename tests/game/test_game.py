@@ -74,6 +74,11 @@ def test_a_game_is_an_immutable_pytree():
         game.w0 = (0.0, 0.0)
 
 
+@pytest.mark.filterwarnings("error")
+def test_numpy_starts_become_float32_without_a_warning(x64_off):
+    assert [leaf.dtype for leaf in lrsga.Game(PAIR, (np.float64(1), 2)).w0] == [np.float32] * 2
+
+
 def test_python_numbers_take_the_precision_of_their_neighbours():
     assert [leaf.dtype for leaf in lrsga.Game(PAIR, (jnp.float32(1), 2)).w0] == [np.float32] * 2
     assert [leaf.dtype for leaf in lrsga.Game(PAIR, (1, 2.0)).w0] == [np.float64] * 2

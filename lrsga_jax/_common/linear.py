@@ -195,7 +195,8 @@ def gmres(operator: VectorFn, target: jax.Array, *, tol: float, needed: float, c
     def goes_on(now: _Restart) -> jax.Array:
         length = norm(now.residual)
         # A cycle that gained so little that all of them together would not do is a sign to give up.
-        has_hope = (length < now.last_length) & (length * (length / now.last_length) ** cycles <= needed * norm(target))
+        # This takes a root, since within `solve` JAX 0.10 gets the power (length / last_length) ** cycles wrong.
+        has_hope = length / now.last_length < jnp.minimum(needed * norm(target) / length, 1) ** (1 / cycles)
         return (now.cycles < cycles) & (length > goal) & has_hope
 
     start = _Restart(jnp.int32(0), jnp.zeros_like(target), target, jnp.full_like(goal, jnp.inf))

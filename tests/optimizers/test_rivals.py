@@ -153,3 +153,13 @@ def test_the_competitive_step_and_its_derivative_for_more_players_than_one_batch
     slope, step = jax.jit(jax.grad(weighted_step, has_aux=True))(gradient)
     np.testing.assert_allclose(step.ravel(), -0.1 * np.linalg.solve(system, gradient.ravel()), atol=1e-9)
     np.testing.assert_allclose(slope.ravel(), -0.1 * np.linalg.solve(system.T, weights.ravel()), atol=1e-9)
+
+
+@pytest.mark.slow
+def test_solve_takes_a_competitive_step_that_is_too_large_to_factorise(x64_off):
+    start = np.random.default_rng(0).normal(size=(2, 2100))
+    jacobian = np.array([[1.0, 2.0], [-2.0, 1.0]])
+    game = lrsga.Game(gradient=lambda w: jacobian @ w, w0=start)
+    solution = lrsga.solve(game, lrsga.competitive_gradient_descent(0.1), max_steps=1)
+    system = np.eye(2) + 0.1 * (jacobian - np.eye(2))
+    np.testing.assert_allclose(solution.w, start - 0.1 * np.linalg.solve(system, jacobian @ start), atol=1e-4)

@@ -20,7 +20,7 @@ from lrsga_jax._optimizers.rivals import consensus, extragradient, scale_by_sga,
 from lrsga_jax._optimizers.shaping import lola, sos
 from lrsga_jax._optimizers.wrappers import alternating, lookahead, projected
 from lrsga_jax._solve import solve
-from lrsga_jax._solve.result import Solution, Status
+from lrsga_jax._solve.solution import Solution, Status
 from lrsga_jax._sweep.sweep import load_sweep, sweep
 
 __version__ = _VERSION

@@ -15,7 +15,7 @@ from lrsga_jax._cli import app
 from lrsga_jax._compare import Comparison
 from lrsga_jax._compare.tune import Tuning
 from lrsga_jax._game.constraints import Multipliers
-from lrsga_jax._solve.result import Trace
+from lrsga_jax._solve.solution import Trace
 from lrsga_jax._sweep.observables import Run
 from tests import processes
 

@@ -87,3 +87,26 @@ def test_the_judge_of_traps_tells_the_outcomes_apart():
     assert [traps.judge(trap, trap.answer, status) for status in statuses] == ["right", "failed"]
     assert [traps.judge(trap, trap.answer + 1, status) for status in statuses] == ["wrong", "refused"]
     assert traps.judge(trap, trap.answer * np.nan, lrsga.Status.CONVERGED) == "wrong"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", traps.KINDS)
+@pytest.mark.parametrize(("dtype", "method"), [("float32", None), ("float64", None), ("float32", lrsga.implicit_lrsga)])
+def test_no_trap_ends_converged_at_a_wrong_point(kind, dtype, method):
+    found = outcomes(traps.check, Shape(kind, 2, 3, dtype), 30, method, False)
+    assert [seed for seed, outcome in enumerate(found) if outcome == "wrong"] == []
+    # Nothing leads off a plateau, and a tiny probability may stall a run. Even there, the easier games are solved.
+    is_hard = kind in ("tail_plateau", "entropy")
+    assert found.count("failed") <= (24 if is_hard else 3 if method is None else 12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", traps.KINDS_WITH_RATES)
+@pytest.mark.parametrize(
+    ("dtype", "method"),
+    [("float32", "multi_lrsga"), ("float64", "multi_lrsga"), ("float32", "extragradient"), ("float32", "sgd")],
+)
+def test_a_run_with_rates_converges_if_and_only_if_it_arrives(kind, dtype, method):
+    found = outcomes(traps.check, Shape(kind, 2, 3, dtype), 40, traps.METHODS_WITH_RATES[method])
+    assert [seed for seed, outcome in enumerate(found) if outcome in ("wrong", "failed")] == []
+    assert {"right", "refused"} <= set(found)

@@ -6,7 +6,6 @@ vector of float64. `FlatProblem` casts that to the game's precision, calls compi
 The functions at the end say how steep F is. They use differences, so F needs no derivative.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -19,17 +18,15 @@ from scipy.sparse.linalg import LinearOperator
 from lrsga_jax._common.checks import is_traced
 from lrsga_jax._common.linear import map_indices
 from lrsga_jax._game.game import Game, check_game, off_mesh
-from lrsga_jax._game.linearization import flat_gradient, linearize
+from lrsga_jax._game.jacobian import flat_gradient, linearize
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._game.points import checked_point
 from lrsga_jax._game.problem import Problem
+from lrsga_jax._game.residual import Sets
+from lrsga_jax._game.scaling import natural_sizes
 from lrsga_jax._jaxpr.batching import Batched
 from lrsga_jax._jaxpr.xla import Compiled, Static
-from lrsga_jax._solve.choice import default_solver
 from lrsga_jax._solve.exact import has_brief_steps
-from lrsga_jax._solve.loop import Task, run_to_end
-from lrsga_jax._solve.result import Status
-from lrsga_jax._solve.solver import Limits
 from lrsga_jax._solve.stationarity import Stationarity, stationarity
 
 LARGEST_DENSE = 2000  # variables, up to which an operator's matrix is formed
@@ -83,10 +80,11 @@ def _matrix(problem: Problem, product: Static[Callable], x: jax.Array) -> jax.Ar
     return map_indices(lambda j: product.value(problem, x, jax.nn.one_hot(j, size, dtype=x.dtype)), size, size).T
 
 
-def _stationarity(problem: Problem, x: jax.Array, sizes: jax.Array, *thresholds: jax.Array) -> tuple:
-    """The test's result, and the variables' natural units. One function gives both, so that one compilation does."""
-    local, _ = linearize(problem, x, sizes)
-    return stationarity(problem, x, local, sizes, *thresholds), local.variable
+def _stationarity(problem: Problem, x: jax.Array, sizes: jax.Array, allowed: jax.Array, start: jax.Array) -> tuple:
+    """The test's result, and the variables' natural sizes. One function gives both, so that one compilation does."""
+    local = linearize(problem, x, sizes)
+    natural = sizes if local.jacobian.spread_back is None else natural_sizes(local.jacobian, sizes, abs(local.gradient))
+    return stationarity(Sets.of(problem), local, flat_gradient(problem), allowed, start), natural
 
 
 class FlatProblem:
@@ -124,24 +122,17 @@ class FlatProblem:
         """The natural residual, with γ = `step`."""
         return self._call(_residual, x, step)
 
-    def stationarity(self, x: Vector, sizes: Vector, tol: Vector, closeness: float) -> Stationarity:
-        """The solver's test, with a `tol` for each row."""
-        return self._call(_stationarity, x, sizes, tol, closeness)[0]
+    def stationarity(self, x: Vector, sizes: Vector, allowed: Vector) -> Stationarity:
+        """The solver's test."""
+        return self._call(_stationarity, x, sizes, self.pooled(allowed), self.start)[0]
 
     @functools.cached_property
     def typical(self) -> Vector:
         """What each variable is measured against near zero: its start, or else its natural unit there, up to 1."""
         start = self.start
-        _, units = self._call(_stationarity, start, abs(start), 0 * start, 1.0)
+        _, units = self._call(_stationarity, start, abs(start), np.ones_like(start), start)
         typical = np.where(start != 0, abs(start), np.where(units > 0, units, 1))
         return self.pooled(np.minimum(typical, 1))
-
-    def root_from(self, x: Vector, max_steps: int) -> Vector | None:
-        """Where the default method of `solve` converges from x, if it does."""
-        w, multipliers = self.problem.split(self.players.unflatten(jnp.asarray(x)))
-        solver, problem = default_solver(dataclasses.replace(self.problem, w0=w))
-        end = run_to_end(Task(solver, problem, Limits.checked(None, max_steps)), multipliers)
-        return np.asarray(self.players.flatten(end.w), float) if end.status == Status.CONVERGED else None
 
     def operator(self, x: Vector, product: Callable, transposed: Callable | None = None) -> Operator:
         """The linear map `product(problem, x, ·)`, which is symmetric unless `transposed` is given."""

@@ -26,7 +26,7 @@ from lrsga_jax._game.game import Game
 from lrsga_jax._jaxpr.batching import Form
 from lrsga_jax._optimizers.multi_lrsga import multi_lrsga
 from lrsga_jax._solve import solve
-from lrsga_jax._solve.result import Status
+from lrsga_jax._solve.solution import Status
 from lrsga_jax._solve.solver import Limits
 from lrsga_jax._sweep.engine import run_all
 from lrsga_jax._sweep.job import build_job

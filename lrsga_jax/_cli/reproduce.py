@@ -20,8 +20,7 @@ from lrsga_jax._common.provenance import provenance
 from lrsga_jax._optimizers.dense import random_mixed_blocks
 from lrsga_jax._optimizers.multi_lrsga import multi_lrsga
 from lrsga_jax._solve import solve
-from lrsga_jax._solve.result import Status
-from lrsga_jax._solve.trace import flat_trace
+from lrsga_jax._solve.solution import Status, flat_trace
 from lrsga_jax._sweep.sweep import sweep
 
 OURS = "MultiLRSGA"

@@ -28,8 +28,8 @@ from lrsga_jax._game.players import Players
 from lrsga_jax._jaxpr.program import NO_DERIVATIVE
 from lrsga_jax._optimizers.by_name import METHODS, find_method
 from lrsga_jax._solve.choice import implicit_for
-from lrsga_jax._solve.result import Solution, Status
-from lrsga_jax._solve.solver import Limits
+from lrsga_jax._solve.solution import Solution, Status
+from lrsga_jax._solve.solver import DEFAULT_TOL, Limits
 
 _MOST_SHOWN = 20  # players, and numbers of each
 _CHEAP_GAINS = 2500  # players × variables
@@ -109,7 +109,7 @@ def _optimizer(game: Game, method: str, rates: dict[str, float], limits: Limits)
     """The optimizer, its rates with their defaults spelled out, and a remark on where they come from."""
     if method == "multi_lrsga" and not rates:
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # the remark says the same
-            tuning = tune(game, tol=limits.tol, max_steps=limits.max_steps)
+            tuning = tune(game, tol=DEFAULT_TOL if limits.tol is None else limits.tol, max_steps=limits.max_steps)
         tuned = {key: getattr(tuning, key) for key in ("learning_rate", "tau", "memory", "projection_step")}
         return tuning.optimizer, tuned, f" {tuning.message}"
     build = (lambda: None) if method == "default" else find_method(method, Path())

@@ -17,7 +17,7 @@ from lrsga_jax._cli.settings import Precision, use_precision
 from lrsga_jax._cli.sweep_file import load_sweep_file
 from lrsga_jax._cli.text import read_text, say
 from lrsga_jax._common.output import Output, figure_files
-from lrsga_jax._solve.result import Status
+from lrsga_jax._solve.solution import Status
 from lrsga_jax._sweep.plan import chunk_shape, regions
 from lrsga_jax._sweep.sweep import load_sweep
 from lrsga_jax._sweep.sweep import sweep as run_sweep

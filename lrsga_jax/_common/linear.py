@@ -1,8 +1,8 @@
-"""Linear algebra on flat vectors that several modules share."""
+"""Linear algebra on flat vectors that several modules share. What takes an `Array` runs on JAX's and on NumPy's."""
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,8 @@ import numpy as np
 
 from lrsga_jax._common.checks import PyTree
 
-VectorFn: TypeAlias = Callable[[jax.Array], jax.Array]
+Array: TypeAlias = Any  # of JAX or of NumPy
+VectorFn: TypeAlias = Callable[[Array], Array]
 
 BATCH_NUMBERS = 2**22
 RESTART = 40  # iterations in a cycle of GMRES
@@ -21,9 +22,31 @@ _LARGE = 2**16  # numbers, from which passes over memory count for more than ope
 matmul = functools.partial(jnp.matmul, precision=jax.lax.Precision.HIGHEST)
 
 
-def times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+def namespace(array: Array) -> Any:
+    return np if isinstance(array, np.ndarray | np.generic) else jnp
+
+
+def positive(values: Array) -> Array:
+    """With 1 for a scale that is unknown."""
+    return namespace(values).where(values > 0, values, 1)
+
+
+def uneven(like: Array) -> Array:
+    """Weights between 1/2 and 3/2 with no pattern, so that a move along them cancels in no row by its structure."""
+    xp = namespace(like)
+    return 1 + xp.cos(xp.arange(len(like), dtype=like.dtype) ** 2) / 2
+
+
+def times(matrix: Any, vector: Array) -> Array:
     """A tiny product is written as a sum, which XLA fuses with its neighbours."""
+    if namespace(vector) is np:
+        return matrix @ vector
     return (matrix * vector[None]).sum(1) if len(matrix) <= TINY else matmul(matrix, vector)
+
+
+def map_rows(function: VectorFn, rows: Array) -> Array:
+    """One row after the other, so that JAX compiles the function once."""
+    return np.array([*map(function, rows)]) if namespace(rows) is np else jax.lax.map(function, rows)
 
 
 def map_indices(function: VectorFn, count: int, size: int) -> jax.Array:
@@ -33,6 +56,8 @@ def map_indices(function: VectorFn, count: int, size: int) -> jax.Array:
 
 def select(condition: jax.Array, new: PyTree, old: PyTree) -> PyTree:
     """`jnp.where` over two pytrees, at no cost for the leaves that they share."""
+    if isinstance(condition, np.bool_):
+        return new if condition else old
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), new, old)
 
 
@@ -53,9 +78,9 @@ def norm(tree: object) -> jax.Array:
     return total * jnp.sqrt(jnp.where(total > 0, squares, 1))
 
 
-def one_norm(vector: jax.Array) -> jax.Array:
+def one_norm(vector: Array) -> Array:
     """It takes one pass and squares nothing."""
-    return jnp.abs(vector).sum()
+    return abs(vector).sum()
 
 
 class Factors(NamedTuple):
@@ -142,20 +167,21 @@ class _Arnoldi(NamedTuple):
 
 class _Restart(NamedTuple):
     cycles: jax.Array
+    products: jax.Array
     x: jax.Array
     residual: jax.Array
     last_length: jax.Array  # of the residual before the last cycle
 
 
-def gmres(operator: VectorFn, target: jax.Array, *, tol: float, needed: float, cycles: int = 250) -> jax.Array:
-    """Solve `operator(x) = target` to a relative residual of `tol`. Gives NaN if the cycles do not reach `needed`.
+def gmres(operator: VectorFn, target: Array, *, goal: Array, needed: Array, cycles: int = 250) -> tuple[Array, Array]:
+    """Solve `operator(x) = target` down to a residual of `goal`, and count the products.
 
+    x is NaN if the cycles do not reach the residual that is `needed`.
     It has no derivative, so call it within `jax.lax.custom_linear_solve`. JAX's own GMRES would not do. Its
-    "incremental" form spoils a cycle that ends early, and can miss `tol` twentyfold at a condition of 30. Its "batched"
+    "incremental" form spoils a cycle that ends early, and can miss its goal twentyfold at a condition of 30. Its "batched"
     form squares the condition, and in float32 gives NaN at 10,000.
     """
     size = min(RESTART, len(target))
-    goal = tol * norm(target)
 
     def extend(arnoldi: _Arnoldi) -> _Arnoldi:
         k, basis, triangle, rotations = arnoldi
@@ -190,15 +216,15 @@ def gmres(operator: VectorFn, target: jax.Array, *, tol: float, needed: float, c
         )
         reached = jnp.where(jnp.arange(size, dtype=k.dtype) < k, length * rotations[:size, 0], 0)
         x = now.x + matmul(jax.scipy.linalg.solve_triangular(triangle, reached), basis[:size])
-        return _Restart(now.cycles + 1, x, target - operator(x), length)
+        return _Restart(now.cycles + 1, now.products + k + 1, x, target - operator(x), length)
 
     def goes_on(now: _Restart) -> jax.Array:
         length = norm(now.residual)
         # A cycle that gained so little that all of them together would not do is a sign to give up.
         # This takes a root, since within `solve` JAX 0.10 gets the power (length / last_length) ** cycles wrong.
-        has_hope = length / now.last_length < jnp.minimum(needed * norm(target) / length, 1) ** (1 / cycles)
+        has_hope = length / now.last_length < jnp.minimum(needed / length, 1) ** (1 / cycles)
         return (now.cycles < cycles) & (length > goal) & has_hope
 
-    start = _Restart(jnp.int32(0), jnp.zeros_like(target), target, jnp.full_like(goal, jnp.inf))
+    start = _Restart(jnp.int32(0), jnp.int32(0), jnp.zeros_like(target), target, jnp.full((), jnp.inf, target.dtype))
     end = jax.lax.while_loop(goes_on, cycle, start)
-    return jnp.where(norm(end.residual) <= needed * norm(target), end.x, jnp.nan)
+    return jnp.where(norm(end.residual) <= needed, end.x, jnp.nan), end.products

@@ -30,8 +30,7 @@ from lrsga_jax._game.problem import Problem
 from lrsga_jax._jaxpr.program import NO_DERIVATIVE
 from lrsga_jax._optimizers.by_name import Build
 from lrsga_jax._solve import solve
-from lrsga_jax._solve.choice import implicit_for
-from lrsga_jax._solve.sampled import LARGEST_SEED
+from lrsga_jax._solve.choice import LARGEST_SEED, implicit_for
 from lrsga_jax._solve.solver import DEFAULT_TOL, Limits
 
 _SCOUTS = 8

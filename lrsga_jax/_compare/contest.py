@@ -22,7 +22,7 @@ from lrsga_jax._compare.conditions import Conditions, Ends, Outcome, Runner, Set
 from lrsga_jax._compare.methods import Grid, Method
 from lrsga_jax._game.game import has_samples
 from lrsga_jax._optimizers.implicit import implicit_lrsga
-from lrsga_jax._solve.result import Status
+from lrsga_jax._solve.solution import Status
 from lrsga_jax._sweep.dataset import quartiles
 from lrsga_jax._sweep.request import Request, checked_axes
 from lrsga_jax._sweep.sweep import run_request

@@ -28,7 +28,7 @@ from lrsga_jax._compare.conditions import Conditions, Options, Outcome
 from lrsga_jax._compare.contest import TUNING_SEEDS, TUNING_STARTS, Entry
 from lrsga_jax._game.game import has_samples
 from lrsga_jax._optimizers.implicit import implicit_lrsga
-from lrsga_jax._solve.result import Status
+from lrsga_jax._solve.solution import Status
 from lrsga_jax.plot import _style, curves, region
 from lrsga_jax.plot._curves import MOST_LINES
 from lrsga_jax.plot._style import plain

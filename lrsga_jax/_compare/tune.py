@@ -32,7 +32,7 @@ from lrsga_jax._game.game import Game, check_game, exact
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._optimizers.field import on_natural_residual
 from lrsga_jax._optimizers.multi_lrsga import multi_lrsga
-from lrsga_jax._solve.result import Status
+from lrsga_jax._solve.solution import Status
 from lrsga_jax._solve.solver import Limits
 
 _NOT_NASH = "a point that is not Nash"

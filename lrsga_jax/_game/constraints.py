@@ -56,13 +56,6 @@ class Breach(enum.IntEnum):
     BLOCKED = 3  # no move of the constraints' owners alone does better
 
 
-class Sizes(NamedTuple):
-    """Of each strategy and multiplier, as a run has seen them. At an answer, a variable near zero shows neither."""
-
-    typical: jax.Array | np.ndarray  # at the start, up to 1
-    peak: jax.Array | np.ndarray  # the largest so far
-
-
 def named_leaves(shared: Multipliers, own: Multipliers) -> dict[str, PyTree]:
     """In flat order, by names such as `inequalities['cap']` and `own_equalities[2]`."""
     named = by_path(shared, "") | by_path(own, "own_")
@@ -171,7 +164,6 @@ class Constraints:
     scales: jax.Array | np.ndarray  # by which each constraint is divided
     players: Players = dataclasses.field(metadata={"static": True})
     start: jax.Array | np.ndarray | None = None  # the scaled multipliers from which a run starts, or else zero
-    start_sizes: Sizes | None = None  # that a warm start brings along, or else zero
 
     @classmethod
     def of(

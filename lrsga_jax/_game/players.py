@@ -12,6 +12,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +20,7 @@ import numpy as np
 from jax.tree_util import PyTreeDef
 
 from lrsga_jax._common.checks import PyTree as PyTree
+from lrsga_jax._common.linear import Array, namespace
 
 
 @jax.tree_util.register_pytree_node_class
@@ -229,13 +231,15 @@ class Players:
         shardings = self.treedef.unflatten(self.shardings)
         return jax.tree.map(lambda leaf, sharding: jax.reshard(leaf, sharding) if sharding else leaf, w, shardings)
 
-    def largest(self, values: jax.Array) -> jax.Array:
-        """For each flat coordinate, the largest value among its player's."""
+    def pooled(self, values: Array, reduction: Literal["max", "sum"]) -> Array:
+        """For each flat coordinate, the largest of its player's values, or their sum."""
+        xp = namespace(values)
         if self.are_rows:
-            rows = values.reshape(self.count, -1)
-            return jnp.broadcast_to(rows.max(1, keepdims=True), rows.shape).ravel()
-        parts = [values[rows] for rows in self.slices if rows.start < rows.stop]
-        return jnp.concatenate([jnp.broadcast_to(part.max(), part.shape) for part in parts])
+            parts = [values.reshape(self.count, -1)]
+        else:
+            parts = [values[None, rows] for rows in self.slices if rows.start < rows.stop]
+        pools = (xp.broadcast_to(getattr(part, reduction)(1, keepdims=True), part.shape) for part in parts)
+        return xp.concatenate([pool.ravel() for pool in pools])
 
     def in_flat(self, function: Callable[[PyTree], PyTree]) -> Callable[[jax.Array], jax.Array]:
         """A function from points to points, in flat coordinates."""

@@ -108,6 +108,11 @@ class Problem:
         derivative = derivative_of(self.game_gradient)
         return derivative if self.constraints is None else min(derivative, derivative_of(self.constraints.pull_back))
 
+    def starting_at(self, x: PyTree) -> "Problem":
+        w, multipliers = self.split(x)
+        constraints = self.constraints and dataclasses.replace(self.constraints, start=multipliers)
+        return dataclasses.replace(self, w0=w, constraints=constraints)
+
     def unconstrained(self) -> "Problem":
         return dataclasses.replace(self, constraints=None)
 

@@ -113,7 +113,7 @@ def _by_factors(matrix: jax.Array, target: jax.Array) -> jax.Array:
 
 def _by_gmres(operator: VectorFn, target: jax.Array, players: Players, **limits: int) -> jax.Array:
     # GMRES sees only the largest entries, so each player is measured in the size of their own rows.
-    units = players.largest(jnp.maximum(jnp.abs(target), jnp.abs(operator(target))))
+    units = players.pooled(jnp.maximum(jnp.abs(target), jnp.abs(operator(target))), "max")
     units = jnp.where(units > 0, units, jnp.where(units.any(), units.max(), 1))
     tol = float(jnp.finfo(target.dtype).eps) ** _PASS_DIGITS
 
@@ -121,7 +121,8 @@ def _by_gmres(operator: VectorFn, target: jax.Array, players: Players, **limits:
         return operator(x * units) / units
 
     def refine(now: _Refinement) -> _Refinement:
-        correction = gmres(scaled, now.residual, tol=tol, needed=tol, **limits)
+        goal = tol * norm(now.residual)
+        correction, _ = gmres(scaled, now.residual, goal=goal, needed=goal, **limits)
         x = now.x + correction
         return _Refinement(now.passes + 1, x, target / units - scaled(x), _is_settled(x, correction))
 

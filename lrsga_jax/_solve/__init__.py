@@ -1,23 +1,29 @@
 """`solve`: one run of an optimizer on a game."""
 
 import dataclasses
+import functools
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 import optax
 
 from lrsga_jax._common.checks import MOST_STEPS, explaining_exhaustion, is_traced, whole_number
+from lrsga_jax._game.constraints import Multipliers, named_leaves
 from lrsga_jax._game.game import Game, check_game
 from lrsga_jax._game.players import PyTree
+from lrsga_jax._game.points import checked_point
 from lrsga_jax._game.problem import Problem
+from lrsga_jax._jaxpr.derivatives import Derivative
 from lrsga_jax._jaxpr.xla import Compiled
-from lrsga_jax._solve.choice import default_solver, solver_for
+from lrsga_jax._solve import retry, sparse
+from lrsga_jax._solve.choice import checked_seed, solver_for
 from lrsga_jax._solve.derivative import differentiable
 from lrsga_jax._solve.loop import Task, run_to_end, run_with_trace
-from lrsga_jax._solve.result import Solution, Status
-from lrsga_jax._solve.sampled import checked_seed
-from lrsga_jax._solve.second_try import with_second_try
+from lrsga_jax._solve.solution import Solution, Status
 from lrsga_jax._solve.solver import Limits
-from lrsga_jax._solve.start import started
+
+_SECOND_TRY = "Play found no equilibrium from the start, so the run began again at a root that least squares found."
 
 
 def solve(
@@ -38,13 +44,13 @@ def solve(
 
     Args:
         game: The game.
-        optimizer: Any optax optimizer. `None` is the exact step, or `implicit_lrsga` if JAX has no true derivative
-            of F, or H is large and not sparse. The message names the method.
+        optimizer: Any optax optimizer. `None` is the exact step, or `implicit_lrsga` if H is large and not sparse.
+            The message names the method.
         w0: A start other than the game's. It is projected onto the strategy sets. A `Solution` brings its
             multipliers along, unless it has diverged.
-        tol: The residual at which to stop. `None` is 1e-6, except that those two methods also count it as
-            `CONVERGED` when the precision allows no better. With a number, `CONVERGED` implies `residual <= tol`.
-            Either way, they go on until w has settled, and a test of stationarity has passed.
+        tol: With `None`, `CONVERGED` means that the point has passed the test of stationarity, whatever the method,
+            the units and the precision. For an optimizer with rates, a number is a plain threshold on the residual
+            instead. The exact step and `implicit_lrsga` must then reach that number and pass the test too.
         max_steps: The most updates to make.
         record_every: Keep every n-th iterate, and the last, in `.trace`. Under `jit` or `vmap` the trace
             has a slot for each record that `max_steps` allows.
@@ -60,14 +66,10 @@ def solve(
     limits = Limits.checked(tol, max_steps)
     every = None if record_every is None else whole_number(record_every, "record_every", 1, MOST_STEPS)
     noise = None if seed is None else checked_seed(seed)
-    problem = started(game, w0)
-    solver, problem = default_solver(problem) if optimizer is None else solver_for(game, problem, optimizer, noise)
-    task = Task(with_second_try(solver, problem) if optimizer is None else solver, problem, limits)
-
-    def run(task: Task) -> Solution:
-        with explaining_exhaustion("Use a smaller game, a larger record_every, or limited memory, such as memory=5."):
-            return run_to_end(task) if every is None else run_with_trace(task, every, limits.max_steps)
-
+    problem = _started(game, w0)
+    solver = solver_for(game, problem, optimizer, noise)
+    task = Task(solver, problem.differentiable() if solver.is_tested(limits) else problem, limits)
+    run = functools.partial(run_default if optimizer is None else _run, every=every, max_steps=limits.max_steps)
     solution = differentiable(run, task) if is_traced(task) else run(task)
     if problem.constraints is not None:
         solution = _for_the_user(problem, solution)
@@ -82,3 +84,77 @@ def _for_the_user(problem: Problem, solution: Solution) -> Solution:
     w, multipliers, own_multipliers = problem.to_user(solution.w)
     trace = solution.trace and solution.trace._replace(w=jax.vmap(problem.split)(solution.trace.w)[0])
     return dataclasses.replace(solution, w=w, trace=trace, multipliers=multipliers, own_multipliers=own_multipliers)
+
+
+def _run(task: Task, every: int | None, max_steps: int) -> Solution:
+    with explaining_exhaustion("Use a smaller game, a larger record_every, or limited memory, such as memory=5."):
+        return run_to_end(task) if every is None else run_with_trace(task, every, max_steps)
+
+
+def run_default(task: Task, every: int | None, max_steps: int) -> Solution:
+    """Outside compiled code, the default solver has SciPy's help: for a sparse H, and for a second try."""
+    _, problem, limits = task
+    if is_traced((task, jax.lax.full((), 0))) or problem.derivative is Derivative.NONE:  # in `jit`, even 0 is traced
+        return _run(task, every, max_steps)
+    first = sparse.attempt(problem, limits, every, lambda: _run(task, every, max_steps))
+    is_owned = problem.constraints is not None and problem.constraints.has_owners
+    if not is_owned or problem.players.dimension > retry.LARGEST or int(first.status) < Status.DIVERGED:
+        return first
+    # A run that has stalled at the limit of its precision breaks no constraint, and has its answer.
+    if (
+        first._culprits is None
+        or not first._culprits.any()
+        or (root := retry.root_near_start(problem, first.w)) is None
+    ):
+        return first
+    again = task._replace(
+        problem=problem.starting_at(root), limits=limits._replace(max_steps=max_steps - int(first.steps))
+    )
+    second = _run(again, every, max_steps)
+    trace = second.trace and second.trace._replace(steps=second.trace.steps + first.steps + 1)
+    return dataclasses.replace(
+        second,
+        steps=first.steps + 1 + second.steps,
+        evaluations=first.evaluations + second.evaluations,
+        trace=trace and jax.tree.map(lambda *parts: jnp.concatenate(parts), first.trace, trace),
+        _note=f"{second._note} {_SECOND_TRY}",
+    )
+
+
+def _started(game: Game, w0: PyTree) -> Problem:
+    """At the game's w0, at another point, or warm, at an earlier solution with its multipliers.
+
+    A cold start has multipliers of zero in the same place as a warm one's, so the two share compiled code.
+    """
+    is_warm = isinstance(w0, Solution)
+    if is_warm and np.ndim(w0.status):
+        raise ValueError(
+            "w0 is a batch of solutions. Pick one with jax.tree.map(lambda x: x[i], solutions), or use vmap."
+        )
+    w = checked_point(game, w0.w, "w0.w") if is_warm else w0 if w0 is None else checked_point(game, w0, "w0")
+    problem = Problem.of(game, w)
+    constraints = problem.constraints
+    if is_warm:
+        _check_shapes((Multipliers(), Multipliers()) if constraints is None else constraints.examples, w0)
+    if constraints is None:
+        return problem
+    start: jax.Array | np.ndarray = np.zeros(constraints.count, problem.choosers.dtype)
+    if is_warm:  # what a diverged run leaves means nothing, and is huge if its constraints could not hold
+        earlier = constraints.from_users_form(w0.multipliers, w0.own_multipliers)
+        where = jnp.where if is_traced((earlier, w0.status)) else np.where
+        start = jax.lax.stop_gradient(where(w0.status != int(Status.DIVERGED), earlier, start))
+    return dataclasses.replace(problem, constraints=dataclasses.replace(constraints, start=start))
+
+
+def _check_shapes(examples: tuple[Multipliers, Multipliers], solution: Solution) -> None:
+    wanted, found = (
+        {name: np.shape(leaf) for name, leaf in named_leaves(*groups).items()}
+        for groups in (examples, (solution.multipliers, solution.own_multipliers))
+    )
+    for name in wanted | found:
+        if wanted.get(name) != found.get(name):
+            here, there = (f"has shape {one[name]}" if name in one else "is absent" for one in (wanted, found))
+            raise ValueError(
+                f"w0 is the solution of a game with other constraints: {name} {here} in this game, and {there} in that "
+                "one. To start from its strategies alone, pass w0=solution.w."
+            )

@@ -1,46 +1,48 @@
 """The equilibrium's derivative, by the implicit function theorem. It is right, or NaN.
 
-An equilibrium is a fixed point x = P(x − γF(x)). With J the Jacobian of P there, a change δF of the gradient and δP of
+An equilibrium is a fixed point x = P(x − F(x)/S). With J the Jacobian of P there, a change δF of the gradient and δP of
 the sets moves it by the solution of
 
-    (J H + (I − J)/γ) δx = δP/γ − J δF.
+    (J H + S (I − J)) δx = S δP − J δF.
 
-Any γ gives the same answer, so each variable takes its own, and the system is solved in the game's own units. For a
+Any S gives the same answer, so each variable takes its own, and the system is solved in the game's own units. For a
 box, J is a mask, and an idle bound costs no digit.
 """
 
 import dataclasses
 import functools
+import pickle
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import sparse
 
 from lrsga_jax._common.checks import is_traced
-from lrsga_jax._common.linear import VectorFn, gmres, matmul, norm
-from lrsga_jax._game import linearization
-from lrsga_jax._game.linearization import flat_gradient, has_true_derivative, inside, nearby, positive
+from lrsga_jax._common.linear import Array, VectorFn, gmres, matmul, namespace, norm, one_norm, positive, uneven
+from lrsga_jax._game import jacobian
+from lrsga_jax._game.jacobian import Linearization, System, flat_gradient, has_true_derivative, newton_step
 from lrsga_jax._game.problem import Problem
+from lrsga_jax._game.residual import Sets
+from lrsga_jax._game.scaling import Units, balanced_units, natural_sizes
 from lrsga_jax._jaxpr.derivatives import Derivative, derivative_of
 from lrsga_jax._jaxpr.program import full_precision
 from lrsga_jax._jaxpr.xla import Compiled
+from lrsga_jax._solve import sparse
 from lrsga_jax._solve.loop import Task
-from lrsga_jax._solve.result import Solution, Status
-from lrsga_jax._solve.sparse.inverse import Equations
+from lrsga_jax._solve.solution import Solution, Status
+from lrsga_jax._solve.sparse.factors import Sparse
 from lrsga_jax._solve.sparse.jacobian import Jacobians
-from lrsga_jax._solve.sparse.run import linearized
-from lrsga_jax._solve.sparse.units import balanced
-from lrsga_jax._solve.stationarity import own_sizes, residual_of
 
 _WORST_CONDITION = 0.05  # times 1/ε
 # Redundant constraints leave their multipliers free, but not w. A pull of ε to this power keeps the system regular.
 _PULL_DIGITS = 2 / 3
 _FREE = 0.01  # a multiplier is free if the pull alone holds this share of it in place
 _STEADY = 0.25  # the share by which a Newton step may change the inverse
-_AIMED_DIGITS, _NEEDED_DIGITS = 0.75, 0.5  # of GMRES
+_AIMED_DIGITS = 0.75  # of GMRES
+_NEEDED_DIGITS = 0.5
+_SOLVED = 1e-7  # the relative residual of a sparse solve, past which the system counts as singular
 
 
 def differentiable(run: Callable[[Task], Solution], task: Task) -> Solution:
@@ -49,7 +51,8 @@ def differentiable(run: Callable[[Task], Solution], task: Task) -> Solution:
 
     @solved.defjvp
     def solved_jvp(primals: tuple[Task], tangents: tuple[Task]) -> tuple[Solution, Solution]:
-        solution, problem = solved(*primals), primals[0].problem
+        solution = solved(*primals)
+        problem = primals[0].problem
         players = problem.players
         # This ties every input to the NaNs below in reverse mode too.
         floats = [jnp.asarray(leaf, players.dtype) for leaf in jax.tree.leaves(tangents) if _is_float(leaf)]
@@ -77,130 +80,202 @@ def _change(problem: Problem, tangent: Problem, x: jax.Array, solution: Solution
             "Give any callback or jax.custom_vjp function in it a rule with jax.custom_jvp."
         )
     fixed = jax.lax.stop_gradient((problem, x))
-    inverse_of: Callable[[VectorFn], VectorFn] = functools.partial(_solver, like=x)
-    if solution._is_sparse and not is_traced(fixed) and solution.status == int(Status.CONVERGED):
-        with np.errstate(all="ignore"):
-            units, is_known, inverse_of = _examine_sparse(*fixed)
+    is_converged = jnp.asarray(solution.status) == int(Status.CONVERGED)
+    inverse_of: Callable[[VectorFn], VectorFn] = functools.partial(_inverse, like=x)
+    if solution._note == sparse.NOTE and not is_traced(fixed) and is_converged:
+        system, is_known, inverse_of = _examined_on_host(*fixed)
     else:
-        units, is_known = _examine(*fixed)
-    is_known &= jnp.asarray(solution.status) == int(Status.CONVERGED)
+        system, is_known = _examined_in_jax(*fixed)
+    is_known &= is_converged & _are_slopes_true(*fixed, system)
     # In reverse mode this keeps a failed run's NaNs from the inputs that it shares with others under vmap.
     leaves = [jnp.where(is_known.any(), t, 0) if _is_float(t) else t for t in jax.tree.leaves(tangent)]
     tangent = jax.tree.unflatten(jax.tree.structure(problem), leaves)
 
-    gradient, push = jax.jvp(lambda problem: flat_gradient(problem)(x + units.hair), (problem,), (tangent,))
-    lifted = x - gradient / units.stiffness
-    _, shift = jax.jvp(lambda problem: problem.players.in_flat(problem.project)(lifted), (problem,), (tangent,))
-    forcing = shift * units.stiffness - _free_part(problem, lifted, push)
-    return units.variable * inverse_of(_operator(problem, x, units))(forcing / units.row), is_known
-
-
-class _Units(NamedTuple):
-    variable: jax.Array
-    row: jax.Array
-    stiffness: jax.Array  # 1/γ
-    pull: jax.Array  # on each multiplier
-    hair: jax.Array  # by which F is evaluated inside the bounds
-
-
-def _free_part(problem: Problem, lifted: jax.Array, vector: jax.Array) -> jax.Array:
-    """J times the vector."""
-    return jax.jvp(problem.players.in_flat(problem.project), (lifted,), (vector,))[1]
-
-
-def _operator(problem: Problem, x: jax.Array, units: _Units) -> VectorFn:
-    """The system's matrix, in the game's own units."""
-    gradient, jacobian = jax.linearize(flat_gradient(problem), x + units.hair)
-    _, free_part = jax.linearize(problem.players.in_flat(problem.project), x - gradient / units.stiffness)
-
-    def product(scaled: jax.Array) -> jax.Array:
-        move = scaled * units.variable
-        return (
-            free_part(jacobian(move)) + (move - free_part(move)) * units.stiffness
-        ) / units.row + units.pull * scaled
-
-    return product
+    hair = _hair(*fixed)
+    gradient, push = jax.jvp(lambda problem: flat_gradient(problem)(x + hair), (problem,), (tangent,))
+    lifted = x - gradient / system.stiffness
+    _, shift = jax.jvp(lambda problem: _projection(problem)(lifted), (problem,), (tangent,))
+    forcing = shift * system.stiffness - jax.jvp(_projection(problem), (lifted,), (push,))[1]
+    return system.units.variable * inverse_of(_operator(problem, x, hair, system))(forcing / system.units.row), is_known
 
 
 @Compiled
-def _examine(problem: Problem, x: jax.Array) -> tuple[_Units, jax.Array]:
-    """The units, and which coordinates have a derivative."""
-    epsilon, is_multiplier = problem.players.epsilon, np.arange(len(x)) >= problem.choosers.dimension
-    # Without the matrix nothing tells the size of a variable near zero, and a tiny one would stall GMRES.
-    typical = jnp.zeros_like(x) if len(x) <= linearization.LARGEST_DENSE else jnp.abs(x).mean()
-    sizes = own_sizes(problem, x, typical)
-    local, _ = linearization.linearize(problem, x, sizes)
-    residual = residual_of(problem, x, local)
-    row = residual.stiffness * local.variable
-    is_held = problem.project_flat(x - local.gradient / residual.stiffness) == problem.box[0]
-    pull = jnp.where(is_multiplier & ~is_held, epsilon**_PULL_DIGITS, jnp.zeros_like(x))
-    units = _Units(local.variable, row, residual.stiffness, pull, hair=inside(problem, x) - x)
+def _hair(problem: Problem, x: jax.Array) -> jax.Array:
+    return Sets.of(problem).inside(x) - x
 
+
+def _projection(problem: Problem) -> VectorFn:
+    return problem.players.in_flat(problem.project)
+
+
+def _scaled_product(times: VectorFn, free: VectorFn, system: System, scaled: Array) -> Array:
+    """The system's matrix times a vector, in the game's own units. `times` is H, and `free` is J."""
+    move = scaled * system.units.variable
+    return (free(times(move)) + system.damping * move + system.stiffness * (move - free(move))) / system.units.row
+
+
+def _operator(problem: Problem, x: jax.Array, hair: jax.Array, system: System) -> VectorFn:
+    gradient, times = jax.linearize(flat_gradient(problem), x + hair)
+    _, free = jax.linearize(_projection(problem), x - gradient / system.stiffness)
+    return functools.partial(_scaled_product, times, free, system)
+
+
+def _examined(
+    sets: Sets, local: Linearization, units: Units, operator_at: Callable, solutions: Callable
+) -> tuple[System, Array]:
+    """The system without its J, and which coordinates have a derivative.
+
+    `operator_at(x, system)` gives the system's matrix as a function, and `solutions(system, rows)` solves it at the
+    equilibrium.
+    """
+    x, gradient, _ = local
+    xp = namespace(x)
+    epsilon = sets.players.epsilon
+    variable = sets.widest(units.variable)
+    residual = sets.residual(x, gradient, units.row, variable)
+    is_free = sets.is_multiplier & (sets.box is not None and sets.project(residual.lifted) != sets.box[0])
+    pull = xp.where(is_free, epsilon**_PULL_DIGITS, xp.zeros_like(x))
+    system = System(Units(variable, residual.stiffness * variable), pull * residual.stiffness, residual.stiffness, None)
+
+    probe = 2 * uneven(x) - 2
+    targets = (
+        residual.rows / system.units.row,
+        xp.where(sets.is_multiplier, 0, probe),
+        xp.where(sets.is_multiplier, probe, 0),
+    )
+    offset, weakest, freedom = solutions(system, xp.stack(targets))
     # Beside a curve of equilibria the inverse exists only by x's error, so a Newton step changes it.
-    operator = _operator(problem, x, units)
-    solve, probe = _solver(operator, x), jnp.cos(jnp.arange(len(x), dtype=x.dtype) ** 2)
-    targets = residual.rows / row, jnp.where(is_multiplier, 0, probe), jnp.where(is_multiplier, probe, 0)
-    offset, weakest, freedom = jax.vmap(solve)(jnp.stack(targets))
-    moved = problem.project_flat(x - jnp.where(jnp.isfinite(offset), offset, 0) * units.variable)
-    is_regular = norm(solve(_operator(problem, moved, units)(weakest) - operator(weakest))) <= _STEADY * norm(weakest)
-    return units, is_regular & _are_slopes_true(problem, x, local.gradient, units) & ~(jnp.abs(freedom) * pull > _FREE)
+    moved = sets.project(x - xp.where(xp.isfinite(offset), offset, 0) * variable)
+    (drift,) = solutions(system, (operator_at(moved, system)(weakest) - operator_at(x, system)(weakest))[None])
+    is_regular = (one_norm(drift) <= _STEADY * one_norm(weakest)) & (abs(weakest).max() * epsilon < _WORST_CONDITION)
+    return system, is_regular & ~(abs(freedom) * pull > _FREE)
 
 
-def _examine_sparse(problem: Problem, point: jax.Array) -> tuple[_Units, jax.Array, Callable[[VectorFn], VectorFn]]:
-    """The same questions, put to the factors of a sparse H. Also gives the way to invert the system."""
-    jacobians, x, epsilon = Jacobians(problem), np.asarray(point, float), problem.players.epsilon
-    jacobians.prepare(x)
-    local, jacobian = linearized(jacobians, x, np.abs(point), np.ones_like(x))
-    units, sets = balanced(jacobian, local, np.abs(x)), jacobians.sets
-    is_multiplier, stiffness = np.arange(len(x)) >= problem.choosers.dimension, sets.evened(units.row / units.variable)
-    projected = sets.project(x - local.gradient / stiffness)
-    pull = np.where(is_multiplier & (projected != sets.lower), epsilon**_PULL_DIGITS, 0)
+@Compiled
+def _examined_in_jax(problem: Problem, x: jax.Array) -> tuple[System, jax.Array]:
+    sets = Sets.of(problem)
+    sizes = sets.widest(abs(x))
+    local = jacobian.linearize(problem, x, sizes, jacobian.LARGEST_DENSE)
+    if (
+        local.jacobian.spread_back is None
+    ):  # nothing tells the size of a variable near zero, and a tiny one stalls GMRES
+        variable = positive(jnp.maximum(sizes, abs(x).mean()))
+    else:
+        variable = natural_sizes(local.jacobian, sizes, abs(local.gradient))
+    units = Units(variable, local.jacobian.spread(jnp.maximum(variable, abs(x))) + abs(local.gradient))
 
-    def equations_at(x: np.ndarray, local: linearization.Linearization, jacobian: sparse.csr_array) -> Equations:
-        matrix = sparse.csr_array(jacobian + sparse.diags_array(pull * stiffness))
-        return Equations(
-            matrix, sets.slopes(x - local.gradient / stiffness, units.variable), stiffness, units, jacobians.ordering
-        )
+    def operator_at(x: jax.Array, system: System) -> VectorFn:
+        return _operator(problem, x, _hair(problem, x), system)
 
-    equations, probe = equations_at(x, local, jacobian), np.cos(np.arange(len(x)) ** 2)
-    targets = (x - projected) * stiffness / units.row, probe * ~is_multiplier, probe * is_multiplier
-    (offset, weakest, freedom), are_solved = equations.solutions(np.stack(targets))
-    moved = sets.project(x - np.where(np.isfinite(offset), offset, 0) * units.variable)
-    nearer = equations_at(moved, *linearized(jacobians, moved, np.abs(point), units.variable))
-    drift = equations.solutions((nearer.times(weakest) - equations.times(weakest))[None])[0]
-    is_regular = are_solved[1] and np.abs(weakest).max() * epsilon < _WORST_CONDITION
-    is_regular = is_regular and np.linalg.norm(drift) <= _STEADY * np.linalg.norm(weakest)
-    arrays = (jnp.asarray(one, point.dtype) for one in (*units, stiffness, pull))
-    found = _Units._make([*arrays, Compiled(inside)(problem, point) - point])
-    is_known = Compiled(_are_slopes_true)(problem, point, local.gradient, found)
-    return found, is_known & (is_regular & ~(np.abs(freedom) * pull > _FREE)), equations.inverse
+    return _examined(
+        sets, local, units, operator_at, lambda system, rows: jax.vmap(_inverse(operator_at(x, system), x))(rows)
+    )
 
 
-def _are_slopes_true(problem: Problem, x: jax.Array, gradient: jax.Array, units: _Units) -> jax.Array:
-    epsilon, are_true = problem.players.epsilon, jnp.array(True)
-    sizes = jnp.where(x != 0, jnp.abs(x), positive(units.variable))
+@Compiled
+def _are_slopes_true(problem: Problem, x: jax.Array, system: System) -> jax.Array:
+    epsilon = problem.players.epsilon
+    are_true = jnp.array(True)
+    sizes = jnp.where(x != 0, abs(x), system.units.variable)
     if problem.derivative is Derivative.DOUBTFUL:
-        others = jax.lax.map(problem.project_flat, nearby(problem, x, sizes))
-        are_true &= has_true_derivative(flat_gradient(problem), x, others, epsilon)
+        are_true &= has_true_derivative(flat_gradient(problem), problem.project_flat, x, sizes, epsilon)
     if problem.projections is not None and derivative_of(problem.projections) is Derivative.DOUBTFUL:
-        lifted, project = x - gradient / units.stiffness, problem.players.in_flat(problem.project)
-        are_true &= has_true_derivative(project, lifted, nearby(problem, lifted, sizes), epsilon)
+        lifted = x - flat_gradient(problem)(x) / system.stiffness
+        are_true &= has_true_derivative(_projection(problem), lambda x: x, lifted, sizes, epsilon)
     return are_true
 
 
-def _solver(operator: VectorFn, like: jax.Array) -> VectorFn:
-    """The inverse of an operator. It gives NaN where the system is singular or was not solved."""
-    size, epsilon = len(like), float(jnp.finfo(like.dtype).eps)
-    matrix_free = functools.partial(gmres, tol=epsilon**_AIMED_DIGITS, needed=epsilon**_NEEDED_DIGITS)
-    if size > linearization.LARGEST_DENSE:
-        return functools.partial(jax.lax.custom_linear_solve, operator, solve=matrix_free, transpose_solve=matrix_free)
-    matrix = jax.vmap(operator, out_axes=1)(jnp.eye(size, dtype=like.dtype))
+def _inverse(operator: VectorFn, like: jax.Array) -> VectorFn:
+    """It gives NaN where the system is singular or was not solved."""
+    epsilon = float(jnp.finfo(like.dtype).eps)
+
+    def by_gmres(operator: VectorFn, target: jax.Array) -> jax.Array:
+        size = norm(target)
+        return gmres(operator, target, goal=epsilon**_AIMED_DIGITS * size, needed=epsilon**_NEEDED_DIGITS * size)[0]
+
+    if len(like) > jacobian.LARGEST_DENSE:
+        return functools.partial(jax.lax.custom_linear_solve, operator, solve=by_gmres, transpose_solve=by_gmres)
+    matrix = jax.vmap(operator, out_axes=1)(jnp.eye(len(like), dtype=like.dtype))
     # Equal rows and columns, so that what the units leave uneven does not look singular.
-    lengths = jax.lax.stop_gradient(jnp.abs(matrix).sum(1))
-    widths = jax.lax.stop_gradient(jnp.abs(matrix / lengths[:, None]).max(0))
+    lengths = jax.lax.stop_gradient(abs(matrix).sum(1))
+    widths = jax.lax.stop_gradient(abs(matrix / lengths[:, None]).max(0))
     inverse = jnp.linalg.inv(matrix / lengths[:, None] / widths[None])
-    inverse *= jnp.where(jnp.abs(inverse).sum(1).max() * epsilon < _WORST_CONDITION, 1, jnp.nan)
+    inverse *= jnp.where(abs(inverse).sum(1).max() * epsilon < _WORST_CONDITION, 1, jnp.nan)
     return lambda target: matmul(inverse, target / lengths) / widths
+
+
+class _SparseEquations(NamedTuple):
+    jacobian: Sparse
+    system: System
+
+    def times(self, scaled: np.ndarray) -> np.ndarray:
+        return _scaled_product(self.jacobian.times, self.system.free, self.system, scaled)
+
+    def solutions(self, targets: np.ndarray) -> np.ndarray:
+        """For each row. It is NaN where it does not solve the system."""
+        jacobian, system = self
+        factors, _ = jacobian.factorise(system)
+        found = [
+            newton_step(jacobian, system, factors, one * system.units.row) / system.units.variable for one in targets
+        ]
+        left = np.linalg.norm([*map(self.times, found)] - targets, axis=1, keepdims=True)
+        return np.where(left <= _SOLVED * np.linalg.norm(targets, axis=1, keepdims=True), found, np.nan)
+
+    def transposed_solutions(self, targets: np.ndarray) -> np.ndarray:
+        """The transposed system is K for Hᵀ."""
+        variable, row = self.system.units
+        transposed = dataclasses.replace(self.jacobian, matrix=self.jacobian.matrix.T.tocsr())
+        factors, _ = transposed.factorise(self.system._replace(units=Units(1 / row, 1 / variable)))
+        return np.array([factors.solve(one / variable) * row for one in targets])
+
+
+def _examined_on_host(problem: Problem, point: jax.Array) -> tuple[System, Array, Callable[[VectorFn], VectorFn]]:
+    """With the factors of a sparse H. Also gives the way to invert the system."""
+    x = np.asarray(point, float)
+
+    def equations(local: Linearization, system: System) -> _SparseEquations:
+        slopes = jacobians.sets.slopes_at(local.x - local.gradient / system.stiffness, system.units.variable)
+        return _SparseEquations(local.jacobian, system._replace(slopes=slopes))
+
+    with np.errstate(all="ignore"):
+        jacobians = Jacobians(problem, x)
+        local = jacobians.linearize(x, abs(x))
+        system, is_known = _examined(
+            jacobians.sets,
+            local,
+            balanced_units(local.jacobian, local.gradient, abs(x)),
+            lambda x, system: equations(jacobians.linearize(x, abs(x)), system).times,
+            lambda system, rows: equations(local, system).solutions(rows),
+        )
+    # JAX keeps a callback for good, with all that it closes over. So the system reaches ours as an array of bytes,
+    # of which there are few lengths, and so few compilations.
+    packed = np.frombuffer(pickle.dumps(equations(local, system)), np.uint8)
+    packed = np.pad(packed, (0, 2 ** len(packed).bit_length() - len(packed)))
+
+    def solve(is_transposed: bool, _: VectorFn, target: jax.Array) -> jax.Array:
+        raw = jax.lax.bitcast_convert_type(target, jnp.uint8)  # the callback's thread may not have float64 switched on
+        found = jax.pure_callback(
+            _solved, jax.typeof(raw), packed, np.bool_(is_transposed), raw, vmap_method="expand_dims"
+        )
+        return jax.lax.bitcast_convert_type(found, target.dtype)
+
+    def inverse_of(operator: VectorFn) -> VectorFn:
+        """Higher derivatives differentiate JAX's `operator`."""
+        solves = {"solve": functools.partial(solve, False), "transpose_solve": functools.partial(solve, True)}
+        return functools.partial(jax.lax.custom_linear_solve, operator, **solves)
+
+    return jax.tree.map(lambda part: jnp.asarray(part, point.dtype), system), jnp.asarray(is_known), inverse_of
+
+
+def _solved(packed: jax.Array, is_transposed: jax.Array, raw: jax.Array) -> np.ndarray:
+    equations = pickle.loads(np.asarray(packed).tobytes())
+    dtype = np.dtype(f"f{raw.shape[-1]}")
+    targets = np.ascontiguousarray(raw).view(dtype).reshape(-1, raw.shape[-2]).astype(float)
+    with np.errstate(all="ignore"):
+        found = (
+            equations.transposed_solutions(targets) if np.asarray(is_transposed).all() else equations.solutions(targets)
+        )
+    return found.astype(dtype).view(np.uint8).reshape(raw.shape)
 
 
 def _is_float(leaf: jax.Array) -> bool:

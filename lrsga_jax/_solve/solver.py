@@ -1,53 +1,93 @@
-"""`Solver`: all that the loop of `solve` and the kernel of `sweep` know of a method.
+"""What a run is, and how it ends. The loop of `solve` and the kernel of `sweep` know a method only as a `Solver`.
 
-A solver is a pytree, and its methods are pure. It owns its stopping rule, and the loop only asks. The rule has a cheap
-part, `is_running`, which is asked after every step, and a costly one, `review`, which runs every `REVIEW_EVERY` steps
-and whenever a run stops. The evaluations of F that a call has made travel beside the state.
+    state = solver.init(start)
+    while not ended:
+        while is_running: state = solver.step(state), and every 32 steps state = solver.terminate(state)
+        the test of stationarity gives the status, or sets the run closer aims
+
+Stopping is cheap: a run pauses when its residual or its own error reaches an aim. Only then comes the costly test. A
+sweep therefore keeps the test out of its kernel, and repeats the few runs that fail it with their new aims.
 """
 
-import dataclasses
-from typing import NamedTuple, Protocol
+import abc
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from lrsga_jax._common.checks import MOST_STEPS, check_scalar, is_traced, whole_number
+from lrsga_jax._common.linear import Array, VectorFn, namespace
+from lrsga_jax._game import scaling
 from lrsga_jax._game.constraints import Breach
+from lrsga_jax._game.jacobian import LARGEST_DENSE, Linearization, flat_gradient, linearize, product_cost
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._solve.result import Solution, Status
+from lrsga_jax._game.reason import Reason, first_of
+from lrsga_jax._game.residual import Sets
+from lrsga_jax._solve.stationarity import EVALUATIONS, Stationarity, stationarity
 
-REVIEW_EVERY = 32
+REVIEW_EVERY = 32  # steps between two calls of `terminate`
 DEFAULT_TOL = 1e-6
+_BLOW_UP = 1e8  # the growth of the residual at which a run with rates has diverged
+_HOPELESS = 1e-3  # a run with rates whose residual has not even fallen to this share is not worth the test
+_LOOSEST_AIM = 1e-3
+# Without rates, the test allows this share of the run's way, or these spacings of a variable.
+_ALLOWED_SHARE = 1e-6
+_ALLOWED_SPACINGS = 32
+_MOST_TIGHTENING = 100
+_LARGEST_DENSE_WITH_RATES = 200  # variables. Past this, factorising H would take longer than most such runs.
 
 
 class Limits(NamedTuple):
     """Python numbers, until compiled code traces them."""
 
-    tol: float
+    tol: float | None
     max_steps: int
-    accepts_floor: bool = False  # whether the precision's floor counts as converged
     budget: int | None = None  # of evaluations. Only a sweep's kernel heeds it.
 
     @classmethod
     def checked(cls, tol: float | None, max_steps: int) -> "Limits":
-        if tol is None:
-            return cls.checked(DEFAULT_TOL, max_steps)._replace(accepts_floor=True)
-        check_scalar(tol, "tol", least=0)
+        if tol is not None:
+            check_scalar(tol, "tol", least=0)
         if not is_traced(max_steps):
             max_steps = whole_number(max_steps, "max_steps", 0, MOST_STEPS)
-        return cls(tol if is_traced(tol) else float(tol), max_steps)
+        return cls(tol if tol is None or is_traced(tol) else float(tol), max_steps)
+
+
+class Aims(NamedTuple):
+    """A run pauses for the test when it reaches either. Each test that fails lowers the one that was reached."""
+
+    residual: Array  # besides the usual one
+    error: Array
+
+
+FIRST_AIMS = Aims(residual=float("inf"), error=1.0)
 
 
 class Progress(NamedTuple):
     """Where a run stands."""
 
     x: PyTree
-    steps: jax.Array  # −1 if the start has yet to be evaluated
-    residual: jax.Array
-    first_residual: jax.Array
+    steps: Array  # −1 if the start has yet to be evaluated
+    residual: Array
+    first_residual: Array
+    error: Array  # the solver's own guess of how far the run is from its end. At 1 it is as near as it expects to get.
+    aims: Aims
+    reason: Array
     notes: PyTree  # the solver's own
+
+    @classmethod
+    def first(cls, x: PyTree, steps: int, residual: Array, notes: PyTree) -> "Progress":
+        xp = namespace(residual)
+        unknown = xp.full_like(residual, xp.inf)
+        aims = Aims(*(xp.full_like(residual, aim) for aim in FIRST_AIMS))
+        return cls(x, xp.int32(steps), residual, residual, unknown, aims, xp.int32(Reason.RUNNING), notes)
+
+    def stepped(self, x: PyTree, residual: Array, **changes: PyTree) -> "Progress":
+        """For a method whose first step evaluates the start."""
+        first = namespace(residual).where(self.steps < 0, residual, self.first_residual)
+        return self._replace(x=x, steps=self.steps + 1, residual=residual, first_residual=first, **changes)
 
 
 class State(NamedTuple):
@@ -62,46 +102,152 @@ class Observation(NamedTuple):
     optimizer_state: PyTree
 
 
-class Solver(Protocol):
+class Solver(abc.ABC):
+    """A pytree with pure methods. `init` and `step` also give the evaluations of F that they have made."""
+
+    has_rates: ClassVar[bool] = False  # whether its steps have a length of their own, and are all taken
+    aim: ClassVar[float] = 1e-15  # without rates: the share of its way by which a run may end short
+    name: ClassVar[str] = ""  # without rates: for the message
+    fixed_cost = 0  # the evaluations of every step, if they are always the same
+
+    @abc.abstractmethod
     def init(self, problem: Problem, x0: PyTree) -> tuple[State, ArrayLike]: ...
 
-    def step(self, problem: Problem, state: State) -> tuple[State, ArrayLike]: ...
+    @abc.abstractmethod
+    def step(self, problem: Problem, state: State, limits: Limits) -> tuple[State, ArrayLike]: ...
 
-    def is_running(self, progress: Progress, limits: Limits) -> jax.Array:
-        """It sees whole batches too, so it must be elementwise."""
-
-    def review(self, problem: Problem, progress: Progress, limits: Limits) -> tuple[Progress, ArrayLike]:
-        """It may end the run, or let one that has stopped go on. It leaves a run that has ended as it is."""
-
-    def result(self, problem: Problem, state: State, limits: Limits) -> Solution:
-        """With x for `w`, and without the evaluations."""
+    def terminate(self, problem: Problem, progress: Progress, limits: Limits) -> Progress:
+        """Whatever check is too costly for every step. It also runs when the run has stopped, and may set a reason."""
+        return progress
 
     def observe(self, problem: Problem, state: State) -> Observation:
         """For a record of the run. It may be costly, and is not counted."""
-
-    def update_length(self, progress: Progress) -> jax.Array:
-        """The 1-norm of the longest recent update, for a sweep's forecast. NaN if it means nothing for this method."""
-
-    def fixed_cost(self) -> int:
-        """The evaluations of every step, if the solver alone tells them. Otherwise 0."""
+        return Observation(state.progress.residual, None)
 
     def work_of_a_step(self, problem: Problem) -> int:
         """In operations, at most, if the time of one step does not foretell that of the next. Otherwise 0."""
+        return 0
 
-    def is_brief(self, problem: Problem) -> bool:
-        """Whether a run takes far less time than XLA would spend on optimising its code."""
+    def aim_at(self, residual: Array, limits: Limits) -> Array:
+        """A residual above tol leaves nothing but the precision's floor, and a loose tol asks for a loose w too."""
+        xp = namespace(residual)
+        tol = DEFAULT_TOL if limits.tol is None else limits.tol
+        aim = xp.where(tol > DEFAULT_TOL, xp.minimum(tol / 10, _LOOSEST_AIM), self.aim)
+        return xp.where(residual <= tol, aim, 0).astype(residual.dtype)
 
+    def is_running(self, progress: Progress, limits: Limits) -> Array:
+        """It sees whole batches too, so it is elementwise."""
+        is_going = (progress.reason == int(Reason.RUNNING)) & (progress.steps < limits.max_steps)
+        return is_going & ~self._has_blown_up(progress) & ~self._is_paused(progress, limits)
 
-def ended(problem: Problem, progress: Progress, converged: jax.Array, stalled: jax.Array, lost: jax.Array) -> Solution:
-    """A solver's findings as a result. Whatever they are, a run has diverged if the game is undefined at its end."""
-    x = progress.x
-    breach, culprits = problem.breach(x)
-    is_sound = problem.is_defined(x) & jnp.isfinite(problem.players.flatten(x)).all()
-    is_sound &= ~lost & (breach != int(Breach.INFEASIBLE))
-    status = jnp.where(stalled, int(Status.STALLED), int(Status.MAX_STEPS))
-    status = jnp.where(converged, int(Status.CONVERGED), status)
-    status = jnp.where(is_sound, status, int(Status.DIVERGED)).astype(jnp.int8)
-    solution = Solution(x, status, progress.steps, progress.residual)
-    return (
-        solution if problem.constraints is None else dataclasses.replace(solution, _breach=breach, _culprits=culprits)
-    )
+    def _has_blown_up(self, progress: Progress) -> Array:
+        xp = namespace(progress.residual)
+        ceiling = xp.minimum(_BLOW_UP * xp.maximum(progress.first_residual, 1), xp.finfo(progress.residual.dtype).max)
+        return self.has_rates & ~(progress.residual <= ceiling)
+
+    def _is_paused(self, progress: Progress, limits: Limits) -> Array:
+        is_close = progress.error <= progress.aims.error
+        return is_close | self._is_low(progress, limits) if self.has_rates else is_close
+
+    def _is_low(self, progress: Progress, limits: Limits) -> Array:
+        if limits.tol is not None:
+            return progress.residual <= limits.tol
+        xp = namespace(progress.residual)
+        return progress.residual <= xp.minimum(
+            DEFAULT_TOL * xp.minimum(progress.first_residual, 1), progress.aims.residual
+        )
+
+    def is_tested(self, limits: Limits) -> bool:
+        """For a method with rates, a number for tol is a plain threshold, since papers count steps that way."""
+        return limits.tol is None or not self.has_rates
+
+    def stopped(self, problem: Problem, progress: Progress, limits: Limits) -> Progress:
+        """With the reason for which a run has stopped, as far as that needs no test."""
+        x = progress.x
+        is_sound = problem.is_defined(x) & jnp.isfinite(problem.players.flatten(x)).all()
+        is_over = (progress.steps >= limits.max_steps) & (progress.reason == int(Reason.RUNNING))
+        # With tiny losses a run may have blown up and still be far below the ceiling, which guards a start near zero.
+        has_grown = is_over & (limits.tol is None) & (progress.residual / _BLOW_UP > progress.first_residual)
+        reason = first_of(
+            {
+                Reason.INFEASIBLE: problem.breach(x)[0] == int(Breach.INFEASIBLE),
+                Reason.BLEW_UP: self.has_rates & (~is_sound | self._has_blown_up(progress) | has_grown),
+                Reason.UNDEFINED: ~is_sound,
+                Reason.TOLERANCE: (not self.is_tested(limits)) & self._is_low(progress, limits),
+                Reason.OUT_OF_STEPS: is_over,
+            },
+            otherwise=progress.reason,
+        )
+        return progress._replace(reason=reason)
+
+    def awaits_test(self, problem: Problem, progress: Progress, limits: Limits) -> Array:
+        """Of a run that has `stopped`. It is elementwise."""
+        reason = progress.reason
+        # With sets the residual is bounded by their size, and its fall says nothing.
+        has_hope = (problem.has_sets and self.has_rates) or progress.residual <= _HOPELESS * progress.first_residual
+        is_over = (reason == int(Reason.OUT_OF_STEPS)) & (has_hope | self._is_paused(progress, limits))
+        is_halted = (reason >= int(Reason.LOST)) | (reason == int(Reason.TAIL))
+        return self.is_tested(limits) & ((reason == int(Reason.RUNNING)) | is_over | is_halted)
+
+    def linearized(self, problem: Problem, progress: Progress, start: Array) -> Linearization:
+        """For the test."""
+        x = problem.players.flatten(progress.x)
+        sizes = Sets.of(problem).widest(jnp.maximum(abs(x), jnp.minimum(abs(start), 1)))
+        return linearize(problem, x, sizes, _LARGEST_DENSE_WITH_RATES if self.has_rates else LARGEST_DENSE)
+
+    def test(
+        self, sets: Sets, local: Linearization, gradient_at: VectorFn, progress: Progress, start: Array, limits: Limits
+    ) -> Stationarity:
+        if self.has_rates:
+            is_at_floor = (progress.error <= 1) | (progress.reason == int(Reason.LOST))
+            allowed = scaling.allowed_with_rates(sets, local.jacobian, local.x, start, is_at_floor)
+        else:
+            # Such a run stops far closer than this, unless F cancels large constants and rounds more than its terms show.
+            xp = namespace(start)
+            aim = xp.maximum(self.aim_at(progress.residual, limits), max(_ALLOWED_SHARE, sets.players.epsilon**0.5))
+            unit = xp.ones_like(start)
+            if sets.multipliers and local.jacobian.spread_back:
+                unit = scaling.balanced_units(local.jacobian, local.gradient, abs(local.x)).variable
+            allowed = scaling.allowed_without_rates(sets, local.x, start, unit, aim, _ALLOWED_SPACINGS)
+        return stationarity(sets, local, gradient_at, allowed, start, self.failure(progress.reason))
+
+    def failure(self, reason: Array) -> Array:
+        """The reason, as far as it shows that Newton's steps have failed. With an H that is estimated, `STUCK` does not."""
+        return reason * (reason == int(Reason.FLOOR))
+
+    def tested(self, progress: Progress, found: Stationarity, limits: Limits) -> Progress:
+        """The run after its test: converged, failed for good, or with closer aims."""
+        xp = namespace(progress.residual)
+        passes = (found.excess <= 1) | (progress.reason == int(Reason.TAIL))
+        is_above = limits.tol is not None and progress.residual > limits.tol
+        reason = first_of(
+            {
+                Reason.ABOVE_TOL: passes & is_above,
+                Reason.STATIONARY: passes & (progress.reason != int(Reason.TAIL)),
+                Reason.PLATEAU: ~passes & found.is_plateau & (progress.reason >= int(Reason.LOST)),
+            },
+            otherwise=progress.reason,
+        )
+
+        def lowered(aim: Array, value: Array, is_reached: Array) -> Array:
+            closer = xp.where(value > 0, value / xp.clip(2 * found.excess, 2, _MOST_TIGHTENING), -1)
+            return xp.where(is_reached, closer, aim).astype(aim.dtype)
+
+        aims = Aims(
+            lowered(progress.aims.residual, progress.residual, self._is_low(progress, limits)),
+            lowered(progress.aims.error, progress.error, progress.error <= progress.aims.error),
+        )
+        return progress._replace(reason=reason, aims=aims)
+
+    def after_test(
+        self, problem: Problem, progress: Progress, start: Array, limits: Limits
+    ) -> tuple[Progress, Array, Array]:
+        """All of the test in compiled code. Also gives the coordinate that is furthest off, and the evaluations."""
+        local = self.linearized(problem, progress, start)
+        found = self.test(Sets.of(problem), local, flat_gradient(problem), progress, start, limits)
+        return self.tested(progress, found, limits), found.worst, jnp.int32(self.cost_of_test(problem, local))
+
+    def cost_of_test(self, problem: Problem, local: Linearization) -> ArrayLike:
+        """For a method with rates the test is only the referee, and what is counted is the method's own work."""
+        products = getattr(local.jacobian, "count", len(local.x))
+        return 0 if self.has_rates else EVALUATIONS + 1 + product_cost(problem) * products

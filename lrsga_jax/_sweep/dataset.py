@@ -10,7 +10,7 @@ import numpy as np
 
 from lrsga_jax._common.checks import local_devices
 from lrsga_jax._common.provenance import provenance
-from lrsga_jax._solve.result import Status
+from lrsga_jax._solve.solution import Status
 from lrsga_jax._sweep import trend
 from lrsga_jax._sweep.job import Job
 from lrsga_jax._sweep.kernel import Outcome
@@ -110,7 +110,7 @@ def settings(job: Job) -> dict[str, Any]:
     """The dataset's attributes."""
     attrs = {
         "method": method_name(job.request.method),
-        "tol": "None" if job.limits.accepts_floor else job.limits.tol,
+        "tol": "None" if job.limits.tol is None else job.limits.tol,
         "max_steps": job.limits.max_steps,
         "precision": ", ".join(sorted({str(dtype) for dtype in job.players.dtypes})),
     }

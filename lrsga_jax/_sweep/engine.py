@@ -10,6 +10,7 @@ import concurrent.futures
 import contextlib
 import dataclasses
 import importlib
+import operator
 import queue
 import sys
 import threading
@@ -21,6 +22,8 @@ import jax
 import numpy as np
 
 from lrsga_jax._common.checks import explaining_exhaustion, local_devices
+from lrsga_jax._game.reason import Reason
+from lrsga_jax._solve.solver import FIRST_AIMS, Aims
 from lrsga_jax._sweep import plan
 from lrsga_jax._sweep.dataset import Results, blank_results, results_of
 from lrsga_jax._sweep.job import Job
@@ -34,6 +37,7 @@ from lrsga_jax._sweep.kernel import (
     lowered,
     outcome,
     suited,
+    tested,
 )
 from lrsga_jax._sweep.lane import Runner
 
@@ -53,13 +57,14 @@ def queue_of(job: Job, variant: int, cells: np.ndarray, length: int) -> Queue:
     """Copies of the last run fill it up to the length."""
     padded = np.pad(cells, [(0, 0), (0, length - cells.shape[1])], "edge")
     starts = job.starts_at(padded)[:, : job.variants[variant].players.dimension]
-    return Queue(job.points_at(padded), starts, cells.shape[1])
+    aims = Aims(*(np.full(length, aim, job.players.dtype) for aim in FIRST_AIMS))
+    return Queue(job.points_at(padded), starts, aims, cells.shape[1])
 
 
 def kernel_of(job: Job, variant: int, tiling: Tiling) -> Kernel:
     """With the tiling that suits the variant's step."""
     setup = job.variants[variant].setup
-    runner = Runner(setup, job.variants[variant].track, fixed_cost=setup.build.shapes[0].fixed_cost())
+    runner = Runner(setup, job.variants[variant].track, fixed_cost=setup.build.shapes[0].fixed_cost)
     kernel = Kernel(runner, job.limits, tiling, job.record)
     example = queue_of(job, variant, np.zeros((len(job.shape), 1), int), 1)
     return dataclasses.replace(kernel, tiling=suited(kernel, example))
@@ -76,6 +81,28 @@ class _Worker:
     need: plan.Footprint | None = None  # of the kernel, once that has been fitted into the room
 
     def run(self, runs: Queue, run_bytes: int, report: Report, stop: threading.Event) -> Outcome:
+        """The kernel stops the runs, and the test gives their status. One that fails it is repeated with closer aims."""
+        found = jax.tree.map(np.array, self._stopped(runs, run_bytes, report, stop))
+        end = found.end
+        kernel = self.kernel
+        solver, problem = kernel.runner.setup.build.shapes
+        aims = jax.tree.map(operator.itemgetter(slice(runs.length)), runs.aims)
+        rows = np.flatnonzero(solver.awaits_test(problem, end.progress(None, aims), jax.device_get(kernel.limits)))
+        if not len(rows):
+            return found
+        end.reason[rows], closer, costs = tested(kernel, runs, end, rows)
+        is_unfinished = end.reason[rows] == Reason.RUNNING
+        if is_unfinished.any():
+            again = np.resize(np.flatnonzero(is_unfinished), kernel.tiling.queue)
+            points, starts = jax.tree.map(operator.itemgetter(rows[again]), runs[:2])
+            repeats = Queue(points, starts, Aims(*(aim[again] for aim in closer)), int(is_unfinished.sum()))
+            repeated = self.run(repeats, run_bytes, _silent, stop)
+            for array, new in zip(jax.tree.leaves(found), jax.tree.leaves(repeated), strict=True):
+                array[rows[is_unfinished]] = new
+        end.evaluations[rows] += costs
+        return found
+
+    def _stopped(self, runs: Queue, run_bytes: int, report: Report, stop: threading.Event) -> Outcome:
         """In calls of about half a second, between which the sweep can be stopped.
 
         If an allocation fails, the queue starts again on half the lanes.
@@ -103,7 +130,7 @@ class _Worker:
         tile = placed = None  # which frees their memory
         report(-finished)
         self.kernel = plan.narrowed(kernel)
-        return self.run(runs, run_bytes, report, stop)
+        return self._stopped(runs, run_bytes, report, stop)
 
     def _fitted(self, runs: Queue) -> tuple[Kernel, plan.Footprint]:
         """The widest kernel that fits. Asking for its needs compiles it."""

@@ -144,7 +144,7 @@ def _run_of(job: Job, variant: Variant) -> Program:
     def run(point: Point, start: jax.Array) -> object:
         scales, state, _ = variant.setup.begin(point, start)
         solver, problem = variant.setup.build(point, scales)
-        state, _ = solver.step(problem, state)
+        state, _ = solver.step(problem, state, job.limits)
         return state, solver.result(problem, state, job.limits)
 
     return Program.trace(run, job.first_point, np.zeros(variant.players.dimension, job.players.dtype))

@@ -14,6 +14,7 @@ loop, which keeps their arithmetic out of the operations that they steer, and wh
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -26,8 +27,9 @@ from lrsga_jax._game.players import PyTree
 from lrsga_jax._jaxpr import entries
 from lrsga_jax._jaxpr.batching import CPU_OPTIONS, Form, if_wanted, over_lanes
 from lrsga_jax._jaxpr.program import full_precision
-from lrsga_jax._jaxpr.xla import Compiled, known_options
-from lrsga_jax._solve.solver import REVIEW_EVERY, Limits
+from lrsga_jax._jaxpr.xla import Compiled, Static, known_options
+from lrsga_jax._solve.exact import has_brief_steps
+from lrsga_jax._solve.solver import REVIEW_EVERY, Aims, Limits
 from lrsga_jax._sweep import trend
 from lrsga_jax._sweep.lane import End, Lane, Runner
 from lrsga_jax._sweep.observables import Curves, Record
@@ -35,6 +37,8 @@ from lrsga_jax._sweep.request import Point
 from lrsga_jax._sweep.variant import SEED
 
 IDLE_SHARE = 16  # one lane in this many may wait, since a refill costs as much as several steps
+_TEST_NUMBERS = 2**18  # in the Jacobians, or the bases of GMRES, of the runs that are tested together
+_TEST_COLUMNS = 200
 _FUSED_STEPS = 4  # in one turn of the loop. More would save kernels, and take as much longer to compile.
 _MOST_FUSED = 1000  # operations of a step. At 1200 it takes 26 s to compile, and saves little memory traffic.
 
@@ -51,6 +55,7 @@ class Queue(NamedTuple):
 
     points: dict[str, Any]
     starts: Any
+    aims: Aims
     length: Any  # without the padding
 
 
@@ -101,16 +106,17 @@ class Kernel:
         solver, _ = self.runner.setup.build.shapes
         return among & solver.is_running(lanes.state.progress, self.runner.within(self.limits, lanes))
 
-    def load(self, lanes: Lane, fresh: jax.Array, points: Point, starts: jax.Array) -> Lane:
-        def one(lane: Lane, is_fresh: jax.Array, point: Point, start: jax.Array) -> Lane:
-            loaded = select(is_fresh, self.runner.load(point, start), entries.join(lane))
+    def load(self, lanes: Lane, fresh: jax.Array, given: tuple[Point, jax.Array, Aims]) -> Lane:
+        def one(lane: Lane, is_fresh: jax.Array, *given: PyTree) -> Lane:
+            loaded = select(is_fresh, self.runner.load(*given), entries.join(lane))
             return entries.split(loaded) if self.is_fused else loaded
 
-        given = self.transposed((points, starts))
-        return over_lanes(one, self.tiling.form, fresh, lanes, fresh, *given, updates=True, is_rare=True)
+        return over_lanes(
+            one, self.tiling.form, fresh, lanes, fresh, *self.transposed(given), updates=True, is_rare=True
+        )
 
     def step(self, spans: jax.Array, lanes: Lane, running: jax.Array) -> tuple[Lane, jax.Array]:
-        return self._moved(functools.partial(self.runner.step, spans), lanes, running, is_rare=False)
+        return self._moved(functools.partial(self.runner.step, self.limits, spans), lanes, running, is_rare=False)
 
     def review(self, lanes: Lane, running: jax.Array) -> tuple[Lane, jax.Array]:
         return self._moved(functools.partial(self.runner.review, self.limits), lanes, running, is_rare=True)
@@ -133,6 +139,25 @@ class Kernel:
 
 def compiled_advance(form: Form) -> Compiled[Tile]:
     return Compiled(advance, donated=(1,), options=known_options(CPU_OPTIONS) if form is Form.LANES_LAST else ())
+
+
+@Compiled
+def _after_tests(runner: Runner, limits: Limits, form: Static[Form], live: jax.Array, rows: tuple) -> PyTree:
+    return over_lanes(functools.partial(runner.after_test, limits), form.value, live, *rows, is_rare=True)
+
+
+def tested(kernel: Kernel, queue: Queue, end: End, rows: np.ndarray) -> tuple[np.ndarray, Aims, np.ndarray]:
+    """`Runner.after_test` for these rows of a queue and of its ends, in batches of one size."""
+    size = end.w.shape[1]
+    width = int(np.clip(_TEST_NUMBERS // (size * min(size, _TEST_COLUMNS)), 1, kernel.tiling.lanes))
+    form = Static(Form.LANES_FIRST if kernel.tiling.form.is_for_cpu else Form.PLAIN)
+    after_tests = _after_tests.hasty(has_brief_steps(size, kernel.runner.setup.build.shapes[1].game_gradient))
+    parts = []
+    for first in range(0, len(rows), width):
+        batch = np.resize(rows[first : first + width], width)
+        given = jax.tree.map(operator.itemgetter(batch), (*queue[:3], end._replace(kept=None, tracked=None)))
+        parts.append(after_tests(kernel.runner, kernel.limits, form, np.arange(width) < len(rows) - first, given))
+    return jax.tree.map(lambda *batches: np.concatenate(batches)[: len(rows)], *parts)
 
 
 def lowered(kernel: Kernel, queue: Queue, sharding: jax.sharding.Sharding) -> jax.stages.Lowered:
@@ -168,10 +193,10 @@ def _round(kernel: Kernel, queue: Queue, tile: Tile, bursts: jax.Array) -> tuple
     width = kernel.tiling.lanes
     in_step = SEED in queue.points or kernel.runner.track is not None
     busy = tile.runs < queue.length
-    given = jax.tree.map(lambda x: x.at[tile.runs].get(mode="clip", wrap_negative_indices=False), queue[:2])
+    given = jax.tree.map(lambda x: x.at[tile.runs].get(mode="clip", wrap_negative_indices=False), queue[:3])
 
     def loaded() -> Lane:
-        return kernel.load(tile.lanes, tile.fresh & busy, *given)
+        return kernel.load(tile.lanes, tile.fresh & busy, given)
 
     lanes = jax.lax.cond(tile.fresh.any(), loaded, lambda: tile.lanes) if in_step else loaded()
     can_refill = (queue.length - tile.finished > width) & (not in_step)
@@ -251,13 +276,13 @@ def _steps_to_next_record(kernel: Kernel, tile: Tile, running: jax.Array) -> Til
 
 def _packed(end: End) -> tuple[jax.Array, jax.Array]:
     """Two arrays to hand in, and not one for each field."""
-    reals = [jnp.stack([end.residual, end.first_residual, end.update_length]), end.kept, end.tracked, end.w]
-    return jnp.stack([end.status, end.steps, end.evaluations]), jnp.concatenate(jax.tree.leaves(reals))
+    reals = [jnp.stack([end.residual, end.first_residual, end.error, end.update_length]), end.kept, end.tracked, end.w]
+    return jnp.stack([end.reason, end.steps, end.evaluations]), jnp.concatenate(jax.tree.leaves(reals))
 
 
 def outcome(kernel: Kernel, tile: Tile, length: int) -> Outcome:
     counts, reals, curves = jax.tree.map(lambda x: np.asarray(x)[:length], (tile.counts, tile.reals, tile.curves))
-    scalars, kept, tracked, w = np.hsplit(reals, np.cumsum([3, trend.KEPT, _tracked_count(kernel.runner)]))
+    scalars, kept, tracked, w = np.hsplit(reals, np.cumsum([4, trend.KEPT, _tracked_count(kernel.runner)]))
     return Outcome(End._make([*counts.T, *scalars.T, kept, w, tracked]), curves)
 
 
@@ -279,7 +304,7 @@ def empty_tile(kernel: Kernel, queue: Queue) -> Tile:
     lane = _blank_lane(kernel.runner, queue)
     real = lane.kept.dtype
     tracked = _tracked_count(kernel.runner)
-    width = 3 + trend.KEPT + tracked + sum(x.size for x in jax.tree.leaves(lane.state.progress.x))
+    width = 4 + trend.KEPT + tracked + sum(x.size for x in jax.tree.leaves(lane.state.progress.x))
 
     def zeros(like: Any) -> Any:
         shape = (*like.shape, tiling.lanes) if tiling.form is Form.LANES_LAST else (tiling.lanes, *like.shape)
@@ -303,8 +328,8 @@ def empty_tile(kernel: Kernel, queue: Queue) -> Tile:
 
 
 @Compiled
-def _step(runner: Runner, spans: jax.Array, lane: Lane) -> Lane:
-    return runner.step(spans, lane, jnp.array(True))
+def _step(runner: Runner, limits: Limits, spans: jax.Array, lane: Lane) -> Lane:
+    return runner.step(limits, spans, lane, jnp.array(True))
 
 
 def suited(kernel: Kernel, queue: Queue) -> Tiling:
@@ -313,7 +338,8 @@ def suited(kernel: Kernel, queue: Queue) -> Tiling:
     tiling = kernel.tiling
     lane = _blank_lane(runner, queue)
     spans = trend.windows(kernel.limits.max_steps)
-    step = _step.jitted(runner, spans, lane).trace(runner, spans, lane).jaxpr
+    arguments = runner, kernel.limits, spans, lane
+    step = _step.jitted(*arguments).trace(*arguments).jaxpr
     if kernel.is_fused and not _can_be_fused(kernel, spans, lane):
         tiling = dataclasses.replace(tiling, form=Form.PLAIN)
     if tiling.form.batches(step.jaxpr):
@@ -324,7 +350,10 @@ def suited(kernel: Kernel, queue: Queue) -> Tiling:
 def _can_be_fused(kernel: Kernel, spans: np.ndarray, lane: Lane) -> bool:
     def attempt(lane: Lane, running: jax.Array, spans: jax.Array, runner: Runner) -> None:
         lane = entries.split(lane)
-        for function in functools.partial(runner.step, spans), functools.partial(runner.review, kernel.limits):
+        for function in (
+            functools.partial(runner.step, kernel.limits, spans),
+            functools.partial(runner.review, kernel.limits),
+        ):
             entries.by_entries(function, _MOST_FUSED)(lane, running)
 
     if sum(x.size for x in jax.tree.leaves(lane)) > _MOST_FUSED:

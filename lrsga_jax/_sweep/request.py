@@ -19,7 +19,7 @@ from lrsga_jax._common.names import check_unshared, for_method, keywords, named_
 from lrsga_jax._game.game import Game, check_game, off_mesh, with_args
 from lrsga_jax._jaxpr.program import full_precision
 from lrsga_jax._optimizers.common import check_optimizer
-from lrsga_jax._solve.sampled import LARGEST_SEED
+from lrsga_jax._solve.choice import LARGEST_SEED
 from lrsga_jax._solve.solver import Limits
 
 Point: TypeAlias = dict[str, Any]  # the values of the grid's axes, by name

@@ -32,7 +32,7 @@ def sweep(
     grid: Mapping[str, Any],
     *,
     starts: PyTree = None,
-    tol: float | None = 1e-6,
+    tol: float | None = None,
     max_steps: int = 10_000,
     store: str | os.PathLike[str] | None = None,
     progress: bool | None = None,

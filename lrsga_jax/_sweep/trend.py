@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lrsga_jax._solve.result import Status
-from lrsga_jax._solve.solver import Limits
+from lrsga_jax._solve.solution import Status
+from lrsga_jax._solve.solver import DEFAULT_TOL, Limits
 
 _WINDOWS = 4
 KEPT = _WINDOWS + 2
@@ -74,7 +74,9 @@ def _foreseen(
     if limits.max_steps >= _WINDOWS:
         is_bouncing = runs.update_length > np.abs(runs.w[:, : starts.shape[1]] - starts).sum(1) / 2
         slope, change = _extrapolated(np.log(runs.kept[:, :_WINDOWS]), limits.max_steps, is_bouncing)
-    if limits.tol > 0:
+    if limits.tol is None:  # then the precision's floor counts too
+        is_falling = (change < 0) & (change <= np.log(DEFAULT_TOL * np.minimum(runs.first_residual, 1) / runs.residual))
+    elif limits.tol > 0:
         is_falling = (change < 0) & (change <= np.log(limits.tol / runs.residual))
         # Before that, the updates may be lost in the rounding of w, which cannot shrink by more than they move it.
         size = np.abs(runs.w).sum(1) - runs.update_length / np.abs(slope)

@@ -94,7 +94,9 @@ class Variant(NamedTuple):
             game = games.game_at(as_given(traced))
             if has_samples(game) != (SEED in traced):
                 raise ValueError("Some games of this sweep have a sample and some have none. Sweep them apart.")
-            return solver_for(game, shared or Problem.of(game, scales=scales), optimizer, traced.get(SEED))
+            problem = shared or Problem.of(game, scales=scales)
+            solver = solver_for(game, problem, optimizer, traced.get(SEED))
+            return solver, problem.differentiable() if solver.is_tested(request.limits) else problem
 
         scales = Program.trace(scales_at, example)
         setup = off_mesh(Setup(scales, Program.trace(build, example, scales.shapes)))

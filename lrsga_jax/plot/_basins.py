@@ -15,7 +15,7 @@ from matplotlib import cm, colors
 from matplotlib.axes import Axes
 
 from lrsga_jax._common.checks import check_scalar
-from lrsga_jax._solve.result import Status
+from lrsga_jax._solve.solution import Status
 from lrsga_jax.plot._cells import LOOKS, Labelled, Sweeps, labelled_sweeps, outcomes
 from lrsga_jax.plot._scales import Colouring, cell_edges
 from lrsga_jax.plot._style import (

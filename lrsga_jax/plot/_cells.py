@@ -17,7 +17,7 @@ import xarray as xr
 
 from lrsga_jax._common.checks import suggestion
 from lrsga_jax._jaxpr.tally import UNKNOWN
-from lrsga_jax._solve.result import Status
+from lrsga_jax._solve.solution import Status
 from lrsga_jax.plot._scales import Scale
 from lrsga_jax.plot._style import Look, number, plain
 

@@ -17,8 +17,7 @@ from matplotlib.lines import Line2D
 
 from lrsga_jax._common.checks import suggestion
 from lrsga_jax._game.players import Players
-from lrsga_jax._solve.result import Solution, Status
-from lrsga_jax._solve.trace import FlatTrace, flat_trace
+from lrsga_jax._solve.solution import FlatTrace, Solution, Status, flat_trace
 from lrsga_jax._sweep.dataset import quartiles
 from lrsga_jax.plot._cells import Sweeps, check_counted, grid_of, labelled_sweeps, recorded_names, settings_of
 from lrsga_jax.plot._scales import fix_heights, is_logarithmic, spans_decades, tick_counts

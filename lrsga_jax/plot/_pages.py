@@ -9,8 +9,7 @@ from matplotlib.figure import Figure
 
 from lrsga_jax._analysis.diagnose import Diagnosis
 from lrsga_jax._game.players import Players
-from lrsga_jax._solve.result import Solution
-from lrsga_jax._solve.trace import flat_trace
+from lrsga_jax._solve.solution import Solution, flat_trace
 from lrsga_jax.plot._basins import draw_basins, planes_of
 from lrsga_jax.plot._cells import grid_of, recorded_names, setting_label, settings_of
 from lrsga_jax.plot._curves import MOST_LINES, curves, residuals, trajectories

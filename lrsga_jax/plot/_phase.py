@@ -20,8 +20,7 @@ from lrsga_jax._game.game import Game, check_game, constraint_values, has_sets, 
 from lrsga_jax._game.players import Players
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._jaxpr.program import full_precision
-from lrsga_jax._solve.result import Solution, Status
-from lrsga_jax._solve.trace import flat_trace
+from lrsga_jax._solve.solution import Solution, Status, flat_trace
 from lrsga_jax.plot._curves import Solutions, checked_coordinates, labelled_solutions
 from lrsga_jax.plot._style import (
     Look,

@@ -152,8 +152,8 @@ def test_solve_does_not_evaluate_again_the_gradient_that_it_has(optimizer, calls
     game = lrsga.Game(gradient=lambda w: jnp.sin(w), w0=START.reshape(3, 2))
 
     def sines(optimizer):
-        solver, _ = solver_for(game, Problem.of(game), optimizer)
-        return str(solver.update.code.jaxpr).count(" sin ")
+        solver = solver_for(game, Problem.of(game), optimizer)
+        return str(solver.update.args[0].code.jaxpr).count(" sin ")
 
     assert sines(optimizer) == sines(optax.chain(optax.add_decayed_weights(0.5), optimizer)) == calls
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.quiver import Quiver
 
 import lrsga_jax as lrsga
-from lrsga_jax._solve.result import Trace
+from lrsga_jax._solve.solution import Trace
 from tests.plot.test_plot import SHOWN, TEXT, legend
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import lrsga_jax as lrsga
-from lrsga_jax._solve import choice
+from lrsga_jax._solve import sparse
 
 STEPS = 8
 LIMIT = np.broadcast_to([np.inf] * 4 + [2, 1], (3, STEPS, 6))  # of place, speed, heading, acceleration and turning
@@ -71,7 +71,7 @@ def kkt_error(solution, data):
 )
 def test_it_is_solved_and_a_run_from_the_answer_ends_at_once(is_sparse, dtype, decades, error, monkeypatch):
     if is_sparse:
-        monkeypatch.setattr(choice, "LARGEST_ALWAYS_DENSE", 0)
+        monkeypatch.setattr(sparse, "LARGEST_ALWAYS_DENSE", 0)
     with jax.enable_x64(dtype == "float64"):
         for seed in range(3):
             game = crossing(data := draw(seed, decades))

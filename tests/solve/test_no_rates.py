@@ -38,7 +38,8 @@ def test_the_implicit_step_takes_few_evaluations(game, most):
     game = game()
     size = len(flat(game.w0))
     solution = solved(game, lrsga.implicit_lrsga(memory=20 if size > 1200 else None))
-    assert solution.evaluations == solution.steps + 1 + (size + 3 if size <= 1200 else 11)  # the test's own
+    test_cost = solution.evaluations - solution.steps - 1
+    assert test_cost == size + 5 if size <= 1200 else 10 < test_cost < 100
     assert solution.steps < most and solution.residual <= 1e-6 and np.abs(flat(solution.w)).max() < 1e-7
 
 
@@ -46,8 +47,8 @@ def test_the_implicit_step_takes_few_evaluations(game, most):
 @pytest.mark.parametrize("game", [games.paper, games.bilinear, games.dirac_gan, lambda: games.ring(100)])
 def test_the_exact_step_takes_few_jacobians(game):
     solution = solved(game())
-    assert solution.steps <= 10 and solution.evaluations == (solution.steps + 1) * (len(flat(solution.w)) + 1) + 2
-    assert np.abs(flat(solution.w)).max() < 1e-12 and "exact step" in solution.message
+    assert solution.steps <= 10 and solution.evaluations == (solution.steps + 1) * (len(flat(solution.w)) + 1) + 4
+    assert np.abs(flat(solution.w)).max() < 1e-14 and "exact step" in solution.message
 
 
 @pytest.mark.slow

@@ -18,6 +18,7 @@ from lrsga_jax._game.problem import Problem
 from lrsga_jax._jaxpr import xla
 from lrsga_jax._jaxpr.program import Program
 from lrsga_jax._solve.choice import solver_for
+from lrsga_jax._solve.solver import Limits
 
 START = jax.device_put((np.float32(1), np.float32(2)))
 
@@ -35,12 +36,12 @@ def slope(game):
 def first_step(game, optimizer):
     """Through the cache, which knows the programs by their code as the loop does."""
     problem = Problem.of(game)
-    return float(_first_step(*solver_for(game, problem, optimizer)))
+    return float(_first_step(solver_for(game, problem, optimizer), problem))
 
 
 @xla.Compiled
 def _first_step(solver, problem):
-    return solver.step(problem, solver.init(problem, problem.w0)[0])[0].progress.x[0]
+    return solver.step(problem, solver.init(problem, problem.w0)[0], Limits(None, 1))[0].progress.x[0]
 
 
 def with_jvp(setting, body=lambda x: x):

@@ -16,17 +16,12 @@ from scipy.sparse.linalg import splu
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import lrsga_jax as lrsga
-from lrsga_jax._common import checks
-from lrsga_jax._game.problem import Problem
-from lrsga_jax._optimizers.implicit.control import Verdict
-from lrsga_jax._solve.choice import default_solver
-from lrsga_jax._solve.loop import Task, run_to_end
-from lrsga_jax._solve.solver import Limits, State
+from lrsga_jax._game.jacobian import System, newton_step
+from lrsga_jax._game.scaling import Units
 from lrsga_jax._solve.sparse import factors, jacobian, pattern
-from lrsga_jax._solve.sparse.background import Background
-from lrsga_jax._solve.sparse.factors import NewtonSystem, Slopes, Units
 from lrsga_jax._solve.sparse.ordering import Ordering
-from lrsga_jax._solve.sparse.threads import one_blas_thread
+from lrsga_jax._solve.sparse.sets import Slopes
+from lrsga_jax._solve.sparse.threads import Background, one_blas_thread
 
 SIZE = 1300
 PRICES = 3 * np.sin(np.arange(SIZE) / 40) + np.random.RandomState(0).normal(size=SIZE)
@@ -97,13 +92,14 @@ def test_newtons_system_is_solved_with_zeros_on_the_diagonal_and_turned_axes(see
     matrix[6:, 6:], axes[:3, :3] = 0, np.linalg.qr(random.normal(size=(3, 3)))[0]
     shares, stiffness = np.array([0, 0.4, 1, 0, 1, 1, 1, 1]), np.array([2.0, 2, 2, 3, 4, 5, 6, 7])
     slopes, units = Slopes(shares, sparse.csr_array(axes)), Units(*random.uniform(0.5, 2, (2, 8)))
-    system = NewtonSystem(sparse.csr_array(matrix), slopes, stiffness, units, Ordering(np.arange(8)[::-1], 0, 0))
+    system = System(units, np.zeros(8), stiffness, slopes)
+    jacobian = factors.Sparse(sparse.csr_array(matrix), Ordering(np.arange(8)[::-1], 0, 0))
+    found, _ = jacobian.factorise(system)
     free, target = axes * shares @ axes.T, random.normal(size=8)
     held = (np.eye(8) - free) * stiffness
-    np.testing.assert_allclose((free @ matrix + held) @ system.solve(target), target, atol=1e-8)
-    np.testing.assert_allclose((matrix @ free + held) @ system.solve_lifted(target), target, atol=1e-8)
-    np.testing.assert_allclose((free @ matrix + held).T @ system.solve_lifted(target, True), target, atol=1e-8)
-    assert system.factors.has_positive_determinant == (np.linalg.det(matrix @ free + held) > 0)
+    np.testing.assert_allclose((free @ matrix + held) @ newton_step(jacobian, system, found, target), target, atol=1e-8)
+    np.testing.assert_allclose((matrix @ free + held) @ found.solve(target), target, atol=1e-8)
+    assert found.has_positive_determinant == (np.linalg.det(matrix @ free + held) > 0)
 
 
 def test_a_budget_over_all_is_solved_and_solved_again_without_search_or_compilation(searches, compilations):
@@ -136,9 +132,7 @@ def small_market(prices):
 @pytest.mark.parametrize("build", [chain, small_market])
 def test_warm_starts(build):
     def run(prices, earlier=None):
-        game = build(jnp.asarray(prices))
-        w, multipliers = (None, None) if earlier is None else Problem.of(game).split(earlier.w)
-        return run_to_end(Task(*default_solver(Problem.of(game, w)), Limits.checked(None, 100)), multipliers)
+        return lrsga.solve(build(jnp.asarray(prices)), w0=earlier)
 
     cold = run(PRICES)
     same, near, anew = run(PRICES, cold), run(1.001 * PRICES, cold), run(1.001 * PRICES)
@@ -166,7 +160,7 @@ def test_the_derivative_is_that_of_the_free_variables_equations():
 @pytest.mark.parametrize("transform", [jax.jit, jax.vmap])
 def test_under_jit_and_vmap_it_falls_back(transform):
     solution = jax.eval_shape(transform(lambda total: lrsga.solve(chain(total=total.sum()))), jnp.ones(2))
-    assert solution._is_exact is None and not solution._is_sparse
+    assert solution._note == "The method was implicit_lrsga."
 
 
 @pytest.mark.slow
@@ -182,16 +176,33 @@ def test_an_entry_that_appears_only_later_is_found(searches):
     np.testing.assert_allclose(solution.w, np.tile([1, -0.5], 250), atol=1e-7)
 
 
-def test_factors_that_would_not_fit_and_a_dense_jacobian_fall_back(monkeypatch):
-    def attempt(game):
-        solver, problem = default_solver(Problem.of(game))
-        blank = lrsga.Solution(game.w0, lrsga.Status.CONVERGED, 0, 0.0, evaluations=jnp.int32(0))
-        return solver.run(problem, Limits.checked(None, 10), None, None, lambda _: blank)
+@pytest.mark.slow
+def test_factors_that_would_not_fit_fall_back(monkeypatch):
+    monkeypatch.setattr(jacobian, "_MEMORY_SHARE", 1e-9)
+    solution = lrsga.solve(chain(), max_steps=1)
+    assert "too much memory" in solution.message and SPARSE not in solution.message
 
-    dense = attempt(lrsga.Game(gradient=lambda w: w + w.sum() - 1, w0=jnp.zeros(SIZE)))
-    assert not dense._is_sparse and 0 < dense.evaluations < 20
-    monkeypatch.setattr(checks, "host_memory", lambda: 10**5)
-    assert "too much memory" in attempt(chain()).message
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_matrix", [False, True])
+def test_a_solve_does_not_depend_on_the_graphs_before_it(is_matrix):
+    size, random = 450, np.random.default_rng(0)
+
+    def solved(neighbours):
+        """Each player's row reads those neighbours, which are given as indices or as a matrix of weights."""
+        weights = np.zeros((size, size))
+        np.add.at(weights, (np.arange(size)[:, None], neighbours), 1 / neighbours.shape[1])
+        mean = (lambda w, matrix: matrix @ w) if is_matrix else (lambda w, indices: w[indices].mean(1))
+        graph = jnp.asarray(weights if is_matrix else neighbours)
+        game = lrsga.Game(gradient=lambda w, g: 2 * w + mean(w, g) - PRICES[:size], w0=jnp.zeros(size), args=graph)
+        solution = lrsga.solve(game)
+        np.testing.assert_allclose(solution.w, np.linalg.solve(2 * np.eye(size) + weights, PRICES[:size]), atol=1e-9)
+        return SPARSE in solution.message, int(solution.evaluations), solution.w.tobytes()
+
+    ring = (np.arange(size)[:, None] + np.resize([1, -1], 200)) % size
+    first = solved(ring)
+    assert first[0] and not solved(random.integers(size, size=ring.shape))[0]
+    assert solved((ring + 7) % size)[0] and solved(ring) == first
 
 
 def blas_threads():
@@ -250,20 +261,10 @@ def test_a_road_network_converges(is_float64, trips_a_node):
     assert abs(times(flows) @ flows.sum(0) / least - 1) < 1e-5 and np.abs(imbalance(solution.w)).max() < 0.01
 
 
-def test_limited_memory_that_gives_up_at_the_floor_has_converged():
-    game = lrsga.Game(gradient=lambda w: 3 * w - 1e12 * PRICES, w0=jnp.zeros(SIZE))
-    (solver, problem), limits = default_solver(Problem.of(game)), Limits.checked(None, 100)
-
-    @jax.jit
-    def status(x, first_residual):
-        progress = solver.init(problem, x)[0].progress
-        claim = progress.notes.claim.renewed(jnp.int32(Verdict.STUCK), jnp.array(np.inf), jnp.array(True))
-        notes, residual = progress.notes._replace(claim=claim), jnp.array(0.01)
-        progress = progress._replace(residual=residual, first_residual=first_residual, notes=notes)
-        return solver.result(problem, State(solver.review(problem, progress, limits)[0]), limits).status
-
-    answer = 1e12 * PRICES / 3
-    assert [status(answer, 1e13), status(answer * (1 + 1e-9), 1e13), status(answer, 1.0)] == [0, 3, 3]
+@pytest.mark.slow
+def test_limited_memory_converges_under_many_constraints():
+    solution = lrsga.solve(chain(), lrsga.implicit_lrsga(memory=20), max_steps=5000)
+    assert solution.status == 0 and chain_error(solution) < 1e-5
 
 
 @pytest.mark.slow

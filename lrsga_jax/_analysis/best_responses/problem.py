@@ -21,7 +21,7 @@ from lrsga_jax._analysis.region import Region, variable_sizes
 from lrsga_jax._common.linear import select
 from lrsga_jax._game.constraints import SHARED
 from lrsga_jax._game.game import Game, constraint_values, loss_of, own_constraints, project
-from lrsga_jax._game.linearization import LARGEST_DENSE
+from lrsga_jax._game.jacobian import LARGEST_DENSE
 from lrsga_jax._game.players import InOrder, PyTree
 from lrsga_jax._game.problem import Problem, free_numbers
 from lrsga_jax._jaxpr.batching import Batched

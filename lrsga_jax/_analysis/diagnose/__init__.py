@@ -30,10 +30,6 @@ from lrsga_jax._game.game import Game, has_constraints, leaving_mesh, replaced
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._jaxpr.derivatives import Derivative, derivative_of
-from lrsga_jax._optimizers.implicit.control import FAINT
-from lrsga_jax._solve.solver import DEFAULT_TOL
-
-_TRIALS = 20  # of the exact step, in search of a root that Newton's step has missed
 
 
 @dataclass(frozen=True)
@@ -245,25 +241,19 @@ def stationarity(point: Point) -> Verdict:
     x = point.x
     test = point.stationarity
     distance = f"a Newton step would move it by {np.linalg.norm(test.step):.1e}"
-    if test.is_rounding:
-        return Verdict(True, distance if point.is_short(test.step) else "what is left of the slope is rounding")
-    if test.is_small:
-        # Zero has no size, so a tiny variable may move by all of its own if Newton's step takes it there.
-        vanishes = (abs(x) <= point.closeness) & (abs(x - test.step) <= 0.01 * abs(x))
-        if test.is_near or point.is_short(np.where(vanishes, 0, test.step)):
-            return Verdict(True, distance)
-        # Beside a curve of equilibria H is all but singular, and Newton's step may run along the curve.
-        root = flat.root_from(x, _TRIALS)
-        if root is not None and point.is_short(root - x):
-            return Verdict(True, f"a stationary point lies within {np.linalg.norm(root - x):.1e}")
-    at_start = np.nan_to_num(abs(flat.gradient(flat.start)).sum(), posinf=0)
-    faint = min(DEFAULT_TOL, 2 * max(point.epsilon, FAINT) * at_start)
-    if flat.stationarity(x, point.sizes, np.full_like(x, faint), point.closeness).is_small:
-        return Verdict(True, "the slope has all but vanished, though its root may lie at infinity")
+    if test.excess <= 1:
+        return Verdict(True, distance)
+    # Zero has no size, so a tiny variable may move by all of its own if Newton's step takes it there.
+    vanishes = (abs(x) <= point.closeness) & (abs(x - test.step) <= 0.01 * abs(x))
+    if vanishes.any() and flat.stationarity(x, point.sizes, point.allowed + 2 * vanishes * abs(x)).excess <= 1:
+        return Verdict(True, distance)
+    slopes = [np.nan_to_num(abs(flat.residual(one)).sum(), posinf=0) for one in (x, flat.start)]
+    if test.is_plateau or slopes[0] < point.closeness**2 * slopes[1]:
+        return Verdict(None, "the slope has all but vanished, but no root is near. It may lie at infinity")
     players = flat.problem.choosers
     if test.worst >= players.dimension:
         return Verdict(False, "a constraint is neither met nor idle")
-    reason = distance if test.is_small else "the losses still slope here"
+    reason = "the losses still slope here" + f", and {distance}" * bool(np.isfinite(test.excess))
     return Verdict(False, reason, players.names[players.owners[test.worst]])
 
 

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lrsga_jax._analysis.diagnose import spectra
-from lrsga_jax._analysis.flat import FlatProblem, Vector, largest_changes
+from lrsga_jax._analysis.flat import FlatProblem, Vector
 from lrsga_jax._game.constraints import Constraints
 from lrsga_jax._game.game import Game, replaced
 from lrsga_jax._game.players import PyTree
@@ -77,15 +77,7 @@ class Point:
 
     @cached_property
     def stationarity(self) -> Stationarity:
-        """A row counts as small if it is well within what moves of a few times the allowed length change it by.
-
-        H cannot tell that: beside the pole of a logarithm it is huge, and Newton's step is tiny but leads to no root.
-        """
-        # A tiny variable may be on its way to zero, so it moves by its whole size.
-        is_tiny = abs(self.x) <= self.closeness
-        lengths = np.maximum(self.allowed, is_tiny * np.minimum(self.sizes, self.closeness))
-        changes = largest_changes(self.flat, self.flat.gradient, self.x, 8 * lengths)
-        return self.flat.stationarity(self.x, self.sizes, self.flat.pooled(changes) / 2, self.closeness)
+        return self.flat.stationarity(self.x, self.sizes, self.allowed)
 
     @cached_property
     def restricted(self) -> "Restricted":

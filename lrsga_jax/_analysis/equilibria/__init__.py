@@ -24,7 +24,7 @@ from lrsga_jax._game.game import Game, has_losses, leaving_mesh
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._game.points import flat_starts
 from lrsga_jax._solve import solve
-from lrsga_jax._solve.result import Solution, Status
+from lrsga_jax._solve.solution import Solution, Status
 
 _LARGEST = 500  # variables, since each Newton step forms a Jacobian
 _LEAST_ROUNDS = 4
@@ -203,7 +203,7 @@ class _Search:
             jnp.asarray(np.linalg.norm(self.flat.residual(root.points)), players.dtype),
             multipliers=multipliers,
             own_multipliers=own_multipliers,
-            _origin=f"{origin} {_CONTINUUM}" if is_in_continuum else origin,
+            _note=f"{origin} {_CONTINUUM}" if is_in_continuum else origin,
         )
 
 

@@ -1,18 +1,21 @@
 """The implicit step: backward Euler on the players' secant model, with no rates to tune."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 
 from lrsga_jax._game.game import Projection
 from lrsga_jax._game.players import Players, PyTree
+from lrsga_jax._game.residual import Sets
+from lrsga_jax._game.sets import checked_slopes
 from lrsga_jax._optimizers.common import is_placeholder, required_params
 from lrsga_jax._optimizers.dense import check_fits, initial_estimate
-from lrsga_jax._optimizers.implicit.estimates import Estimate, FullEstimate, RecentEstimate
-from lrsga_jax._optimizers.implicit.model import Stepper
+from lrsga_jax._optimizers.implicit.estimates import FullEstimate, RecentEstimate
 from lrsga_jax._optimizers.implicit.update import Search, advance
 from lrsga_jax._optimizers.secant import InitialMatrix, check_estimate, check_memory
 
@@ -29,7 +32,8 @@ class ImplicitLRSGAState(NamedTuple):
     @property
     def matrices(self) -> tuple[jax.Array, ...]:
         """The M_i (d_i × d), one a player."""
-        if not isinstance(estimate := self.search.estimate, FullEstimate):
+        estimate = self.search.estimate
+        if not isinstance(estimate, FullEstimate):
             raise AttributeError("The limited-memory form holds no matrices. Use memory=None to have them.")
         axes = self.count.ndim  # of a state from vmap or scan
         players = Players.of(jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[axes:], x.dtype), self.w))
@@ -57,7 +61,7 @@ class ImplicitLRSGA:
             return ImplicitLRSGAState._make([0, params, 0])
         w, players = required_params(params, "implicit_lrsga")
         point = players.flatten(w)
-        estimate: Estimate
+        estimate: FullEstimate | RecentEstimate
         if self.memory is None:
             check_fits(players, _MATRICES_HELD)
             estimate = FullEstimate.start(initial_estimate(w, self.initial_matrix))
@@ -77,16 +81,24 @@ class ImplicitLRSGA:
     ) -> tuple[PyTree, ImplicitLRSGAState]:
         required_params(params, "implicit_lrsga")
         players = Players.of(state.w)
-        point, gradient = players.flatten(params, "params"), players.flatten(updates, "The gradient")
-
-        def project(x: jax.Array) -> jax.Array:
-            assert projection_fn is not None
-            return players.flatten(projection_fn(players.unflatten(x)), "The result of projection_fn")
-
-        stepper = Stepper(players, None if projection_fn is None else project)
-        search, target = advance(state.search, stepper, state.count, point, gradient, self.initial_matrix is not None)
-        state = ImplicitLRSGAState(optax.safe_increment(state.count), players.unflatten(search.w), search)
+        point = players.flatten(params, "params")
+        gradient = players.flatten(updates, "The gradient")
+        sets = _sets(players, projection_fn)
+        search, target = advance(sets, state.search, state.count, point, gradient, self.initial_matrix is not None)
+        state = ImplicitLRSGAState(optax.safe_increment(state.count), players.unflatten(search.x), search)
         return players.unflatten(target - point), state
+
+
+def _sets(players: Players, projection_fn: Projection | None) -> Sets:
+    """Nothing is known of the user's projection: it may be more than a box, and its derivative may be untrue."""
+    if projection_fn is None:
+        return Sets(players, lambda x: x, np.zeros(players.dimension, bool), None)
+
+    def project(x: jax.Array) -> jax.Array:
+        return players.flatten(projection_fn(players.unflatten(x)), "The result of projection_fn")
+
+    slopes_at = functools.partial(functools.partial, checked_slopes, project)
+    return Sets(players, project, np.ones(players.dimension, bool), slopes_at)
 
 
 def implicit_lrsga(

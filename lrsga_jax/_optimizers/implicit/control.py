@@ -1,153 +1,133 @@
-"""The controller of the implicit step: which trials to accept, the next η, when to measure again and when to rest."""
+"""The two rules of pseudo-transient continuation: `judged` accepts a step, and `watched` ends a run.
 
-import enum
-import functools
+The exact step and `implicit_lrsga` share them, and docs/method.md has them as pseudocode. Everything is judged row by
+row or in the game's own units, so a player whose loss is tiny counts as much as any other. All of this runs on JAX's
+arrays, and for a sparse H on NumPy's.
+"""
+
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
+from lrsga_jax._common.linear import Array, namespace, one_norm, positive
+from lrsga_jax._game.reason import Reason, first_of
+from lrsga_jax._optimizers.implicit.step import Model, Step
 
-# A trial's error is the correction that its step would have needed, over the length of that step.
-ACCEPTED = 0.7
-ABSURD = 100.0  # so far off that the pair says nothing about H at w
-AIMED_AT = 0.5
-_AIMED_AT_LIMITED = 0.33  # here M stays wrong, and so the error does not fall as the run goes on
-_SHRINK, _GROW, _SHRINK_IF_ABSURD = 0.3, 10.0, 0.25  # factors of η
-
-SETTLED = 1e-7  # the distance from the equilibrium, relative to w, that counts as there
-_WEAKEST = 1e-3  # the weakest slope, beside M's typical one, that a damped step is trusted to reveal
-FAINT = 1e-14  # a residual this far below its peak has vanished, even if w has not settled
-ESCAPE = 1e15  # the growth of w, or of F beside a pole, at which play has run away
-_NEAR_ZERO = 1000  # a variable this far below its typical size is measured against that fraction of it
-_GREW = 10  # the growth of w from which rounding alone is no excuse
-ROUNDING = 4  # spacings within which a backward error is nothing but rounding
-
-# How long to wait. All are fitted, and a run that was slow so far gets more time.
-SHORT_WAIT, LONG_WAIT = 3, 8  # trials
-_LOST, _DOUBTFUL = 5, 2  # rejections in a row
-_STALE_AFTER, _STALE_AFTER_COSTS = 10, 3  # trials, and further trials for each evaluation that measuring M costs
-_DRIFT, _DRIFT_COSTS, _DRIFT_LIMITED = 100, 8, 200  # evaluations
-_STUCK, _STUCK_COSTS, _STUCK_IF_SLOW = 1000, 20, 2000  # evaluations
-_LONG_AGO = -100
+ACCEPTED = 0.7  # the largest error of a step. Below 1, a step brings the run closer than it misleads it.
+_SHRINK = 0.25  # the least factor of η
+_GROW_AFTER_REJECTION = 2.0
+_TINY_STEP = 1e-3  # as a share of each variable's size. If even this fails, F has jumped.
+_LEAP_EVERY = 24  # trials without a record
+_LEAP_RATE = 1e3
+# The least damping, in spacings. Where H is singular and F is not zero, play runs off at this pace at most, and is
+# stopped before F looks like the rounding of so large an x.
+_LEAST_DAMPING = 100
+ROUNDING = 500  # spacings of its terms, up to which a row that no step removes may be rounding
+_ESCAPE = 1e15  # the growth of x, or of F beside a pole, at which play has run away
+# Trials without a record, after which a run ends:
+QUIET = 8  # if all that is left may be rounding
+_FADED = 30  # if the rest has faded on a tail
+_PATIENCE = 300  # otherwise
 
 
-class Verdict(enum.IntEnum):
-    """From `FLOOR` on, the optimizer rests at w."""
+class Pace(NamedTuple):
+    """How boldly η follows the errors. An H that is only estimated calls for more care."""
 
-    SEARCHING = 0
-    SETTLED = 1  # w is at a stationary point, and further steps only polish it
-    DRIFTING = 2  # F has all but vanished, while w does not settle
-    FLOOR = 3  # w is as stationary as the precision allows
-    STUCK = 4
-    ESCAPED = 5
-    UNDEFINED = 6  # F is not finite at the start
+    aimed_at: float  # the error
+    growth: tuple[float, float]  # the largest factor of η: at first, and once the steps are Newton's anyway
+    patience: float  # the share of its trials so far that a run waits longer for a record
 
 
-class History(NamedTuple):
-    """Counts of evaluations and of trials, and the records that show progress."""
+class Course(NamedTuple):
+    """What a run remembers of its way."""
 
-    trials: jax.Array
-    rejections: jax.Array  # in a row
-    since_measured: jax.Array  # trials
-    checked_at: jax.Array  # the trial of the last check; negative before the first
-    idle: jax.Array  # trials since a record that were rejected or hardly moved
-    record_at: jax.Array  # the evaluation of the last record
-    faint_since: jax.Array  # the last evaluation at which the residual mattered or the distance set a record
-    best_residual: jax.Array
-    best_distance: jax.Array
-    first_residual: jax.Array
-    peak_residual: jax.Array
-    first_size: jax.Array
+    start: Array
+    rate: Array  # η of the next step
+    was_accepted: Array  # the last trial
+    reaction: Array  # of the sets at x
+    peak: Array  # the largest that each variable has been
+    largest: Array  # that each row of the residual has been
+    least: Array  # that it has been since, up to a factor of 2
+    trials: Array
+    idle: Array  # trials since a row has set a record, by halving that
+    quiet: Array  # how many of those in a row had nothing left that a step could remove
+    reason: Array
 
     @classmethod
-    def start(cls, count: jax.Array, residual: jax.Array, size: jax.Array) -> "History":
-        return cls(
-            trials=jnp.int32(0),
-            rejections=jnp.int32(0),
-            since_measured=jnp.int32(0),
-            checked_at=jnp.int32(_LONG_AGO),
-            idle=jnp.int32(0),
-            record_at=count,
-            faint_since=count,
-            best_residual=residual,
-            best_distance=jnp.full_like(residual, jnp.inf),
-            first_residual=residual,
-            peak_residual=residual,
-            first_size=size,
-        )
+    def first(cls, x: Array, gradient: Array) -> "Course":
+        xp = namespace(x)
+        zeros = xp.zeros_like(x)
+        count = xp.int32(0)
+        rate = xp.ones((), x.dtype)
+        return cls(x, rate, rate > 0, -gradient, abs(x), zeros, zeros, count, count, count, xp.int32(Reason.RUNNING))
 
 
-def next_rate(rate: jax.Array, error: jax.Array, is_limited: bool) -> jax.Array:
-    aim = _AIMED_AT_LIMITED if is_limited else AIMED_AT
-    factor = jnp.maximum(aim / jnp.maximum(error, aim / _GROW), _SHRINK)
-    return rate * jnp.where(error < ABSURD, factor, _SHRINK_IF_ABSURD)
+def judged(
+    course: Course, model: Model, step: Step, correction: Array, is_sound: Array, pace: Pace, epsilon: float
+) -> tuple[Course, Array]:
+    """Accept or reject a trial, and set the next η. Also gives the trial's error.
 
+    The error is the correction that the step would have needed, over its length. A trial is not *sound* if no step was
+    found, or F is not finite there, or has vanished.
+    """
+    xp = namespace(model.x)
+    move = (step.point - model.x) / model.units.variable
+    correction = correction / model.units.variable
+    length = one_norm(move)
+    error = one_norm(correction) / positive(length)
+    error = xp.where(is_sound & (error < xp.inf), error, xp.inf)
+    # Across a jump of F the model fails however short the step is. Play goes on if it still points forwards.
+    is_tiny = (abs(step.point - model.x) <= _TINY_STEP * model.sizes).all()
+    crosses = is_tiny & (((move - correction) * move).sum() > 0)
+    # Play can slide along such a jump for ever. So a run that sets no record takes a long step on trust now and then.
+    is_trusted = course.idle % _LEAP_EVERY == _LEAP_EVERY - 1
+    is_accepted = (error <= ACCEPTED) | (is_sound & (crosses | is_trusted))
 
-def distance_left(move: jax.Array, w: jax.Array, sizes: jax.Array, relative_rate: jax.Array) -> jax.Array:
-    """From a step to the relative distance of its goal. `relative_rate` is η in units of 1/‖M‖."""
-    return (jnp.abs(move) / jnp.maximum(jnp.abs(w), sizes / _NEAR_ZERO)).max() * (1 + 1 / (_WEAKEST * relative_rate))
-
-
-def after_trial(history: History, accepted: jax.Array, hardly_moved: jax.Array) -> History:
-    return history._replace(
-        trials=history.trials + 1,
-        rejections=jnp.where(accepted, 0, history.rejections + 1),
-        since_measured=history.since_measured + 1,
-        idle=jnp.where(~accepted | hardly_moved, history.idle + 1, history.idle),
+    growth = xp.where(course.was_accepted, xp.clip(pace.growth[0] * step.rate, *pace.growth), _GROW_AFTER_REJECTION)
+    rate = step.rate * xp.clip(pace.aimed_at / xp.maximum(error, pace.aimed_at / growth), _SHRINK, growth)
+    # While η is large the step hardly depends on it, so after a rejection go to where it does.
+    push = model.size_of(model.gradient + step.reaction)
+    rate = xp.where(~is_accepted & (length > 0) & (push > 0), xp.minimum(rate, length / (2 * positive(push))), rate)
+    rate = xp.where(is_tiny & (course.idle % _LEAP_EVERY == _LEAP_EVERY - 2), _LEAP_RATE, rate)
+    course = course._replace(
+        rate=xp.clip(rate, epsilon**2, 1 / (_LEAST_DAMPING * epsilon * model.steepness)),
+        was_accepted=is_accepted,
+        reaction=xp.where(is_accepted, step.reaction, course.reaction),
+        peak=xp.where(is_accepted, xp.maximum(course.peak, abs(step.point)), course.peak),
     )
+    return course, error
 
 
-def with_records(
-    history: History, count: jax.Array, residual: jax.Array, distance: jax.Array, matters: jax.Array
-) -> History:
-    """Progress is a halving of the residual, or of the distance, which sees the rows that the residual hides."""
-    lower, closer = residual < history.best_residual / 2, distance < history.best_distance / 2
-    return history._replace(
-        idle=jnp.where(lower | closer, 0, history.idle),
-        record_at=jnp.where(lower | closer, count, history.record_at),
-        faint_since=jnp.where(matters | closer, count, history.faint_since),
-        best_residual=jnp.where(lower, residual, history.best_residual),
-        best_distance=jnp.where(closer, distance, history.best_distance),
-        peak_residual=jnp.maximum(history.peak_residual, residual),
+def watched(course: Course, x: Array, rows: Array, rounding: Array, pace: Pace, epsilon: float) -> Course:
+    """Keep the records of the residual's `rows` at the accepted point x, and end a run that sets no more.
+
+    `rounding` is one spacing of each row's terms. A run that ends at the `FLOOR` still has to pass the test of
+    stationarity.
+    """
+    xp = namespace(x)
+    sizes = abs(rows)
+    first_size = abs(course.start).max()
+    is_record = sizes < course.least / 2
+    largest = xp.maximum(course.largest, sizes)
+    has_progressed = (is_record & (course.least > rounding + xp.finfo(x.dtype).tiny ** 0.9)).any()
+    # On a tail, as of softmax logits, F and H fade together while play points outwards.
+    has_faded = (sizes <= _LEAST_DAMPING * epsilon * largest) & (rounding <= epsilon**1.5 * largest)
+    is_on_tail = has_faded & (rows * (x - course.start) <= 0) & (abs(x).max() > first_size)
+    is_rounding = sizes <= ROUNDING * rounding
+    idle = xp.where(has_progressed, 0, course.idle + 1)
+    quiet = xp.where(has_progressed | ~(is_rounding | is_on_tail).all(), 0, course.quiet + 1)
+    longer = pace.patience * course.trials
+    is_at_floor = (quiet >= QUIET + longer) & is_rounding.all()
+    # Far enough out, any residual looks like rounding. So a run that has gone far out must have brought it down.
+    is_outgrown = is_at_floor & (abs(x).max() > 100 * first_size) & (sizes.max() > epsilon ** (1 / 3) * largest.max())
+    reason = first_of(
+        {
+            Reason.UNDEFINED: ~xp.isfinite(sizes).all(),
+            Reason.ESCAPED: is_outgrown | (abs(x).max() / _ESCAPE > xp.maximum(first_size, 1)),
+            Reason.FLOOR: is_at_floor,
+            Reason.TAIL: quiet >= _FADED + longer,
+            Reason.STUCK: idle >= _PATIENCE + longer,
+        }
     )
-
-
-def is_idle(history: History, backward_error: jax.Array, epsilon: float) -> jax.Array:
-    """Whether progress has ceased."""
-    return history.idle >= jnp.where(backward_error <= ROUNDING * epsilon, SHORT_WAIT, LONG_WAIT + history.trials // 2)
-
-
-def is_stale(history: History, cost: int | None) -> jax.Array:
-    """Whether to measure M again. At a `cost` of d evaluations, that pays once the trials have cost as much."""
-    lost = history.rejections >= _LOST
-    if cost is None:
-        return lost
-    return lost | (
-        history.since_measured
-        >= jnp.where(history.rejections >= _DOUBTFUL, cost, _STALE_AFTER_COSTS * cost + _STALE_AFTER)
-    )
-
-
-def floor_is_credible(history: History, residual: jax.Array, size: jax.Array, tolerance: float) -> jax.Array:
-    """Far enough out, any residual looks like rounding. So a w that grew must have brought it down."""
-    return (size <= _GREW * history.first_size) | (residual <= tolerance * history.first_residual)
-
-
-def has_escaped(history: History, residual: jax.Array, size: jax.Array) -> jax.Array:
-    return (size / ESCAPE > history.first_size) | (residual / ESCAPE > jnp.maximum(history.first_residual, 1))
-
-
-def gives_up(history: History, count: jax.Array, cost: int | None) -> tuple[jax.Array, jax.Array]:
-    """Whether the run has drifted, and whether it has been stuck, for long enough."""
-    drifting = count - history.faint_since >= (_DRIFT_LIMITED if cost is None else _DRIFT + _DRIFT_COSTS * cost)
-    stuck = count - history.record_at >= jnp.minimum(history.record_at, _STUCK_IF_SLOW) + _STUCK + _STUCK_COSTS * (
-        cost or 0
-    )
-    return drifting, stuck
-
-
-def first_of(options: dict[int, jax.Array]) -> jax.Array:
-    """The first key whose condition holds, or else 0."""
-    return functools.reduce(
-        lambda later, key: jnp.where(options[key], int(key), later), reversed(options), jnp.int32(0)
+    least = xp.where(is_record | (sizes > 2 * course.largest), sizes, course.least)
+    return course._replace(
+        largest=largest, least=least, trials=course.trials + 1, idle=idle, quiet=quiet, reason=reason
     )

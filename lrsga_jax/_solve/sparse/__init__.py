@@ -1,92 +1,113 @@
 """The exact step on a sparse H, for trajectories, networks and markets over time.
 
-The step, its controller and the test of stationarity are those of a dense H. Only the matrices differ: SciPy holds
-them, so Python drives the run, and compiled code does what needs no matrix.
+The step, its rules and the test of stationarity are those of a dense H. Here they run on NumPy's arrays, since SciPy
+holds the matrices. So Python drives the run, and Ctrl-C ends it.
 
 | file | job |
 |---|---|
-| `products`, `pattern`, `jacobian` | H from a few products: where its entries are, and the check of that |
-| `ordering`, `factors`, `background`, `threads` | the cost of the factors, and the factors |
-| `sets`, `units`, `model`, `interior` | the step on the linear model |
-| `run`, `inverse` | the loop, and the equilibrium's derivative |
+| `jacobian`, `pattern` | H from a few products: where its entries are, and the check of that |
+| `ordering`, `factors`, `threads` | the cost of the factors, and the factors |
+| `sets`, `search`, `interior` | the step on the linear model |
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
 import numpy as np
-from jax.typing import ArrayLike
+from scipy import sparse
 
-from lrsga_jax._common.checks import is_traced
-from lrsga_jax._game.players import PyTree
+from lrsga_jax._game.jacobian import flat_gradient, has_true_derivative
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._jaxpr.tally import added
-from lrsga_jax._solve.result import Solution
-from lrsga_jax._solve.solver import Limits, Observation, Progress, Solver, State
-from lrsga_jax._solve.sparse import jacobian, ordering, pattern, run
+from lrsga_jax._game.reason import Reason
+from lrsga_jax._jaxpr.derivatives import Derivative
+from lrsga_jax._jaxpr.xla import Compiled
+from lrsga_jax._solve.exact import ExactSolver, Source, first_progress
+from lrsga_jax._solve.solution import Solution, Trace, solution_of
+from lrsga_jax._solve.solver import Limits, Progress
+from lrsga_jax._solve.sparse.factors import Sparse
+from lrsga_jax._solve.sparse.jacobian import Jacobians
+from lrsga_jax._solve.sparse.ordering import TOO_COSTLY
+from lrsga_jax._solve.sparse.pattern import UnaffordableError
+from lrsga_jax._solve.sparse.search import search
 from lrsga_jax._solve.sparse.threads import one_blas_thread
 
+LARGEST_ALWAYS_DENSE = 400  # variables, up to which a dense H in compiled code is no slower than a sparse one
+NOTE = "The method was the exact step on a sparse H."
+_SOLVER = ExactSolver()
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class SparseFirst:
-    """A choice that waits for the run: the pattern needs numbers, and under `grad` the run is the first to see any.
 
-    As a `Solver`, inside compiled code, it is the fallback.
-    """
+def attempt(problem: Problem, limits: Limits, every: int | None, otherwise: Callable[[], Solution]) -> Solution:
+    """The run on a sparse H, with a record every so many steps. If H is not worth that, the other run."""
+    if problem.players.dimension <= LARGEST_ALWAYS_DENSE or any(problem.players.shardings):
+        return otherwise()
+    try:
+        with np.errstate(all="ignore"), one_blas_thread():
+            return _run(jax.device_put(problem), limits, every)
+    except UnaffordableError as error:
+        note = str(error)
+    except MemoryError:
+        note = TOO_COSTLY
+    solution = otherwise()
+    return dataclasses.replace(solution, _note=f"{solution._note} {note}")
 
-    fallback: Solver
 
-    def run(
-        self,
-        problem: Problem,
-        limits: Limits,
-        multipliers: jax.Array | None,
-        every: int | None,
-        run_other: Callable[[Solver], Solution],
-    ) -> Solution:
-        """It records every so many steps. `run_other` starts afresh if the sparse step cannot be taken."""
-        if is_traced((problem, limits, multipliers, jax.lax.full((), 0))):  # inside `jit`, even a constant is traced
-            return run_other(self.fallback)
-        jacobians = jacobian.Jacobians(jax.device_put(problem))
-        try:
-            with np.errstate(all="ignore"), one_blas_thread():
-                return run.run(jacobians, limits, multipliers, every)
-        except pattern.UnaffordableError as error:
-            note = str(error)
-        except MemoryError:
-            note = ordering.TOO_COSTLY
-        solution = run_other(self.fallback)
-        evaluations = added(solution.evaluations, jacobians.products.evaluations)
-        return dataclasses.replace(solution, evaluations=evaluations, _note=note)
+def _run(problem: Problem, limits: Limits, every: int | None) -> Solution:
+    players = problem.players
+    start = np.asarray(_start.hasty()(problem), float)
+    jacobians = Jacobians(problem, start)
+    sets = jacobians.sets
+    _check_derivative(problem, start)
 
-    def init(self, problem: Problem, x0: PyTree) -> tuple[State, ArrayLike]:
-        return self.fallback.init(problem, x0)
+    def residual(x: np.ndarray, gradient: np.ndarray) -> np.float64:
+        return np.hypot.reduce(sets.rows(x, gradient, 1.0), initial=0)
 
-    def step(self, problem: Problem, state: State) -> tuple[State, ArrayLike]:
-        return self.fallback.step(problem, state)
+    source = Source(sets, jacobians.linearize, search, residual, is_sparse=True)
+    progress = first_progress(start, Sparse(sparse.csr_array((len(start),) * 2), None))
+    worst = -1
+    records = []
+    while progress.reason == Reason.RUNNING:
+        progress = _SOLVER.advance(source, progress, limits)
+        if not _SOLVER.is_running(progress, limits):
+            reason = _stopped.hasty()(problem, _for_jax(problem, progress), limits).reason
+            progress = progress._replace(reason=np.int32(reason))
+            if _SOLVER.awaits_test(problem, progress, limits):
+                _check_derivative(problem, progress.x)
+                found = _SOLVER.test(sets, progress.notes.local, jacobians.gradient_at, progress, start, limits)
+                progress = _SOLVER.tested(progress, found, limits)
+                worst = found.worst
+        if every is not None and (progress.steps % every == 0 or progress.reason != Reason.RUNNING):
+            records.append(
+                Trace(progress.steps, players.unflatten(progress.x), progress.residual.astype(players.dtype))
+            )
+    trace = jax.tree.map(lambda *parts: np.stack(parts), *records) if records else None
+    solution = _solution.hasty()(problem, _for_jax(problem, progress), np.int32(worst))
+    return jax.device_put(dataclasses.replace(solution, evaluations=np.int32(jacobians.evaluations), trace=trace))
 
-    def is_running(self, progress: Progress, limits: Limits) -> jax.Array:
-        return self.fallback.is_running(progress, limits)
 
-    def review(self, problem: Problem, progress: Progress, limits: Limits) -> tuple[Progress, ArrayLike]:
-        return self.fallback.review(problem, progress, limits)
+def _for_jax(problem: Problem, progress: Progress) -> Progress:
+    players = problem.players
+    return progress._replace(
+        x=players.unflatten(progress.x), residual=progress.residual.astype(players.dtype), notes=None
+    )
 
-    def result(self, problem: Problem, state: State, limits: Limits) -> Solution:
-        return self.fallback.result(problem, state, limits)
 
-    def observe(self, problem: Problem, state: State) -> Observation:
-        return self.fallback.observe(problem, state)
+@Compiled
+def _start(problem: Problem) -> jax.Array:
+    return problem.players.flatten(problem.project(problem.join(problem.w0)))
 
-    def update_length(self, progress: Progress) -> jax.Array:
-        return self.fallback.update_length(progress)
 
-    def fixed_cost(self) -> int:
-        return 0
+_stopped = Compiled(_SOLVER.stopped)
+_solution = Compiled(functools.partial(solution_of, _note=NOTE))
 
-    def work_of_a_step(self, problem: Problem) -> int:
-        return self.fallback.work_of_a_step(problem)
 
-    def is_brief(self, problem: Problem) -> bool:
-        return self.fallback.is_brief(problem)
+@Compiled
+def _is_true(problem: Problem, x: jax.Array) -> jax.Array:
+    return has_true_derivative(flat_gradient(problem), problem.project_flat, x, abs(x), problem.players.epsilon)
+
+
+def _check_derivative(problem: Problem, x: np.ndarray) -> None:
+    """The step and its test both rest on JAX's H. Where that may be untrue, differences must vouch for it."""
+    if problem.derivative is Derivative.DOUBTFUL and not _is_true(problem, x.astype(problem.players.dtype)):
+        raise UnaffordableError

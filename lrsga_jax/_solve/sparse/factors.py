@@ -5,16 +5,20 @@ diagonal is positive. So a diagonal entry near zero, as a multiplier's is, is ra
 finds the solution for the true matrix.
 """
 
+import dataclasses
 import functools
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, SuperLU, gmres, splu
 
-from lrsga_jax._solve.sparse.background import Background
+from lrsga_jax._common.linear import positive
+from lrsga_jax._game.jacobian import System
+from lrsga_jax._game.scaling import Units
 from lrsga_jax._solve.sparse.ordering import Ordering
+from lrsga_jax._solve.sparse.sets import Slopes
+from lrsga_jax._solve.sparse.threads import Background
 
 # In the game's own units. A pivot p leaves rounding of ε/p in later ones, so p² must be well above ε.
 _LEAST_PIVOT = 1e-7
@@ -24,35 +28,14 @@ _LONG = 1e9  # operations, from which a factorisation may keep Ctrl-C waiting
 _PANEL = 4  # columns that SuperLU updates together. Its default needs more workspace than narrow factors repay.
 
 
-class Units(NamedTuple):
-    """A move of `variable[j]` changes F by about `row[j]`."""
-
-    variable: np.ndarray
-    row: np.ndarray
-
-
-class Slopes(NamedTuple):
-    """The Jacobian of a projection, J = Q diag(`shares`) Qᵀ. For a box Q is the identity, and each share is 0 or 1."""
-
-    shares: np.ndarray
-    axes: sparse.csr_array | None = None  # Q
-
-    def to_axes(self, vector: np.ndarray) -> np.ndarray:
-        return vector if self.axes is None else self.axes.T @ vector
-
-    def from_axes(self, vector: np.ndarray) -> np.ndarray:
-        return vector if self.axes is None else self.axes @ vector
-
-    def times(self, vector: np.ndarray) -> np.ndarray:
-        return self.from_axes(self.shares * self.to_axes(vector))
-
-
 class Block:
     """The rows and columns `chosen` of a matrix, in the order of elimination and in the game's own units."""
 
     def __init__(self, matrix: sparse.csr_array, chosen: np.ndarray, units: Units, ordering: Ordering) -> None:
-        self.places, self.is_long = ordering.order[chosen[ordering.order]], ordering.operations > _LONG
-        self.variable, self.row = units.variable[self.places], units.row[self.places]
+        self.places = ordering.order[chosen[ordering.order]]
+        self.is_long = ordering.operations > _LONG
+        self.variable = units.variable[self.places]
+        self.row = units.row[self.places]
         self.matrix = sparse.csc_array(matrix[self.places][:, self.places])
         self.matrix.data *= np.repeat(self.variable, np.diff(self.matrix.indptr)) / self.row[self.matrix.indices]
         self.diagonal = self.matrix.diagonal()
@@ -62,7 +45,8 @@ class Factors:
     """Of a block plus a diagonal, which is in the block's order and units. A singular one gives NaN."""
 
     def __init__(self, block: Block, added: np.ndarray) -> None:
-        self.block, self.added = block, added
+        self.block = block
+        self.added = added
         pivots = block.diagonal + added
         raised = added + np.where(np.abs(pivots) < _LEAST_PIVOT, _LEAST_PIVOT - pivots, 0)
         work = functools.partial(_factorised, sparse.csc_array(block.matrix + sparse.diags_array(raised)))
@@ -80,17 +64,18 @@ class Factors:
         exchanges = sparse.csr_array((np.ones(size), (self._lu.perm_r, self._lu.perm_c)), shape=(size, size))
         return bool(((self._lu.U.diagonal() < 0).sum() + size - connected_components(exchanges)[0]) % 2 == 0)
 
-    def solve(self, target: np.ndarray, is_transposed: bool = False, accuracy: float = _ACCURACY) -> np.ndarray:
+    def solve(self, target: np.ndarray, accuracy: float = _ACCURACY) -> np.ndarray:
         """In the block's order and units."""
-        lu, matrix = self._lu, self.block.matrix.T if is_transposed else self.block.matrix
-        if lu is None or not np.isfinite(target).all():
+        if self._lu is None or not np.isfinite(target).all():
             return np.full_like(target, np.nan)
-        inverse = functools.partial(lu.solve, trans="T" if is_transposed else "N")
+        matrix = self.block.matrix
+        inverse = self._lu.solve
 
         def times(vector: np.ndarray) -> np.ndarray:
             return matrix @ vector + self.added * vector
 
-        solution, goal = inverse(target), accuracy * np.linalg.norm(target)
+        solution = inverse(target)
+        goal = accuracy * np.linalg.norm(target)
         left = target - times(solution)
         if not goal < np.linalg.norm(left) < np.inf:
             return solution
@@ -110,41 +95,68 @@ def _factorised(matrix: sparse.csc_array) -> SuperLU | None:
         raise MemoryError(str(error)) from error  # SuperLU's other complaints are of allocations
 
 
-class NewtonSystem:
-    """M with the sets' reaction S(I − J). Along the axes of J, what the sets hold drops out of the factors.
+class NewtonFactors:
+    """Of K = M J + S (I − J). Along the axes of J, what the sets hold drops out of the factors."""
 
-    `stiffness`, which is S, must be equal over each set that is no box.
-    """
-
-    def __init__(
-        self, matrix: sparse.csr_array, slopes: Slopes, stiffness: np.ndarray, units: Units, ordering: Ordering
-    ) -> None:
-        self.matrix, self.slopes, self.stiffness, self.is_free = matrix, slopes, stiffness, slopes.shares > 0
-        if slopes.axes is not None:
-            free_axes, weights = slopes.axes @ sparse.diags_array(self.is_free * 1.0), slopes.axes.T.power(2)
+    def __init__(self, matrix: sparse.csr_array, system: System, ordering: Ordering) -> None:
+        self.matrix = matrix
+        self.system = system
+        units = system.units
+        shares, axes = system.slopes  # type: ignore[misc]
+        if axes is not None:
+            free_axes = axes @ sparse.diags_array((shares > 0) * 1.0)
             matrix = sparse.csr_array(free_axes.T @ (matrix @ free_axes))
-            units = Units(weights @ units.variable, weights @ units.row)
-        self.block = block = Block(matrix, self.is_free, units, ordering)
-        self.shares = slopes.shares[block.places]
-        self.factors = Factors(block, stiffness[block.places] * (1 / self.shares - 1) * block.variable / block.row)
+            units = Units(*(axes.T.power(2) @ unit for unit in units))
+        block = Block(matrix, shares > 0, units, ordering)
+        self.free = Factors(block, (system.stiffness * (1 / positive(shares) - 1) / units.metric)[block.places])
 
-    def _free_move(self, target: np.ndarray, is_transposed: bool = False) -> np.ndarray:
-        block, move = self.block, np.zeros(len(self.stiffness))
-        before, after = (block.variable, 1 / block.row) if is_transposed else (1 / block.row, block.variable)
-        move[block.places] = after * self.factors.solve(before * target, is_transposed)
-        return move
-
-    def solve_lifted(self, target: np.ndarray, is_transposed: bool = False) -> np.ndarray:
-        """With M J + S(I − J), the Jacobian of the normal map, or with Mᵀ for M."""
-        slopes, matrix = self.slopes, self.matrix.T if is_transposed else self.matrix
-        move = self._free_move(slopes.to_axes(target)[self.block.places], is_transposed)
-        held = slopes.to_axes(target - matrix @ slopes.from_axes(move)) / self.stiffness
-        return slopes.from_axes(np.where(self.is_free, move / np.where(self.is_free, slopes.shares, 1), held))
+    @property
+    def has_positive_determinant(self) -> bool:
+        return self.free.has_positive_determinant
 
     def solve(self, target: np.ndarray) -> np.ndarray:
-        """With J M + S(I − J), the Jacobian of the natural residual. Its transpose is the other's, with Mᵀ."""
-        slopes, places = self.slopes, self.block.places
-        target = slopes.to_axes(target)
-        held = slopes.from_axes(np.where(self.is_free, 0, target / self.stiffness))
-        free = self._free_move(target[places] / self.shares - slopes.to_axes(self.matrix @ held)[places])
-        return held + slopes.from_axes(free)
+        slopes: Slopes = self.system.slopes  # type: ignore[assignment]
+        block = self.free.block
+        move = np.zeros(len(target))
+        move[block.places] = block.variable * self.free.solve(slopes.to_axes(target)[block.places] / block.row)
+        held = slopes.to_axes(target - self.matrix @ slopes.from_axes(move)) / self.system.stiffness
+        return slopes.from_axes(np.where(slopes.shares > 0, move / positive(slopes.shares), held))
+
+
+@dataclasses.dataclass(frozen=True)
+class Sparse:
+    """H, with the methods of `Dense`."""
+
+    matrix: sparse.csr_array
+    ordering: Ordering
+
+    @functools.cached_property
+    def _magnitudes(self) -> sparse.csr_array:
+        return abs(self.matrix)
+
+    def times(self, vector: np.ndarray) -> np.ndarray:
+        return self.matrix @ vector
+
+    def spread(self, sizes: np.ndarray) -> np.ndarray:
+        return self._magnitudes @ sizes
+
+    def spread_back(self, weights: np.ndarray) -> np.ndarray:
+        return self._magnitudes.T @ weights
+
+    def own_times(self, owners: np.ndarray, vector: np.ndarray) -> np.ndarray:
+        entries = self.matrix.tocoo()
+        is_own = owners[entries.row] == owners[entries.col]
+        return np.bincount(entries.row, is_own * entries.data * vector[entries.col], len(vector))
+
+    def damped(self, system: System) -> sparse.csr_array:
+        return sparse.csr_array(self.matrix + sparse.diags_array(system.damping))
+
+    def blank_factors(self) -> None:
+        return None
+
+    def factorise(self, system: System) -> tuple[NewtonFactors, None]:
+        """The sign of the determinant takes time, so the factors give it only when asked."""
+        return NewtonFactors(self.damped(system), system, self.ordering), None
+
+    def solve(self, factors: NewtonFactors | None, system: System, target: np.ndarray) -> np.ndarray:
+        return target if factors is None else factors.solve(target)

@@ -13,11 +13,13 @@ from lrsga_jax._solve.sparse.factors import Block, Factors
 
 _MOST_STEPS = 60
 _TO_BOUNDARY = 0.995  # the share of the way to a bound that a step may go
-_BLOCKED, _MOST_BLOCKED = 0.02, 5  # so many steps in a row this short: the model is not monotone enough for this method
+_BLOCKED = 0.02
+_MOST_BLOCKED = 5  # so many steps in a row this short: the model is not monotone enough for this method
 _ACCURACY = 1e-6  # of a linear solve. The next step mends the rest.
 _FINER = 0.01  # and as a share of the model's error
 _CORRECTORS = 3
-_FURTHER, _SPREAD = 0.3, 10  # the gain in length that one aims at, and the range of the products about the centre
+_FURTHER = 0.3
+_SPREAD = 10  # the gain in length that one aims at, and the range of the products about the centre
 
 
 class _Direction(NamedTuple):
@@ -30,8 +32,10 @@ class _Direction(NamedTuple):
 def interior_points(block: Block, offset: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> Iterator[np.ndarray]:
     """Each iterate s, in the block's order and units."""
     size = len(offset)
-    below, above = np.flatnonzero(lower > -np.inf), np.flatnonzero(upper < np.inf)
-    places, signs = np.concatenate([below, above]), np.repeat([1.0, -1.0], [len(below), len(above)])
+    below = np.flatnonzero(lower > -np.inf)
+    above = np.flatnonzero(upper < np.inf)
+    places = np.concatenate([below, above])
+    signs = np.repeat([1.0, -1.0], [len(below), len(above)])
     ends = np.concatenate([lower[below], upper[above]])
 
     def spread(values: np.ndarray) -> np.ndarray:
@@ -62,7 +66,8 @@ def interior_points(block: Block, offset: np.ndarray, lower: np.ndarray, upper: 
 
     blocked = 0
     for _ in range(_MOST_STEPS):
-        factors, mean = Factors(block, spread(forces / gaps)), (gaps * forces).mean()
+        factors = Factors(block, spread(forces / gaps))
+        mean = (gaps * forces).mean()
         # The predictor aims at products of zero. How far it gets sets the aim of the corrector.
         best = direction(factors, np.zeros(len(places)))
         centre = min(1, products_after(best, best.length).mean() / mean) ** 3 * mean
@@ -82,6 +87,7 @@ def interior_points(block: Block, offset: np.ndarray, lower: np.ndarray, upper: 
         if blocked >= _MOST_BLOCKED or not np.isfinite(best.move).all():
             return
         move = move + best.length * best.move
-        gaps, forces = gaps + best.length * best.gaps, forces + best.length * best.forces
+        gaps = gaps + best.length * best.gaps
+        forces = forces + best.length * best.forces
         del factors  # before the next are made
         yield move

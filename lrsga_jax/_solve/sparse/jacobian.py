@@ -1,167 +1,223 @@
-"""A sparse H at any point, from a pattern that is kept for the game's code and never trusted.
+"""A sparse H at any point, from a pattern that is searched near the start and never trusted.
 
 Each H is held against one more product, with a random vector. Rows that differ are searched again at that point.
+
+The search is costly, so its result is kept, as compiled code is, and its products are not counted. It is kept for the
+game's code, its whole numbers and the places of its zeros, which are what a graph is stored in. A pattern that fails its
+first check is dropped, and a refusal is never kept. So no solve depends on the games that came before.
 """
 
 import collections
 import functools
-import threading
-from collections.abc import Hashable
+import hashlib
+from collections.abc import Callable, Hashable, Iterator
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
 from lrsga_jax._common import checks
+from lrsga_jax._common.linear import BATCH_NUMBERS
+from lrsga_jax._game.jacobian import Linearization, cleaned, flat_gradient
 from lrsga_jax._game.problem import Problem
+from lrsga_jax._jaxpr.equations import largest_array, operations
+from lrsga_jax._jaxpr.program import NO_DERIVATIVE
+from lrsga_jax._jaxpr.xla import Compiled
+from lrsga_jax._solve.sparse.factors import Sparse
 from lrsga_jax._solve.sparse.ordering import TOO_COSTLY, Ordering
 from lrsga_jax._solve.sparse.pattern import Budget, Pattern, UnaffordableError, search
-from lrsga_jax._solve.sparse.products import BATCH, Products
-from lrsga_jax._solve.sparse.sets import Sets
+from lrsga_jax._solve.sparse.sets import host_sets, ties
 
 MOST_KEPT = 8  # patterns
+_BATCH = 8  # products a call, so that a game compiles once. Each call evaluates F too.
+_BRIEF = 2**18  # operations of F, up to which a run's products take less time than XLA would spend on optimising them
 _DENSE = 1 / 8  # the share of a typical column from which H counts as dense
 # Limited memory copes with sets, and hardly with many constraints. So with those, more is spent before turning to it.
-_MOST_PRODUCTS = {False: 200, True: 1500}  # for one H
-_MOST_ENTRIES = {False: 2 * 10**6, True: 10**7}  # of H
-_MOST_OPERATIONS = {False: 1e10, True: 1e11}  # of a factorisation
+_BUDGETS = {False: Budget(200, 2 * 10**6, 1e10), True: Budget(1500, 10**7, 1e11)}
 _MEMORY_SHARE = 0.25  # for one set of factors. Two are alive at a time.
 _NEARBY = 0.1  # of a variable's size: how far from the start the pattern is searched
 _SURPLUS = 4  # the factor by which the entries that the code could fill may outnumber those that it does
-_OTHER_GAME = 0.5  # the share of wrong rows from which a kept pattern is dropped, and not mended
 
 
 class Structure(NamedTuple):
     pattern: Pattern
-    ordering: Ordering | None  # until the first H has shown the long rows
+    ordering: Ordering
 
 
-_kept: collections.OrderedDict[Hashable, Structure | str] = collections.OrderedDict()  # or why there is none
-_lock = threading.Lock()
+_kept: collections.OrderedDict[Hashable, Structure] = collections.OrderedDict()
 
 
-def _keep(key: Hashable, found: Structure | str) -> None:
-    with _lock:
-        _kept[key] = found
-        _kept.move_to_end(key)
-        while len(_kept) > MOST_KEPT:
-            _kept.popitem(last=False)
+def _in_bounded_memory(problem: Problem, product: Callable[[jax.Array], jax.Array], vectors: jax.Array) -> jax.Array:
+    is_small = largest_array(problem.game_gradient.code) <= BATCH_NUMBERS
+    return jax.vmap(product)(vectors) if is_small else jax.lax.map(product, vectors)
+
+
+@Compiled
+def _forwards(problem: Problem, x: jax.Array, directions: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """F, H times each direction, and whether the losses are defined."""
+    gradient, push_forward = jax.linearize(flat_gradient(problem), x)
+    return (
+        gradient,
+        _in_bounded_memory(problem, push_forward, directions),
+        problem.is_defined(problem.players.unflatten(x)),
+    )
+
+
+@Compiled
+def _backwards(problem: Problem, x: jax.Array, rows: jax.Array) -> jax.Array:
+    _, pull_back = jax.vjp(flat_gradient(problem), x)
+    return _in_bounded_memory(problem, lambda row: pull_back(jax.nn.one_hot(row, len(x), dtype=x.dtype))[0], rows)
 
 
 class Jacobians:
     """It raises `UnaffordableError` if H is too dense, or its factors too large."""
 
-    def __init__(self, problem: Problem) -> None:
-        leaves, code = jax.tree.flatten(problem)
-        self.key = code, tuple(map(np.shape, leaves))
-        self.problem, self.products, self.size = problem, Products(problem), problem.players.dimension
-        self.is_constrained, self.random = problem.constraints is not None, np.random.default_rng(0)
-        self.budget = Budget(min(_MOST_PRODUCTS[self.is_constrained], self.size), _MOST_ENTRIES[self.is_constrained])
-        self.has_rows = functools.cache(self.products.has_rows)
-        self.structure: Structure | None = None
+    def __init__(self, problem: Problem, start: np.ndarray) -> None:
+        self.problem = problem
+        self.size = len(start)
+        self.dtype = problem.players.dtype
+        self.budget = _BUDGETS[problem.constraints is not None]
+        self.sets = host_sets(problem)
+        self.evaluations = 0
+        programs = [problem.game_gradient] + ([] if problem.constraints is None else [problem.constraints.pull_back])
+        self._forwards = _forwards.hasty(sum(operations(program.code) for program in programs) <= _BRIEF)
 
-    @functools.cached_property
-    def sets(self) -> Sets:
-        return Sets(self.problem)
+        leaves, code = jax.tree.flatten(programs)
+        places = (
+            np.asarray(leaf) != 0 if jnp.issubdtype(jax.typeof(leaf).dtype, jnp.inexact) else leaf
+            for leaf in leaves
+            if np.ndim(leaf)
+        )
+        key = code, problem.is_mixed.tobytes(), *(hashlib.blake2b(np.array(leaf).tobytes()).digest() for leaf in places)
+        nearby = self._near(start)
+        structure = _kept.pop(key, None)
+        if structure is None or len(self._assembled(structure.pattern, nearby, abs(nearby))[-1]):
+            structure = self._ordered(self._searched(nearby), nearby)
+        self.structure = _kept[key] = structure
+        if len(_kept) > MOST_KEPT:
+            _kept.popitem(last=False)
+        if structure.ordering.memory > _MEMORY_SHARE * checks.host_memory():
+            raise UnaffordableError(TOO_COSTLY)
 
-    @property
-    def ordering(self) -> Ordering:
-        assert self.structure is not None and self.structure.ordering is not None
-        return self.structure.ordering
-
-    def prepare(self, x: np.ndarray) -> None:
-        """Take the pattern that is kept, or search for it near x."""
-        kept = _kept.get(self.key)
-        if isinstance(kept, str):
-            raise UnaffordableError(kept)
-        self.structure = kept or Structure(self._searched(x), None)
-
-    def at(self, x: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
-        """F and H. As for a dense H, an infinite curvature counts as none."""
-        assert self.structure is not None
-        pattern, ordering = self.structure
-        gradient, jacobian, wrong = self._assembled(pattern, x, sizes)
+    def linearize(self, x: np.ndarray, sizes: np.ndarray) -> Linearization:
+        """As for a dense H, an infinite curvature counts as none."""
+        point = self.sets.inside(x)
+        pattern = self.structure.pattern
+        gradient, is_defined, matrix, wrong = self._assembled(pattern, point, sizes)
+        self.evaluations += 2 + pattern.colour_count + len(pattern.long_rows)
         if len(wrong):
-            is_foreign = ordering is not None and len(wrong) > _OTHER_GAME * self.size  # equal code with other indices
-            known = self._searched(x) if is_foreign else pattern
-            probe = functools.partial(self.products.reached, x, self._weights(sizes))
-            mended = known.joined(search(probe, self.size, wrong, self.budget, self.has_rows)).within(self.budget)
+            found = search(
+                functools.partial(self._reached, point, self._weights(sizes)),
+                self.size,
+                wrong,
+                self.budget,
+                self._has_rows,
+            )
+            mended = pattern.joined(found).within(self.budget)
             # If those rows have no further entries, they differed by rounding.
             if (mended.entries != pattern.entries).nnz or len(mended.long_rows) != len(pattern.long_rows):
-                pattern, ordering = mended, None
-                gradient, jacobian, _ = self._assembled(pattern, x, sizes)
-        self.structure = Structure(pattern, ordering or self._ordered(pattern, jacobian))
-        _keep(self.key, self.structure)
-        if self.ordering.memory > _MEMORY_SHARE * self._memory:
-            raise UnaffordableError(TOO_COSTLY)
-        return gradient, jacobian
+                self.structure = self._ordered(mended, point)
+                matrix = self._assembled(mended, point, sizes)[2]
+        return cleaned(self.sets, Linearization(x, gradient, Sparse(matrix, self.structure.ordering)), is_defined)
 
-    @functools.cached_property
-    def _memory(self) -> int:
-        return checks.host_memory()
+    def gradient_at(self, x: np.ndarray) -> np.ndarray:
+        self.evaluations += 1
+        return next(self._products(x, np.zeros(self.size), 1, 0))[0]
+
+    def _products(
+        self,
+        x: np.ndarray,
+        groups: np.ndarray,
+        count: int,
+        weights: np.ndarray | float,
+        extra: np.ndarray | None = None,
+    ) -> Iterator[tuple]:
+        """F, whether it is defined, the first group of a batch, and H times the `weights` of each group's columns.
+
+        The product with an `extra` vector comes first, as group −1.
+        """
+        for first in range(0 if extra is None else -1, count, _BATCH):
+            directions = np.where(groups == first + np.arange(_BATCH)[:, None], weights, 0).astype(self.dtype)
+            if first < 0:
+                directions[0] = extra
+            with jax.debug_nans(False), jax.debug_infs(False):
+                gradient, products, is_defined = self._forwards(self.problem, x.astype(self.dtype), directions)
+            yield np.asarray(gradient, float), bool(is_defined), first, np.asarray(products)[: count - first]
+
+    def _reached(self, x: np.ndarray, weights: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
+        """As a `Probe`. NaN counts as an entry."""
+        return np.concatenate([products != 0 for *_, products in self._products(x, groups, count, weights)])
+
+    def _has_rows(self) -> bool:
+        """Whether F has a derivative in reverse mode, which a loop of unknown length lacks."""
+        try:
+            jax.eval_shape(_backwards, self.problem, np.zeros(self.size, self.dtype), np.zeros(1, np.int32))
+        except NO_DERIVATIVE:
+            return False
+        return True
 
     def _weights(self, sizes: np.ndarray) -> np.ndarray:
-        return self.random.uniform(0.5, 1, self.size) * self.random.choice([-1, 1], self.size) * sizes
+        """Random, and never zero."""
+        signs = np.random.default_rng(0).uniform(-1, 1, self.size)
+        return (signs + np.sign(signs)) / 2 * np.where(sizes > 0, sizes, 1)
+
+    def _near(self, x: np.ndarray) -> np.ndarray:
+        """A random point, since a start is often special: its multipliers are zero, for one."""
+        lower, upper = self.sets.box
+        move = _NEARBY * self._weights(abs(x))
+        return self.sets.project(np.where((x + move < lower) | (x + move > upper), x - move, x + move))
 
     def _searched(self, x: np.ndarray) -> Pattern:
-        """At a random point, since a start is often special: its multipliers are zero, for one."""
-        sets, ones = self.sets, np.ones(self.size)
-        move = self._weights(_NEARBY * np.where(x != 0, np.abs(x), 1))
-        point = sets.project(np.where((x + move < sets.lower) | (x + move > sets.upper), x - move, x + move))
         # A product with NaN also shows the entries that are zero only here, such as those of a penalty that is idle.
         # But it takes a constant matrix for full. A few single columns tell which to use, and whether H is dense.
+        by_numbers = functools.partial(self._reached, x, self._weights(np.ones(self.size)))
+        by_nan = functools.partial(self._reached, x, np.full(self.size, np.nan))
         groups = np.full(self.size, -1)
-        groups[self.random.choice(self.size, BATCH, replace=False)] = np.arange(BATCH)
-        by_numbers, by_nan = (
-            functools.partial(self.products.reached, point, one) for one in (self._weights(ones), ones * np.nan)
-        )
-        filled = by_numbers(groups, BATCH).sum(1)
+        groups[np.random.default_rng(0).choice(self.size, _BATCH, replace=False)] = np.arange(_BATCH)
+        filled = by_numbers(groups, _BATCH).sum(1)
         if np.median(filled) > min(_DENSE * self.size, self.budget.entries / self.size):
             raise UnaffordableError
-        possible, probes = by_nan(groups, BATCH).sum(), [by_nan, by_numbers]
-        if possible > _SURPLUS * (filled + 1).sum():
-            probes.remove(by_nan)
-        elif possible == filled.sum():  # then a second search would fail as the first did
-            probes.remove(by_numbers)
-        for probe in probes:
+        possible = by_nan(groups, _BATCH).sum()
+        rest = self.size, np.arange(self.size), self.budget, self._has_rows
+        if possible <= _SURPLUS * (filled + 1).sum():
             try:
-                return search(probe, self.size, np.arange(self.size), self.budget, self.has_rows)
+                return search(by_nan, *rest)
             except UnaffordableError:
-                continue
-        _keep(self.key, "")
-        raise UnaffordableError
+                if possible == filled.sum():  # then a second search would fail as the first did
+                    raise
+        return search(by_numbers, *rest)
 
-    def _assembled(
-        self, pattern: Pattern, x: np.ndarray, sizes: np.ndarray
-    ) -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
-        """F, H, and the rows in which H fails its check."""
-        entries, vector = pattern.entries, self._weights(sizes).astype(self.products.dtype)
-        colours, values = pattern.colours[pattern.columns], np.zeros(entries.nnz)
-        batches = self.products.by_group(x, pattern.colours, pattern.colour_count, np.ones(self.size), vector)
-        for at_x, first, products in batches:
+    def _assembled(self, pattern: Pattern, x: np.ndarray, sizes: np.ndarray) -> tuple:
+        """F, whether it is defined, H, and the rows in which H fails its check."""
+        entries = pattern.entries
+        vector = self._weights(sizes).astype(self.dtype)
+        colours = pattern.colours[pattern.columns]
+        values = np.zeros(entries.nnz)
+        for gradient, is_defined, first, products in self._products(
+            x, pattern.colours, pattern.colour_count, 1, vector
+        ):  # noqa: B007
             if first < 0:
-                gradient, expected = at_x.astype(float), products[0]
+                expected = products[0]
             places = np.flatnonzero((colours >= first) & (colours < first + len(products)))
             values[places] = products[colours[places] - first, entries.indices[places]]
-        jacobian = sparse.csc_array((values, entries.indices, entries.indptr), shape=entries.shape).tocsr()
-        errors = np.abs(jacobian @ vector - expected)
-        is_wrong = errors > self.problem.players.epsilon**0.5 * (abs(jacobian) @ np.abs(vector))
+        matrix = sparse.csc_array((values, entries.indices, entries.indptr), shape=entries.shape).tocsr()
+        errors = abs(matrix @ vector - expected)
+        is_wrong = errors > self.problem.players.epsilon**0.5 * (abs(matrix) @ abs(vector))
         is_wrong[pattern.long_rows] = False
-        if len(pattern.long_rows):
-            rows = sparse.vstack([*map(sparse.coo_array, self.products.rows(x, pattern.long_rows))], format="coo")
-            jacobian += sparse.csr_array((rows.data, (pattern.long_rows[rows.row], rows.col)), shape=entries.shape)
-        jacobian.data[~np.isfinite(jacobian.data)] = 0
-        jacobian.eliminate_zeros()
-        return gradient, jacobian, np.flatnonzero(is_wrong & np.isfinite(errors))
+        for first in range(0, len(pattern.long_rows), _BATCH):
+            batch = pattern.long_rows[first : first + _BATCH]
+            rows = _backwards.hasty()(self.problem, x.astype(self.dtype), np.resize(batch, _BATCH).astype(np.int32))
+            read = sparse.coo_array(np.asarray(rows)[: len(batch)])
+            matrix += sparse.csr_array((read.data, (batch[read.row], read.col)), shape=entries.shape)
+        matrix.data[~np.isfinite(matrix.data)] = 0
+        matrix.eliminate_zeros()
+        return gradient, is_defined, matrix, np.flatnonzero(is_wrong & np.isfinite(errors))
 
-    def _ordered(self, pattern: Pattern, jacobian: sparse.csr_array) -> Ordering:
-        entries = pattern.entries + jacobian.astype(bool)
-        try:
-            if not self.sets.is_box:
-                ties = self.sets.ties()
-                entries = ties @ (entries + sparse.eye_array(self.size)) @ ties
-            return Ordering.of(entries, _MOST_OPERATIONS[self.is_constrained], self.is_constrained)
-        except UnaffordableError as error:
-            _keep(self.key, str(error))
-            raise
+    def _ordered(self, pattern: Pattern, x: np.ndarray) -> Structure:
+        """Only H itself shows the entries of the long rows."""
+        entries = pattern.entries + self._assembled(pattern, x, abs(x))[2].astype(bool)
+        if self.sets.is_mixed.any():
+            entries = ties(self.sets) @ (entries + sparse.eye_array(self.size)) @ ties(self.sets)
+        return Structure(pattern, Ordering.of(entries, self.budget.operations, bool(self.sets.multipliers)))

@@ -11,8 +11,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import depth_first_order, reverse_cuthill_mckee
 from scipy.sparse.linalg import spilu
 
-from lrsga_jax._solve.sparse.background import Background
 from lrsga_jax._solve.sparse.pattern import UnaffordableError
+from lrsga_jax._solve.sparse.threads import Background
 
 TOO_COSTLY = "H is sparse, but its factors would have taken too much memory or time."
 _BYTES = 60  # for each entry of L: it and U's with their indices, SuperLU's spare room, and a copy to read the pivots
@@ -42,7 +42,8 @@ class Ordering(NamedTuple):
 
 
 def _bandwidth(graph: sparse.csr_array) -> float:
-    places, (rows, columns) = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True)), graph.nonzero()
+    places = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
+    (rows, columns) = graph.nonzero()
     return float(np.abs(places[rows] - places[columns]).max(initial=0))
 
 
@@ -62,12 +63,15 @@ def _fill(later: sparse.csr_array, most_operations: float) -> tuple[int, float, 
     """
     inherited: dict[int, set[int]] = {}
     size = later.shape[0]
-    entries, operations, parents = size, 0.0, np.full(size, size)
+    entries = size
+    operations = 0.0
+    parents = np.full(size, size)
     for variable, (start, stop) in enumerate(itertools.pairwise(later.indptr.tolist())):
         neighbours = inherited.pop(variable, None) or set()
         neighbours.update(later.indices[start:stop].tolist())
         neighbours.discard(variable)
-        entries, operations = entries + len(neighbours), operations + 2 * len(neighbours) ** 2
+        entries = entries + len(neighbours)
+        operations = operations + 2 * len(neighbours) ** 2
         if operations > most_operations:
             raise UnaffordableError(TOO_COSTLY)
         if neighbours:

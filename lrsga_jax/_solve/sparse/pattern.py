@@ -31,6 +31,7 @@ class UnaffordableError(Exception):
 class Budget(NamedTuple):
     products: int  # for one matrix
     entries: int
+    operations: float = np.inf  # of one factorisation
 
 
 class Pattern(NamedTuple):
@@ -65,13 +66,17 @@ class Pattern(NamedTuple):
 
 def search(probe: Probe, size: int, rows: np.ndarray, budget: Budget, can_read_rows: Callable[[], bool]) -> Pattern:
     """The pattern of those rows of a square matrix."""
-    random, columns = np.random.default_rng(0), np.arange(size)
-    rows, long_rows = rows.astype(np.int32), np.zeros(0, np.int32)
+    random = np.random.default_rng(0)
+    columns = np.arange(size)
+    rows = rows.astype(np.int32)
+    long_rows = np.zeros(0, np.int32)
     blocks: np.ndarray = np.zeros(len(rows), np.int32)
-    width, fullest = _SPLIT ** int(np.ceil(np.log(max(size, 2)) / np.log(_SPLIT))), 1
+    width = _SPLIT ** int(np.ceil(np.log(max(size, 2)) / np.log(_SPLIT)))
+    fullest = 1
     while width > 1 and len(rows):
         width //= _SPLIT
-        rows, blocks = np.repeat(rows, _SPLIT), (blocks[:, None] * _SPLIT + np.arange(_SPLIT, dtype=np.int32)).ravel()
+        rows = np.repeat(rows, _SPLIT)
+        blocks = (blocks[:, None] * _SPLIT + np.arange(_SPLIT, dtype=np.int32)).ravel()
         live = np.flatnonzero(np.bincount(blocks))
         is_exact = len(live) <= 2 * _GROUPS * fullest  # no dearer than two rounds
         count = len(live) if is_exact else _GROUPS * fullest
@@ -79,7 +84,8 @@ def search(probe: Probe, size: int, rows: np.ndarray, budget: Budget, can_read_r
             groups = np.full(size + _SPLIT, -1, np.int32)
             groups[live] = random.permutation(len(live)) % count
             is_reached = probe(groups[columns // width], count)[groups[blocks], rows] & (blocks * width < size)
-            rows, blocks = rows[is_reached], blocks[is_reached]
+            rows = rows[is_reached]
+            blocks = blocks[is_reached]
             if is_exact or not len(rows) or is_reached.mean() > 1 - _WORTH_A_ROUND:
                 break
         lengths = np.bincount(rows, minlength=size)
@@ -88,7 +94,8 @@ def search(probe: Probe, size: int, rows: np.ndarray, budget: Budget, can_read_r
             fullest = int(lengths.max())
         long_rows = np.union1d(long_rows, np.flatnonzero(lengths > fullest)).astype(np.int32)
         is_kept = lengths[rows] <= fullest
-        rows, blocks = rows[is_kept], blocks[is_kept]
+        rows = rows[is_kept]
+        blocks = blocks[is_kept]
         if fullest + len(long_rows) > budget.products or len(rows) > 2 * budget.entries:
             raise UnaffordableError
     # One product a colour strikes off the rest.
@@ -110,9 +117,12 @@ def _matrix(rows: np.ndarray, columns: np.ndarray, size: int) -> sparse.csc_arra
 
 def _colours(entries: sparse.csc_array) -> np.ndarray:
     """Each column takes the first colour that none of its rows has yet. A row's colours are the bits of an integer."""
-    taken, colours, indices = [0] * entries.shape[0], [], entries.indices
+    taken = [0] * entries.shape[0]
+    colours = []
+    indices = entries.indices
     for start, stop in itertools.pairwise(entries.indptr.tolist()):
-        rows, forbidden = indices[start:stop].tolist(), 0
+        rows = indices[start:stop].tolist()
+        forbidden = 0
         for row in rows:
             forbidden |= taken[row]
         first_free = ~forbidden & (forbidden + 1)

@@ -1,15 +1,33 @@
 """A problem's sets for NumPy: the box, and the projections that are more than one."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
 from lrsga_jax._game.problem import Problem
+from lrsga_jax._game.residual import Sets
 from lrsga_jax._jaxpr.xla import Compiled
-from lrsga_jax._solve.sparse.factors import Slopes
 
 _NOISE = 10  # times the root of ε: how far from 0 or 1 a share of a projection's Jacobian is still that number
+
+
+class Slopes(NamedTuple):
+    """The Jacobian of a projection, J = Q diag(`shares`) Qᵀ. For a box Q is the identity, and each share is 0 or 1."""
+
+    shares: np.ndarray
+    axes: sparse.csr_array | None = None  # Q
+
+    def to_axes(self, vector: np.ndarray) -> np.ndarray:
+        return vector if self.axes is None else self.axes.T @ vector
+
+    def from_axes(self, vector: np.ndarray) -> np.ndarray:
+        return vector if self.axes is None else self.axes @ vector
+
+    def __call__(self, rows: np.ndarray) -> np.ndarray:
+        return self.from_axes(self.shares[:, None] * self.to_axes(rows.T)).T
 
 
 @Compiled
@@ -18,64 +36,50 @@ def _box(problem: Problem) -> tuple[jax.Array, jax.Array]:
 
 
 @Compiled
-def _projected(problem: Problem, x: jax.Array) -> jax.Array:
-    return problem.project_flat(x)
-
-
-@Compiled
-def _slopes(problem: Problem, x: jax.Array, sizes: jax.Array, places: jax.Array, wanted: jax.Array) -> jax.Array:
-    """Each player has a set of their own, so one product gives a column of every player's block."""
+def _columns(problem: Problem, x: jax.Array, sizes: jax.Array, places: jax.Array, wanted: jax.Array) -> jax.Array:
+    """Each player has a set of their own, so one product gives a column of every player's block of J."""
     return problem.projection_slopes(x, sizes, jnp.asarray(places[None] == wanted[:, None], x.dtype))
 
 
-class Sets:
-    def __init__(self, problem: Problem) -> None:
-        self.problem, self.is_mixed, players = problem, problem.is_mixed, problem.players
-        self.lower, self.upper = (np.asarray(end, float) for end in _box.hasty()(problem))
-        self.owners, sizes = players.owners, np.array(players.sizes)
-        starts, mixed = np.cumsum(sizes) - sizes, np.unique(self.owners[self.is_mixed])
-        # The coordinates of the players whose sets are no boxes: a table for each size, with a row a player.
-        self.tables = [starts[mixed[sizes[mixed] == size], None] + np.arange(size) for size in np.unique(sizes[mixed])]
-        self.places = np.where(self.is_mixed, np.arange(players.dimension) - starts[self.owners], -1).astype(np.int32)
+def host_sets(problem: Problem) -> Sets:
+    players = problem.players
+    is_mixed = problem.is_mixed
+    lower, upper = np.asarray(_box.hasty()(problem), float)
+    sizes = np.array(players.sizes)
+    firsts = np.cumsum(sizes) - sizes
+    mixed = np.unique(players.owners[is_mixed])
+    # The coordinates of the players whose sets are no boxes: a table for each size, with a row a player.
+    tables = [firsts[mixed[sizes[mixed] == size], None] + np.arange(size) for size in np.unique(sizes[mixed])]
+    places = np.where(is_mixed, np.arange(players.dimension) - firsts[players.owners], -1).astype(np.int32)
 
-    @property
-    def is_box(self) -> bool:
-        return not self.tables
+    def project(x: np.ndarray) -> np.ndarray:
+        clipped = np.clip(x, lower, upper)
+        return (
+            np.where(is_mixed, Compiled(Problem.project_flat)(problem, x.astype(players.dtype)), clipped)
+            if tables
+            else clipped
+        )
 
-    def project(self, x: np.ndarray) -> np.ndarray:
-        clipped = np.clip(x, self.lower, self.upper)
-        if self.is_box:
-            return clipped
-        return np.where(self.is_mixed, _projected(self.problem, x.astype(self.problem.players.dtype)), clipped)
-
-    def evened(self, values: np.ndarray) -> np.ndarray:
-        """With their geometric mean over each set that is no box, since scaling its normal unevenly would turn it."""
-        values = values.copy()
-        for table in self.tables:
-            values[table] = np.exp(np.log(values[table]).mean(1, keepdims=True))
-        return values
-
-    def slopes(self, x: np.ndarray, sizes: np.ndarray) -> Slopes:
-        shares = ((x > self.lower) & (x < self.upper)).astype(float)
-        if self.is_box:
+    def slopes_at(x: np.ndarray, sizes: np.ndarray) -> Slopes:
+        shares = ((x > lower) & (x < upper)).astype(float)
+        if not tables:
             return Slopes(shares)
-        players, wanted = self.problem.players, np.arange(self.places.max() + 1, dtype=np.int32)
-        inputs = x.astype(players.dtype), sizes.astype(players.dtype), self.places, wanted
-        columns, blocks = np.nan_to_num(np.asarray(_slopes(self.problem, *inputs), float)), []
-        for table in self.tables:
-            shares[table], axes = np.linalg.eigh(columns[: table.shape[1], table].transpose(1, 2, 0))
-            blocks.append(axes)
-        noise = _NOISE * players.epsilon**0.5
-        return Slopes(np.where(shares < noise, 0, np.where(shares > 1 - noise, 1, shares)), self._diagonal(blocks))
+        wanted = np.arange(places.max() + 1, dtype=np.int32)
+        columns = np.asarray(_columns(problem, *np.asarray([x, sizes], players.dtype), places, wanted), float)
+        axes = sparse.diags_array(~is_mixed * 1.0, format="csr")
+        for table in tables:
+            shares[table], blocks = np.linalg.eigh(np.nan_to_num(columns[: table.shape[1], table]).transpose(1, 2, 0))
+            indices = np.reshape(np.broadcast_arrays(table[:, :, None], table[:, None, :]), (2, -1))
+            axes += sparse.csr_array((blocks.ravel(), tuple(indices)), shape=axes.shape)
+        is_whole = abs(shares - shares.round()) < _NOISE * players.epsilon**0.5
+        return Slopes(np.where(is_whole, shares.round(), shares), axes)
 
-    def ties(self) -> sparse.csr_array:
-        """Where the Jacobian of the projection may have entries."""
-        return self._diagonal([np.ones((*table.shape, table.shape[1])) for table in self.tables])
+    return Sets(players, project, is_mixed, slopes_at, (lower, upper), players.dimension - problem.choosers.dimension)
 
-    def _diagonal(self, blocks: list[np.ndarray]) -> sparse.csr_array:
-        """With those blocks for the tables, and 1 for the other coordinates."""
-        matrix = sparse.diags_array(~self.is_mixed * 1.0, format="csr")
-        for table, values in zip(self.tables, blocks, strict=True):
-            rows, columns = (one.ravel() for one in np.broadcast_arrays(table[:, :, None], table[:, None, :]))
-            matrix = matrix + sparse.csr_array((values.ravel(), (rows, columns)), shape=matrix.shape)
-        return matrix
+
+def ties(sets: Sets) -> sparse.csr_array:
+    """Where the Jacobian of the projection may have entries."""
+    coordinates = np.arange(sets.players.dimension)
+    groups = np.where(sets.is_mixed, len(coordinates) + sets.players.owners, coordinates)
+    members = sparse.csr_array((np.ones(len(groups)), (coordinates, groups)))
+    return members @ members.T

@@ -1,0 +1,160 @@
+"""How large is this variable? Every answer that a solver needs is here, so that the user's units never matter.
+
+A variable's value tells its size, except near zero. There three other things do: what it has been in the run, where it
+started, and its *natural* size, at which its terms in F would be as large as the other terms beside them.
+
+| function | what the sizes are for |
+|---|---|
+| `step_sizes`, `step_units`, `balanced_units` | damping and judging a step |
+| `allowed_with_rates`, `allowed_without_rates` | how far from a stationary point a run may end |
+
+All of this runs on JAX's arrays, and for a sparse H on NumPy's.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from lrsga_jax._common.linear import Array, namespace, positive
+from lrsga_jax._game.residual import Sets
+
+_NEAR_ZERO = 1e-3  # a variable counts as at least this share of what it has been
+_EVEN = 4.0  # a game's scales are left alone while they stay within this factor of their mean
+_BALANCING_ROUNDS = 3
+_SHARE_OF_TRAVEL = 1e-5  # within which a run with rates has arrived
+_SPACINGS_WITH_RATES = 64  # of a variable. A step of 1 % of this distance is lost in rounding.
+_AIM_UNDER_CONSTRAINTS = 1e-9
+
+
+class Units(NamedTuple):
+    """A move of `variable[j]` changes F by about `row[j]`."""
+
+    variable: Array
+    row: Array
+
+    @property
+    def metric(self) -> Array:
+        """G, by which gradient play is slowed down so that every variable settles about as fast."""
+        return self.row / self.variable
+
+
+def natural_sizes(jacobian: Any, sizes: Array, forces: Any = 0) -> Array:
+    """The move of each variable that changes the rows by as much as their terms. It scales as the user's units do.
+
+    This is one round of Sinkhorn's balancing of |H|. `forces` are further terms of the rows.
+    """
+    xp = namespace(sizes)
+    terms = jacobian.spread(sizes) + forces
+    sensitivity = jacobian.spread_back(1 / xp.where(terms > 0, terms, xp.inf))
+    is_felt = (sensitivity > 0) & (sensitivity < xp.inf)
+    return xp.where(is_felt, 1 / xp.where(is_felt, sensitivity, 1), positive(sizes))
+
+
+def step_sizes(sets: Sets, x: Array, peak: Array) -> Array:
+    """`peak` is the largest that each variable has been. A size is zero if nothing is known."""
+    return sets.widest(namespace(x).maximum(abs(x), _NEAR_ZERO * peak))
+
+
+def step_units(jacobian: Any, gradient: Array, sizes: Array) -> Units:
+    """From the variables' own sizes. A flat row is slowed down, so that at η = 1 no variable moves by more than that."""
+    xp = namespace(sizes)
+    variable = natural_sizes(jacobian, sizes, abs(gradient))
+    stretch = variable / xp.where(sizes > 0, sizes, variable)
+    row = positive(xp.maximum(jacobian.spread(variable), abs(gradient) * stretch))
+    return Units(variable, variable * evened(Units(variable, row)).metric)
+
+
+def balanced_units(jacobian: Any, gradient: Array, peak: Array) -> Units:
+    """For a game with whole regions at zero, such as the flows on empty roads, whose own sizes would freeze them.
+
+    A few rounds of balancing stay near their first guess, so two are tried: the variables' sizes, and ones. The first
+    is right in any units, and the second where variables are zero. The product of G's entries bounds |det H| from
+    above (Hadamard), and the better balance is the one with the lower bound.
+    """
+    xp = namespace(peak)
+
+    def balanced_from(guess: Array) -> Units:
+        variable = guess
+        for _ in range(_BALANCING_ROUNDS):
+            variable = natural_sizes(jacobian, variable)
+        return cautious(Units(variable, jacobian.spread(variable)), gradient, xp.where(peak > 0, peak, guess))
+
+    # Where F is all but flat, as on an empty road, a variable looks boundless, and that would lower the bound at will.
+    first = balanced_from(xp.minimum(natural_sizes(jacobian, peak, abs(gradient)), positive(peak.max())))
+    second = balanced_from(xp.ones_like(peak))
+    is_first = xp.log(first.metric).sum() < xp.log(second.metric).sum()
+    return Units(*(xp.where(is_first, *pair) for pair in zip(first, second, strict=True)))
+
+
+def cautious(units: Units, gradient: Array, sizes: Array) -> Units:
+    """Slow down the rows that are flat, or that at η = 1 would move their variable by more than x is long."""
+    xp = namespace(sizes)
+    row = xp.maximum(units.row, abs(gradient) / (sizes / units.variable).mean())
+    return units._replace(row=xp.where(row > 0, row, positive(row.max())))
+
+
+def evened(units: Units) -> Units:
+    """Equal units for a game that is about even, so that a run follows the players' own gradient play."""
+    xp = namespace(units.row)
+    logarithms = xp.log(xp.stack([units.variable, units.metric]))
+    middle = logarithms.mean(1, keepdims=True)
+    # The derivative of this maximum can be 0/0, since XLA may round its entries twice and differently.
+    spread = abs(jax.lax.stop_gradient(logarithms[1] - middle[1])).max()
+    strength = xp.clip(spread / math.log(_EVEN) - 1, 0, 1)
+    variable, metric = xp.exp(middle + strength * (logarithms - middle))
+    return Units(variable, variable * metric)
+
+
+def allowed_with_rates(sets: Sets, jacobian: Any, x: Array, start: Array, is_at_floor: Array) -> Array:
+    """How far each variable may be from a stationary point, after a run whose steps have a length of their own.
+
+    The run must have gained five digits on its start, or, if its steps are lost in rounding, half of those that
+    the precision offered it. A variable that
+    has hardly moved, or is near zero, is measured by its natural size, up to the largest of the others.
+    """
+
+    def with_neighbours(sizes: Array) -> Array:
+        if jacobian.spread_back is None:
+            return sets.widest(jnp.maximum(sizes, _NEAR_ZERO * sizes.max()))
+        return sets.widest(jnp.clip(natural_sizes(jacobian, sizes), sizes, sizes.max()))
+
+    travel = with_neighbours(abs(x - start))
+    spacing = sets.players.epsilon * with_neighbours(abs(x))
+    limits = (
+        max(_SHARE_OF_TRAVEL, 300 * sets.players.epsilon) * travel,
+        is_at_floor * spacing**0.5 * travel**0.5,
+        _SPACINGS_WITH_RATES * spacing,
+    )
+    return _nonzero(jnp.stack(limits).max(0))
+
+
+def allowed_without_rates(sets: Sets, x: Array, start: Array, unit: Array, aim: Any, spacings: int = 2) -> Array:
+    """The same after Newton-like steps: some `spacings` of the variable, or the share `aim` of its way if that is more.
+
+    A variable has reached zero when it is lost in the rounding of its start, or if it started at zero, in that of the
+    largest variable. Neither counts as more than 1, so that a far start excuses no large error.
+
+    Constraints hand each row's rounding on to many others, and variables that belong at zero keep stirring in it. So
+    there a run with any aim at all needs only nine digits, and zero is measured against the other variables, each in
+    its balanced `unit`.
+    """
+    xp = namespace(x)
+    rounding = spacings * sets.players.epsilon
+    own = xp.minimum(abs(start), 1)
+    seen = xp.maximum(abs(x), own)
+    if sets.multipliers:
+        rounding = xp.maximum(2 * rounding, (aim > 0) * xp.asarray(_AIM_UNDER_CONSTRAINTS, x.dtype))
+        largest = xp.where(sets.is_multiplier, seen[-sets.multipliers :].max(), seen[: -sets.multipliers].max())
+        zero = rounding * xp.minimum(unit * (seen / unit).max(), largest)
+    else:
+        zero = 2 * rounding * xp.where(start == 0, xp.minimum(seen.max(), 1), own)
+    zero = xp.maximum(zero, _NEAR_ZERO * aim * own)
+    allowed = xp.maximum(rounding * abs(x), aim * xp.minimum(abs(x - start), abs(x)))
+    return _nonzero(sets.widest(xp.where(abs(x) <= zero, zero, allowed)))
+
+
+def _nonzero(allowed: Array) -> Array:
+    """For a variable of which nothing is known. It leaves room for a square."""
+    return namespace(allowed).maximum(allowed, jnp.finfo(allowed.dtype).tiny ** 0.5)

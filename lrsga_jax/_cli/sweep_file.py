@@ -28,7 +28,7 @@ from lrsga_jax._game.game import has_samples
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._optimizers.by_name import METHODS, Build, find_method
 from lrsga_jax._sweep.observables import Record
-from lrsga_jax._sweep.request import Axis, checked_seeds
+from lrsga_jax._sweep.request import Axis, checked_seeds, default
 
 Reader = Callable[[Any], Any]
 
@@ -135,8 +135,12 @@ def _methods(given: Any, folder: Path) -> dict[str, Build]:
     """By their labels, from one name, a list of names, or a table from labels to names."""
     if not given:
         raise ValueError("name at least one method.")
+
+    def method(name: str) -> Build:
+        return default if as_known(name, ["default"]) == "default" else find_method(name, folder)
+
     names = given if isinstance(given, dict) else {as_known(_text(name), METHODS): name for name in _listed(given)}
-    return {label: find_method(_text(name), folder) for label, name in names.items()}
+    return {label: method(_text(name)) for label, name in names.items()}
 
 
 def _tolerance(given: Any) -> float | None:

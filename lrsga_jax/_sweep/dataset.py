@@ -114,6 +114,8 @@ def settings(job: Job) -> dict[str, Any]:
         "max_steps": job.limits.max_steps,
         "precision": ", ".join(sorted({str(dtype) for dtype in job.players.dtypes})),
     }
+    if job.limits.tol is None:
+        attrs["convergence"] = "stationarity"
     if job.seeds is not None:
         attrs["noise"] = "sampled"
     if job.limits.budget is not None:

@@ -12,7 +12,6 @@ import dataclasses
 import importlib
 import operator
 import queue
-import sys
 import threading
 import time
 from collections.abc import Callable, Generator, Iterable
@@ -39,7 +38,7 @@ from lrsga_jax._sweep.kernel import (
     suited,
     tested,
 )
-from lrsga_jax._sweep.lane import Runner
+from lrsga_jax._sweep.lane import End, Runner
 
 Report: TypeAlias = Callable[[int], None]  # told how many more runs have ended
 
@@ -51,6 +50,22 @@ _BATCHES_AHEAD = 4
 
 def _silent(runs: int) -> None:
     pass
+
+
+def _heed(stop: threading.Event) -> None:
+    if stop.is_set():
+        raise concurrent.futures.CancelledError
+
+
+def _submitted(pool: concurrent.futures.Executor, function: Callable, *args: object) -> concurrent.futures.Future:
+    """A setting made by a context manager does not reach other threads. Idle lanes and diverging runs hold NaN."""
+    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
+
+    def call() -> object:
+        with jax.enable_x64(x64), jax.debug_nans(False), jax.debug_infs(False):
+            return function(*args)
+
+    return pool.submit(call)
 
 
 def queue_of(job: Job, variant: int, cells: np.ndarray, length: int) -> Queue:
@@ -78,29 +93,49 @@ class _Worker:
     device: jax.Device
     room: plan.Room
     lock: threading.Lock
+    aside: concurrent.futures.Executor  # for work that can be done while XLA compiles, which leaves Python free
     need: plan.Footprint | None = None  # of the kernel, once that has been fitted into the room
+    test_is_compiled: concurrent.futures.Future | None = None  # if these runs are tested
 
     def run(self, runs: Queue, run_bytes: int, report: Report, stop: threading.Event) -> Outcome:
-        """The kernel stops the runs, and the test gives their status. One that fails it is repeated with closer aims."""
-        found = jax.tree.map(np.array, self._stopped(runs, run_bytes, report, stop))
-        end = found.end
-        kernel = self.kernel
+        """The kernel stops the runs, and the test gives their status.
+
+        Where `solve` would go on after a test that has failed, the run's state is gone. So it is repeated from its
+        start with the closer aims, which take it past every point where it has paused before.
+        """
+        found = latest = jax.tree.map(np.array, self._stopped(runs, run_bytes, report, stop))
+        rows = np.arange(runs.length)  # of the latest runs, among those found
+        spent = np.zeros(runs.length, np.int32)  # evaluations, on the tests
+        while True:
+            aims, costs = self._test(runs, latest.end, stop)
+            for array, new in zip(jax.tree.leaves(found), jax.tree.leaves(latest), strict=True):
+                array[rows] = new
+            spent[rows] += costs
+            again = np.flatnonzero(latest.end.reason == Reason.RUNNING)
+            if not len(again):
+                found.end.evaluations[:] += spent
+                return found
+            rows = rows[again]
+            padded = operator.itemgetter(np.resize(again, len(runs.starts)))
+            runs = Queue._make([*jax.tree.map(padded, (runs.points, runs.starts, aims)), len(again)])
+            latest = jax.tree.map(np.array, self._stopped(runs, run_bytes, _silent, stop))
+
+    def _test(self, runs: Queue, end: End, stop: threading.Event) -> tuple[Aims, np.ndarray]:
+        """Set the reasons in `end`. Gives each run's new aims, and the evaluations of its test."""
+        kernel, need = self._fitted(runs)
         solver, problem = kernel.runner.setup.build.shapes
-        aims = jax.tree.map(operator.itemgetter(slice(runs.length)), runs.aims)
-        rows = np.flatnonzero(solver.awaits_test(problem, end.progress(None, aims), jax.device_get(kernel.limits)))
-        if not len(rows):
-            return found
-        end.reason[rows], closer, costs = tested(kernel, runs, end, rows)
-        is_unfinished = end.reason[rows] == Reason.RUNNING
-        if is_unfinished.any():
-            again = np.resize(np.flatnonzero(is_unfinished), kernel.tiling.queue)
-            points, starts = jax.tree.map(operator.itemgetter(rows[again]), runs[:2])
-            repeats = Queue(points, starts, Aims(*(aim[again] for aim in closer)), int(is_unfinished.sum()))
-            repeated = self.run(repeats, run_bytes, _silent, stop)
-            for array, new in zip(jax.tree.leaves(found), jax.tree.leaves(repeated), strict=True):
-                array[rows[is_unfinished]] = new
-        end.evaluations[rows] += costs
-        return found
+        aims = Aims(*(aim[: runs.length].copy() for aim in runs.aims))
+        costs = np.zeros(runs.length, np.int32)
+        if self.test_is_compiled:
+            self.test_is_compiled.result()
+            rows = np.flatnonzero(solver.awaits_test(problem, end.progress(None, aims), jax.device_get(kernel.limits)))
+            with explaining_exhaustion(plan.MEMORY_ADVICE), self.room.reserved(need):
+                for batch, reasons, closer, cost in tested(kernel, runs, end, rows):
+                    _heed(stop)
+                    end.reason[batch] = reasons
+                    aims.residual[batch], aims.error[batch] = closer
+                    costs[batch] = cost
+        return aims, costs
 
     def _stopped(self, runs: Queue, run_bytes: int, report: Report, stop: threading.Event) -> Outcome:
         """In calls of about half a second, between which the sweep can be stopped.
@@ -116,8 +151,7 @@ class _Worker:
             with explaining_exhaustion(plan.MEMORY_ADVICE), self.room.reserved(need):
                 tile, placed = jax.device_put((empty_tile(kernel, runs), runs), self.device)
                 while finished < runs.length:
-                    if stop.is_set():
-                        raise concurrent.futures.CancelledError
+                    _heed(stop)
                     began = time.perf_counter()
                     tile = compiled_advance(kernel.tiling.form)(kernel, tile, placed, bursts)
                     report(int(tile.finished) - finished)
@@ -138,8 +172,11 @@ class _Worker:
             while self.need is None:
                 self.kernel = jax.device_put(self.kernel, self.device)
                 program = lowered(self.kernel, runs, jax.device_put(0, self.device).sharding)
-                if "xarray" not in sys.modules:  # the results need it, and XLA leaves Python free while it compiles
-                    threading.Thread(target=importlib.import_module, args=["xarray"]).start()
+                if self.kernel.runner.setup.build.shapes[0].is_tested(self.kernel.limits):
+                    blank = outcome(self.kernel, empty_tile(self.kernel, runs), 1).end
+                    batches = tested(self.kernel, runs, blank, np.arange(0))
+                    self.test_is_compiled = _submitted(self.aside, next, batches)
+                self.aside.submit(importlib.import_module, "xarray")  # the results need it
                 need = plan.Footprint.of(program.compile())
                 if (excess := self.room.excess(self.kernel.tiling.lanes, need)) > 1:
                     self.kernel = plan.narrowed(self.kernel, excess)
@@ -157,27 +194,25 @@ def run_batches(
     tiling = tiling or plan.plan_tiling(job, devices[0].platform)
     kernels = [kernel_of(job, variant, tiling) for variant in range(len(job.variants))]
     room = plan.Room(devices[0])
-    workers = [[_Worker(kernel, device, room, threading.Lock()) for kernel in kernels] for device in devices]
+    aside = concurrent.futures.ThreadPoolExecutor(threads + 1)
+    workers = [[_Worker(kernel, device, room, threading.Lock(), aside) for kernel in kernels] for device in devices]
     free: queue.SimpleQueue = queue.SimpleQueue()  # a thread takes one device's workers from here for each queue
     for thread in range(threads):
         free.put(workers[thread % len(devices)])
-    x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
     stop = threading.Event()
     pool = concurrent.futures.ThreadPoolExecutor(threads)
 
     def work(variant: int, cells: np.ndarray) -> Outcome:
         mine = free.get()
         try:
-            # A setting made by a context manager does not reach other threads. Idle lanes and diverging runs hold NaN.
-            with jax.enable_x64(x64), jax.debug_nans(False), jax.debug_infs(False):
-                return mine[variant].run(queue_of(job, variant, cells, tiling.queue), job.run_bytes, report, stop)
+            return mine[variant].run(queue_of(job, variant, cells, tiling.queue), job.run_bytes, report, stop)
         finally:
             free.put(mine)
 
     def start(cells: np.ndarray) -> Callable[[], Results]:
         """Hand a batch to the threads. The function that it gives waits for the results."""
         tasks = [
-            (variant, columns, pool.submit(work, variant, cells[:, columns]))
+            (variant, columns, _submitted(pool, work, variant, cells[:, columns]))
             for variant, its_columns in job.by_variant(cells)
             for columns in plan.dealt(its_columns, kernels[variant].tiling, len(devices), threads)
         ]
@@ -202,6 +237,7 @@ def run_batches(
     finally:
         stop.set()
         pool.shutdown(cancel_futures=True)
+        aside.shutdown(cancel_futures=True)
 
 
 def run_all(job: Job, report: Report = _silent, tiling: Tiling | None = None) -> Results:

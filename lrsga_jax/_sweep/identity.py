@@ -145,7 +145,12 @@ def _run_of(job: Job, variant: Variant) -> Program:
         scales, state, _ = variant.setup.begin(point, start)
         solver, problem = variant.setup.build(point, scales)
         state, _ = solver.step(problem, state, job.limits)
-        return state, solver.result(problem, state, job.limits)
+        progress = solver.stopped(problem, solver.terminate(problem, state.progress, job.limits), job.limits)
+        if not solver.is_tested(job.limits):
+            return state, progress
+        # Of the user's code, the test of stationarity adds only the rules for the derivative of F.
+        local = solver.linearized(problem, progress, problem.players.flatten(progress.x))
+        return state, progress, local.jacobian.times(local.x)
 
     return Program.trace(run, job.first_point, np.zeros(variant.players.dimension, job.players.dtype))
 
@@ -155,7 +160,7 @@ def _other_settings(job: Job, store: Store, stored: Json) -> list[str]:
         return sorted(name for name, array in arrays.items() if array.attrs.get("long_name") == name)
 
     wanted = settings(job)
-    pairs: Json = {key: (store.attrs.get(key), wanted.get(key)) for key in ("tol", "max_steps", "precision", "budget")}
+    pairs: Json = {key: (store.attrs.get(key), wanted.get(key)) for key in ("max_steps", "precision", "budget")}
     pairs["the grid's names"] = store.dims, [*job.labels]
     pairs["record"] = (
         stored.get("step", "damaged") if "curve" in store.arrays else None,
@@ -163,7 +168,15 @@ def _other_settings(job: Job, store: Store, stored: Json) -> list[str]:
     )
     pairs["track or metrics"] = named_by_user(store.arrays), named_by_user(variables(job))
     with np.printoptions(threshold=8):
-        return [f"{key} (stored {old}, now {new})" for key, (old, new) in pairs.items() if not np.array_equal(old, new)]
+        found = [
+            f"{key} (stored {old}, now {new})" for key, (old, new) in pairs.items() if not np.array_equal(old, new)
+        ]
+    tol = store.attrs.get("tol")
+    if tol == "None" and "convergence" not in store.attrs:  # in release 0.3.0, that stood for a plain threshold
+        tol = 1e-6
+    if tol != wanted["tol"]:
+        found.append(f"tol (stored {tol}, now {wanted['tol']}: pass tol={tol})")
+    return found
 
 
 def _stored_part(job: Job, stored: Json, places: list[np.ndarray]) -> Job:

@@ -8,6 +8,8 @@ optimizer's state costs more than that, and only what it reports is frozen.
 With noise or `track`, some steps are followed by costly work: a check on the exact game, or the user's function. There
 the lanes keep *in step*: all start together, so that they get to those steps together.
 
+The kernel only stops runs. The test of stationarity, which gives their status, is compiled apart: see `tested`.
+
 XLA compiles each distinct fused operation for some 20 ms, and equal ones once. So masks are carried from loop to
 loop, which keeps their arithmetic out of the operations that they steer, and whatever the host can work out, it does.
 """
@@ -15,7 +17,7 @@ loop, which keeps their arithmetic out of the operations that they steer, and wh
 import dataclasses
 import functools
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -26,6 +28,7 @@ from lrsga_jax._common.linear import select
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._jaxpr import entries
 from lrsga_jax._jaxpr.batching import CPU_OPTIONS, Form, if_wanted, over_lanes
+from lrsga_jax._jaxpr.equations import largest_array
 from lrsga_jax._jaxpr.program import full_precision
 from lrsga_jax._jaxpr.xla import Compiled, Static, known_options
 from lrsga_jax._solve.exact import has_brief_steps
@@ -37,8 +40,7 @@ from lrsga_jax._sweep.request import Point
 from lrsga_jax._sweep.variant import SEED
 
 IDLE_SHARE = 16  # one lane in this many may wait, since a refill costs as much as several steps
-_TEST_NUMBERS = 2**18  # in the Jacobians, or the bases of GMRES, of the runs that are tested together
-_TEST_COLUMNS = 200
+_TEST_WORK = 2**22  # of the runs that are tested together, which bounds their memory and the wait after Ctrl-C
 _FUSED_STEPS = 4  # in one turn of the loop. More would save kernels, and take as much longer to compile.
 _MOST_FUSED = 1000  # operations of a step. At 1200 it takes 26 s to compile, and saves little memory traffic.
 
@@ -146,18 +148,22 @@ def _after_tests(runner: Runner, limits: Limits, form: Static[Form], live: jax.A
     return over_lanes(functools.partial(runner.after_test, limits), form.value, live, *rows, is_rare=True)
 
 
-def tested(kernel: Kernel, queue: Queue, end: End, rows: np.ndarray) -> tuple[np.ndarray, Aims, np.ndarray]:
-    """`Runner.after_test` for these rows of a queue and of its ends, in batches of one size."""
+def tested(kernel: Kernel, queue: Queue, end: End, rows: np.ndarray) -> Iterator[tuple]:
+    """`Runner.after_test` for these rows of a queue and of its ends. Without rows it only compiles.
+
+    It yields each batch of the rows, followed by their results.
+    """
     size = end.w.shape[1]
-    width = int(np.clip(_TEST_NUMBERS // (size * min(size, _TEST_COLUMNS)), 1, kernel.tiling.lanes))
+    gradient = kernel.runner.setup.build.shapes[1].game_gradient
+    work = size * largest_array(gradient.code) + size**3  # of H and its factors
+    width = int(np.clip(_TEST_WORK // work, 1, kernel.tiling.lanes))
     form = Static(Form.LANES_FIRST if kernel.tiling.form.is_for_cpu else Form.PLAIN)
-    after_tests = _after_tests.hasty(has_brief_steps(size, kernel.runner.setup.build.shapes[1].game_gradient))
-    parts = []
-    for first in range(0, len(rows), width):
-        batch = np.resize(rows[first : first + width], width)
-        given = jax.tree.map(operator.itemgetter(batch), (*queue[:3], end._replace(kept=None, tracked=None)))
-        parts.append(after_tests(kernel.runner, kernel.limits, form, np.arange(width) < len(rows) - first, given))
-    return jax.tree.map(lambda *batches: np.concatenate(batches)[: len(rows)], *parts)
+    after_tests = _after_tests.hasty(has_brief_steps(size, gradient))
+    for first in range(0, max(len(rows), 1), width):
+        batch = rows[first : first + width]
+        given = jax.tree.map(operator.itemgetter(np.resize(batch, width)), (*queue[:3], end))
+        found = after_tests(kernel.runner, kernel.limits, form, np.arange(width) < len(batch), given)
+        yield batch, *jax.tree.map(operator.itemgetter(slice(len(batch))), jax.device_get(found))
 
 
 def lowered(kernel: Kernel, queue: Queue, sharding: jax.sharding.Sharding) -> jax.stages.Lowered:

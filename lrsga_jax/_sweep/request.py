@@ -117,6 +117,11 @@ def checked_seeds(seeds: Any, is_sampled: bool, axes: list[str]) -> np.ndarray |
     return values.astype(np.uint32)
 
 
+def default() -> Any:
+    """The method that stands for the default solver. It gives itself, since `None` may be a forgotten `return`."""
+    return default
+
+
 @dataclasses.dataclass(frozen=True)
 class Request:
     """The arguments of `sweep` that decide its results. Their docs are there."""
@@ -156,8 +161,10 @@ class Request:
         game = self.built_game(point)
         return game if self.args is None else with_args(game, off_mesh(self.args)(**named_by(self.args, point)))
 
-    def optimizer_at(self, point: Point) -> optax.GradientTransformation:
+    def optimizer_at(self, point: Point) -> optax.GradientTransformation | None:
         optimizer = self.method(**for_method(self.method, self.game_names, point))
+        if optimizer is default:
+            return None
         check_optimizer(optimizer)
         return optimizer
 

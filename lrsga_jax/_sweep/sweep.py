@@ -20,7 +20,7 @@ from lrsga_jax._sweep.dataset import coordinates, settings, variables
 from lrsga_jax._sweep.engine import run_all
 from lrsga_jax._sweep.job import build_job
 from lrsga_jax._sweep.observables import Run
-from lrsga_jax._sweep.request import Request, checked_axes
+from lrsga_jax._sweep.request import Request, checked_axes, default
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 def sweep(
     game: Game | Callable[..., Game],
-    method: Callable[..., Any],
+    method: Callable[..., Any] | None,
     grid: Mapping[str, Any],
     *,
     starts: PyTree = None,
@@ -50,6 +50,7 @@ def sweep(
         game: The game. Its `w0` sets the precision, and is the start unless `starts` is given. Or a function that
             builds it from the grid names in its signature, as `games.ring` does.
         method: Builds the optimizer as `method(**point)`: `multi_lrsga`, `optax.sgd` or your own function.
+            `None` is the default solver, as `solve(game)` runs it under `jit`.
         grid: The values of each hyperparameter; `{}` for a method that needs none.
             Numbers reach `method` as traced values. Booleans, text,
             `None` and whole numbers that set a size or need Python's arithmetic reach it as they are,
@@ -89,6 +90,7 @@ def sweep(
         raise ValueError("extend=True lets a stored sweep grow, so it needs store=.")
     path = None if store is None else local_path(store)
     limits = Limits.checked(tol, max_steps)
+    method = default if method is None else method
     request = Request(game, method, checked_axes(grid), limits, starts, args, seeds, record, metrics, track)
     return run_request(request, path, progress, extend, assume_unchanged)
 

@@ -24,14 +24,14 @@ learning_rate = [0.3, 0.4, 0.5]
 
 def region(store, **changes):
     arguments = {"game": lrsga.games.paper(), "method": lrsga.multi_lrsga, "grid": GRID, "max_steps": 300}
-    return lrsga.sweep(**arguments | changes, store=store)
+    return lrsga.sweep(**arguments | {"tol": 1e-6} | changes, store=store)
 
 
 def noisy(store, **changes):
     """Format 3: seeds, tracked values, and games of two sizes."""
     arguments = {"grid": {"players": [2, 3], "learning_rate": [0.05]}, "seeds": 2, "max_steps": 20, "record": [0, 10]}
     arguments["track"] = lambda run: {"size": abs(run.average).sum()}
-    return lrsga.sweep(lrsga.games.finite_sum, lrsga.extragradient, **arguments | changes, store=store)
+    return lrsga.sweep(lrsga.games.finite_sum, lrsga.extragradient, **arguments | {"tol": 1e-6} | changes, store=store)
 
 
 def methods(store, text=METHODS_FILE, **changes):
@@ -46,7 +46,7 @@ def names(store):
     """Format 3, with names that only 0.3.0 accepts."""
     game = lrsga.Game(gradient=lambda w: w, w0=np.ones(1))
     grid = {"method": ["a"], "optimizer": ["b"], "tolerance": [0.25, 0.5], "drop": [1], "trend": [2]}
-    options = {"max_steps": 3, "metrics": lambda w: {"evaluations": 2 * w[0]}}
+    options = {"tol": 1e-6, "max_steps": 3, "metrics": lambda w: {"evaluations": 2 * w[0]}}
     return lrsga.sweep(game, lambda tolerance, **_: optax.sgd(tolerance), grid, **options, store=store)
 
 

@@ -13,9 +13,10 @@ import xarray as xr
 
 import lrsga_jax as lrsga
 from lrsga_jax._sweep import identity
+from lrsga_jax._sweep.store import Store, write_header
 from tests.processes import ROOT, snapshot
 from tests.solve.test_solve import root
-from tests.store.fixtures import GRID, noisy, region
+from tests.store.fixtures import GRID, methods, noisy, region
 
 
 def changed_paper(change):
@@ -46,6 +47,36 @@ def test_a_released_store_is_accepted_resumed_and_extended(released):
     larger = region(released, grid=GRID | {"tau": [0.0, 0.5, 1.0, 3.0]}, extend=True)
     xr.testing.assert_equal(larger.sel(tau=GRID["tau"]), resumed)
     assert larger.attrs["format_version"] == 3 and json.loads(larger.attrs["extended_from"])
+
+
+def test_a_released_store_asks_for_the_tol_that_it_was_made_with(released):
+    with pytest.raises(ValueError, match=r"tol \(stored 1e-06, now None: pass tol=1e-06\)"):
+        region(released, tol=None)
+
+
+@pytest.mark.slow
+def test_a_tol_of_none_in_release_0_3_0_was_a_plain_threshold(tmp_path, monkeypatch):
+    monkeypatch.setattr(identity, "source_digest", lambda: "a later release")
+    path = shutil.copytree(ROOT / "tests/data/format_3_methods.zarr", tmp_path / "runs.zarr")
+    store = Store(path)
+    store.attrs["tol"] = "None"
+    write_header(path, store.header)
+    with pytest.raises(ValueError, match="now None: pass tol=1e-06"):
+        methods(path, tol=None)
+    xr.testing.assert_identical(methods(path), lrsga.load_sweep(path))
+
+
+@pytest.mark.slow
+def test_another_rule_for_the_derivative_is_refused_since_the_test_reads_it(tmp_path):
+    def run(slope):
+        gradient = jax.custom_jvp(lambda w: w - 1)
+        gradient.defjvps(lambda tangent, *_: slope * tangent)
+        game = lrsga.Game(gradient=gradient, w0=np.zeros(2))
+        return lrsga.sweep(game, optax.sgd, {"learning_rate": [0.5]}, store=tmp_path / "runs.zarr").load()
+
+    xr.testing.assert_identical(run(1.0), run(1.0))
+    with pytest.raises(ValueError, match="What differs"):
+        run(2.0)
 
 
 @pytest.mark.slow

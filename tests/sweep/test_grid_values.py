@@ -32,7 +32,7 @@ def first_steps(job):
         point = jax.tree.map(jnp.asarray, job.points_at(indices))
         scales, state, _ = setup.begin(point, job.starts_at(indices))
         solver, problem = setup.build(point, scales)
-        state, _ = solver.step(problem, state)
+        state, _ = solver.step(problem, state, job.limits)
         ends.append(float(state.progress.x[0]))
     return ends
 

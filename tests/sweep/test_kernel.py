@@ -188,7 +188,8 @@ def test_the_step_and_the_kernel_lower_for_accelerators(memory, x64_off):
     job = job_of(game, memory=[memory])
     tiling = kernel.Tiling(64, 64, Form.PLAIN)
     code = engine.kernel_of(job, 0, tiling)
-    queue = kernel.Queue({"learning_rate": jnp.ones(tiling.queue)}, jnp.ones((tiling.queue, 7)), 40)
+    aims = kernel.Aims(*jnp.ones((2, tiling.queue)))
+    queue = kernel.Queue({"learning_rate": jnp.ones(tiling.queue)}, jnp.ones((tiling.queue, 7)), aims, 40)
     check_export(kernel.advance, code, kernel.empty_tile(code, queue), queue, 10)
 
 

@@ -37,7 +37,7 @@ def test_each_cell_is_what_solve_gives():
 def test_many_runs_refill_the_lanes_and_follow_the_closed_form(compilations):
     rates = np.random.default_rng(0).uniform(0, 3, 1500)
     starts = np.array([[3.0, 4.0], [0.0, 0.0], [30.0, 40.0]])
-    runs = lrsga.sweep(linear(), optax.sgd, {"learning_rate": rates}, starts=starts, max_steps=500)
+    runs = lrsga.sweep(linear(), optax.sgd, {"learning_rate": rates}, starts=starts, tol=1e-6, max_steps=500)
     factor, first = abs(1 - rates)[:, None], np.array([5, 50])
     needed = np.ceil(np.where(factor < 1, np.log(1e-6 / first), np.log(1e8)) / np.log(factor))
     np.testing.assert_array_equal(runs.steps[:, ::2], np.minimum(needed, 500))
@@ -54,8 +54,8 @@ def test_many_runs_refill_the_lanes_and_follow_the_closed_form(compilations):
 
 def test_a_stall_comes_at_the_step_where_solve_sees_it():
     game = lrsga.Game(w0=jnp.zeros(2, "float32"), gradient=lambda w: w - 3.3)
-    runs = lrsga.sweep(game, optax.sgd, {"learning_rate": [2.0**-6]})
-    solution = lrsga.solve(game, optax.sgd(2.0**-6))
+    runs = lrsga.sweep(game, optax.sgd, {"learning_rate": [2.0**-6]}, tol=1e-6)
+    solution = lrsga.solve(game, optax.sgd(2.0**-6), tol=1e-6)
     assert (runs.status.item(), runs.steps.item()) == (Status.STALLED, solution.steps)
     assert runs.w.dtype == runs.residual.dtype == np.float32
 

@@ -1,6 +1,7 @@
 """`sweep` against `jit(vmap(while_loop))` over the plain formulas, a C loop and an earlier revision of itself.
 
-Each contender runs in processes of its own, so that a first call is a true one.
+Each contender runs in processes of its own, so that a first call is a true one. "sweep" has the default settings, so
+its time includes the test of stationarity. The others stop at a plain threshold, and must agree with `sweep` at that.
 """
 
 import argparse
@@ -29,6 +30,7 @@ import lrsga_jax as lrsga
 JOBS = ("region", "sgd", "large")
 PROCESSES, WARM_CALLS = 3, 2  # of each contender, and in each process
 TOL, MAX_STEPS = 1e-6, 5000
+PLAIN = f"sweep, tol={TOL}"
 
 
 def paper_gradient(w: jax.Array) -> jax.Array:
@@ -91,7 +93,8 @@ def contender(job: str, code: str) -> Callable[[], Any]:
     flat, unravel = ravel_pytree(game.w0)
     starts = np.random.default_rng(0).uniform(-2, 2, (8, len(flat)))
     *values, index = (mesh.ravel() for mesh in np.meshgrid(*grid.values(), np.arange(8), indexing="ij"))
-    options = {"starts": jax.vmap(unravel)(starts), "tol": TOL, "max_steps": MAX_STEPS, "progress": False}
+    tol = None if code == "sweep" else TOL
+    options = {"starts": jax.vmap(unravel)(starts), "tol": tol, "max_steps": MAX_STEPS, "progress": False}
     if code == "C loop":
         return c_loop(starts[index], *values)
     if code in ("baseline", "nudged"):
@@ -146,8 +149,10 @@ def compare(job: str, codes: dict[str, str | None]) -> list[Any]:
 
     rows = []
     for code in codes:
-        equal = steps[code] == steps["sweep"]
-        assert np.count_nonzero(~equal) <= 2 * by_rounding + 2, f"{code} disagrees with sweep"
+        equal = steps[code] == steps[PLAIN]
+        # The test may send a run on past the threshold, but at these sizes nothing stops one before it.
+        is_off = steps[code] < steps[PLAIN] if code == "sweep" else ~equal
+        assert np.count_nonzero(is_off) <= 2 * by_rounding + 2, f"{code} disagrees with {PLAIN}"
         rows.append([job, code, beside_sweep(cold, code), beside_sweep(warm, code), f"{equal.mean():.1%}"])
     return rows
 
@@ -161,7 +166,7 @@ def main() -> None:
     if given.serve:
         return serve(given.jobs[0], given.serve)
     with tempfile.TemporaryDirectory() as folder:
-        codes: dict[str, str | None] = {"baseline": None, "sweep": None}
+        codes: dict[str, str | None] = {"baseline": None, "sweep": None, PLAIN: None}
         if given.against:
             root = Path(__file__).parents[1]
             subprocess.run(["git", "archive", "-o", f"{folder}/old.zip", given.against], cwd=root, check=True)
@@ -169,7 +174,7 @@ def main() -> None:
             codes[given.against] = folder
         for job in given.jobs:
             rows += compare(job, codes | ({"C loop": None} if job == "region" and shutil.which("cc") else {}))
-    print_table(["job", "code", "cold, s (times sweep's)", "warm, s (times sweep's)", "same steps as sweep"], rows)
+    print_table(["job", "code", "cold, s (times sweep's)", "warm, s (times sweep's)", "same steps"], rows)
 
 
 if __name__ == "__main__":

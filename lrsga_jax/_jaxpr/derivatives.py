@@ -17,6 +17,7 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax.extend import core
 
@@ -61,7 +62,8 @@ def _derivative_of(code: Code, constants: int) -> Derivative:
 
     if code.has_rules or _uses(code, _PARTIAL):
         try:
-            trial = jax.make_jaxpr(jax.jacfwd(moved))(jnp.ones(2), types_of(code.jaxpr.invars))
+            # An array of JAX would join the caller's trace, on the first call only, and so change a store's digest.
+            trial = jax.make_jaxpr(jax.jacfwd(moved))(np.ones(2), types_of(code.jaxpr.invars))
         except NO_DERIVATIVE:
             return Derivative.NONE
         if _uses(trial, {"custom_lin"}):  # reverse mode only

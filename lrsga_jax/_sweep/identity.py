@@ -139,18 +139,13 @@ class Identity:
 
 
 def _run_of(job: Job, variant: Variant) -> Program:
-    """All the code that a variant gives a run."""
+    """All of the user's code that a variant gives a run. The test of stationarity adds only the library's."""
 
     def run(point: Point, start: jax.Array) -> object:
         scales, state, _ = variant.setup.begin(point, start)
         solver, problem = variant.setup.build(point, scales)
         state, _ = solver.step(problem, state, job.limits)
-        progress = solver.stopped(problem, solver.terminate(problem, state.progress, job.limits), job.limits)
-        if not solver.is_tested(job.limits):
-            return state, progress
-        # Of the user's code, the test of stationarity adds only the rules for the derivative of F.
-        local = solver.linearized(problem, progress, problem.players.flatten(progress.x))
-        return state, progress, local.jacobian.times(local.x)
+        return state, solver.stopped(problem, solver.terminate(problem, state.progress, job.limits), job.limits)
 
     return Program.trace(run, job.first_point, np.zeros(variant.players.dimension, job.players.dtype))
 

@@ -74,8 +74,9 @@ def _foreseen(
     if limits.max_steps >= _WINDOWS:
         is_bouncing = runs.update_length > np.abs(runs.w[:, : starts.shape[1]] - starts).sum(1) / 2
         slope, change = _extrapolated(np.log(runs.kept[:, :_WINDOWS]), limits.max_steps, is_bouncing)
-    if limits.tol is None:  # then the precision's floor counts too
-        is_falling = (change < 0) & (change <= np.log(DEFAULT_TOL * np.minimum(runs.first_residual, 1) / runs.residual))
+    if limits.tol is None:  # a run pauses for the test at a low residual, or once its error has fallen to 1
+        needed = np.fmax(DEFAULT_TOL * np.minimum(runs.first_residual, 1) / runs.residual, 1 / runs.error)
+        is_falling = (change < 0) & (change <= np.log(needed))
     elif limits.tol > 0:
         is_falling = (change < 0) & (change <= np.log(limits.tol / runs.residual))
         # Before that, the updates may be lost in the rounding of w, which cannot shrink by more than they move it.

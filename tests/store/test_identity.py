@@ -67,15 +67,14 @@ def test_a_tol_of_none_in_release_0_3_0_was_a_plain_threshold(tmp_path, monkeypa
 
 
 @pytest.mark.slow
-def test_another_rule_for_the_derivative_is_refused_since_the_test_reads_it(tmp_path):
-    def run(slope):
-        gradient = jax.custom_jvp(lambda w: w - 1)
-        gradient.defjvps(lambda tangent, *_: slope * tangent)
-        game = lrsga.Game(gradient=gradient, w0=np.zeros(2))
-        return lrsga.sweep(game, optax.sgd, {"learning_rate": [0.5]}, store=tmp_path / "runs.zarr").load()
+def test_the_digest_of_the_default_solver_does_not_depend_on_what_was_traced_before(tmp_path):
+    def run(centre):
+        gradient = jax.custom_jvp(lambda w: w - centre)
+        gradient.defjvps(lambda tangent, *_: tangent)
+        return lrsga.sweep(lrsga.Game(gradient=gradient, w0=np.zeros(2)), None, {}, store=tmp_path / "runs.zarr").load()
 
     xr.testing.assert_identical(run(1.0), run(1.0))
-    with pytest.raises(ValueError, match="What differs"):
+    with pytest.raises(ValueError, match="What differs: the game"):
         run(2.0)
 
 

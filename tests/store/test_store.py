@@ -73,7 +73,7 @@ def test_format_1_still_opens_whole():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"tol": 1e-3}, r"tol \(stored 1e-06, now 0.001\)"),
+        ({"tol": 1e-3}, r"tol \(stored None, now 0.001: pass tol=None\)"),
         ({"max_steps": 9}, "max_steps"),
         ({"grid": {"learning_rate": RATES * 1.01}}, "the grid's values of learning_rate"),
         ({"grid": {"learning_rate": RATES, "momentum": [0.1]}}, "the grid's names"),

@@ -50,11 +50,18 @@ def test_a_power_law_that_has_barely_set_in_is_not_taken_for_a_linear_fall(dtype
 
 def test_a_run_that_float32_will_stall_is_not_falling():
     def run(dtype, steps):
-        return descent(lambda w: w - 300, np.zeros(2, dtype), [0.01], max_steps=steps)
+        return descent(lambda w: w - 300, np.zeros(2, dtype), [0.01], max_steps=steps, tol=1e-6)
 
     assert (run("f8", 200).trend, run("f4", 200).trend) == (-1, 0)
     stalled = run("f4", 20_000)
     assert (stalled.status, stalled.trend) == (Status.STALLED, 0)
+
+
+@pytest.mark.slow
+def test_by_default_a_run_that_will_reach_the_floor_of_float32_is_falling():
+    short, long = (descent(lambda w: w - 3e4, np.zeros(2, "f4"), [1e-4, 0.01], max_steps=n) for n in (16, 1600))
+    assert short.trend.values.tolist() == [0, -1]
+    assert long.status.values.tolist() == [Status.MAX_STEPS, Status.CONVERGED]
 
 
 def test_without_a_tolerance_a_run_can_still_fall_and_without_a_step_nothing_is_known():

@@ -3,7 +3,7 @@
 The analysis is steered from the host, since what it does next depends on what it has found. It sees a point as one flat
 vector of float64. `FlatProblem` casts that to the game's precision, calls compiled code, and casts the result back.
 
-The functions at the end say how steep F is. They use differences, so F needs no derivative.
+`largest_slope` says how steep F is. It uses differences, so F needs no derivative.
 """
 
 import functools
@@ -30,7 +30,6 @@ from lrsga_jax._solve.exact import has_brief_steps
 from lrsga_jax._solve.stationarity import Stationarity, stationarity
 
 LARGEST_DENSE = 2000  # variables, up to which an operator's matrix is formed
-_PROBES = 4  # each goes both ways, so that a variable on its bound moves too
 
 Vector = np.ndarray  # in flat coordinates
 Rows = np.ndarray  # a `Vector` in each row
@@ -157,33 +156,14 @@ class FlatProblem:
         return values
 
 
-def largest_changes(flat: FlatProblem, function: Callable, x: Vector, lengths: Vector) -> Vector:
-    """The most that each entry of the function changes in a few random moves of about `lengths`, within the sets."""
-    random = np.random.RandomState(0)
-    shape = _PROBES, len(x)
-    moves = lengths * random.uniform(0.5, 1, shape) * random.choice([-1, 1], shape)
-    changes = [function(flat.project(x + move)) for move in (*moves, *-moves)] - function(x)
-    return np.nan_to_num(abs(changes), posinf=0).max(0)
-
-
-def _probe_lengths(flat: FlatProblem, x: Vector) -> Vector:
-    """They are generous, since a variable's own scale is only guessed."""
-    return flat.players.epsilon ** (1 / 3) * np.maximum(1, abs(x))
-
-
-def row_slopes(flat: FlatProblem, function: Callable, x: Vector) -> Vector:
-    """Roughly the largest slope of each of the function's entries."""
-    lengths = _probe_lengths(flat, x)
-    return largest_changes(flat, function, x, lengths) / lengths.min()
-
-
 def largest_slope(flat: FlatProblem, function: Callable, x: Vector) -> float:
     """About the 2-norm of the function's Jacobian, by six steps of the power method."""
     value = function(x)
     largest = 0.0
+    lengths = flat.players.epsilon ** (1 / 3) * np.maximum(1, abs(x))  # generous, since the scales are only guessed
     direction = np.random.RandomState(0).standard_normal(len(x))
     for sign in (1, -1) * 3:
-        moved = flat.project(x + sign * _probe_lengths(flat, x) * direction / abs(direction).max())
+        moved = flat.project(x + sign * lengths * direction / abs(direction).max())
         change = function(moved) - value
         if (moved != x).any() and change.any() and np.isfinite(change).all():
             largest = max(largest, float(np.linalg.norm(change) / np.linalg.norm(moved - x)))

@@ -14,7 +14,7 @@ from lrsga_jax._analysis.best_responses.problem import Deviations, own_problems
 from lrsga_jax._analysis.diagnose import examine
 from lrsga_jax._analysis.flat import FlatProblem, Rows, Vector
 from lrsga_jax._analysis.region import variable_sizes
-from lrsga_jax._game.game import Game, has_losses
+from lrsga_jax._game.game import Game, has_constraints, has_losses
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._jaxpr.program import NO_DERIVATIVE
 
@@ -34,16 +34,24 @@ class Judge:
         self._flat = FlatProblem(self.problem.unconstrained())
         self._replies_that_paid: list[tuple[int, Vector]] = []  # each a player, and their strategy
 
-    def is_local_nash(self, x: Vector, assume_stationary: bool = False) -> bool | None:
-        """By the derivatives at x. `assume_stationary` is for a point that a loose tol may have left short of that."""
+    def is_local_nash(self, x: Vector, leeway: float = 0.0) -> bool | None:
+        """By the derivatives at x, and false unless the test of stationarity passes with that `leeway`."""
         try:
-            _, found = examine(self.game, self._flat, x, assume_stationary)
+            _, found = examine(self.game, self._flat, x, leeway)
         except NO_DERIVATIVE:
             return None
+        if not found.stationary.answer:
+            return False
         # One player without a loss is a variational inequality, which every stationary point solves.
-        if self.players.count == 1 and not has_losses(self.game) and not assume_stationary:
-            return found.stationary.answer
-        return found.nash.answer
+        return (self.players.count == 1 and not has_losses(self.game)) or found.nash.answer
+
+    def leeway(self, shrinkage: float) -> float:
+        """The share of its way by which a run may be short, when its residual has shrunk by that factor.
+
+        The root is generous, for equilibria at which H is singular. It is less so with constraints, where only the
+        distance tells two ends apart.
+        """
+        return float(np.clip(shrinkage ** (1 / 3 if has_constraints(self.game) else 1 / 4), 1e-3, 0.2))
 
     @np.errstate(all="ignore")
     def is_nash(self, x: Vector, negligible: Vector) -> bool | None:

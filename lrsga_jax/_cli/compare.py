@@ -38,7 +38,7 @@ def compare(
     settings: Annotated[int, typer.Option(help="How many each method may try: a square number.")] = Options.settings,
     tol: Annotated[
         float | None,
-        typer.Option(help="The residual to reach. By default 1e-6, adapted to small losses and to the precision."),
+        typer.Option(help="The residual to reach. By default none: a run ends near a stationary point."),
     ] = None,
     max_steps: Annotated[int, typer.Option(help="The most updates in a run.")] = Options.max_steps,
     precision: Precision = None,

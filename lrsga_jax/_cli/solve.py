@@ -29,7 +29,7 @@ from lrsga_jax._jaxpr.program import NO_DERIVATIVE
 from lrsga_jax._optimizers.by_name import METHODS, find_method
 from lrsga_jax._solve.choice import implicit_for
 from lrsga_jax._solve.solution import Solution, Status
-from lrsga_jax._solve.solver import DEFAULT_TOL, Limits
+from lrsga_jax._solve.solver import Limits
 
 _MOST_SHOWN = 20  # players, and numbers of each
 _CHEAP_GAINS = 2500  # players × variables
@@ -46,7 +46,8 @@ def solve(
     learning_rate: Annotated[float | None, typer.Option(help="Without it, the rates of multi_lrsga are tuned.")] = None,
     tau: Annotated[float | None, typer.Option(help="With --learning-rate; by default 1.")] = None,
     tol: Annotated[
-        float | None, typer.Option(help="The residual at which to stop. By default 1e-6, or all the precision allows.")
+        float | None,
+        typer.Option(help="The residual at which to stop. By default none: a run ends near a stationary point."),
     ] = None,
     max_steps: Annotated[int, typer.Option(help="The most updates to make.")] = 100_000,
     json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
@@ -109,7 +110,7 @@ def _optimizer(game: Game, method: str, rates: dict[str, float], limits: Limits)
     """The optimizer, its rates with their defaults spelled out, and a remark on where they come from."""
     if method == "multi_lrsga" and not rates:
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # the remark says the same
-            tuning = tune(game, tol=DEFAULT_TOL if limits.tol is None else limits.tol, max_steps=limits.max_steps)
+            tuning = tune(game, tol=limits.tol, max_steps=limits.max_steps)
         tuned = {key: getattr(tuning, key) for key in ("learning_rate", "tau", "memory", "projection_step")}
         return tuning.optimizer, tuned, f" {tuning.message}"
     build = (lambda: None) if method == "default" else find_method(method, Path())

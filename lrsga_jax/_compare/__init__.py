@@ -82,7 +82,8 @@ def compare(
         seed: Draws those starts.
         seeds: How many runs from each start, on a game with `sample`.
         settings: How many each method may try: a square number.
-        tol: The residual at which a run stops. By default about 1e-6, and with a budget 0.
+        tol: The residual at which a run stops. By default a run ends near a stationary point, as in `solve`, and with
+            a budget it goes on.
         max_steps: The most updates in a run, without a budget.
         progress: Whether to show the progress. By default, only on a terminal or in a notebook.
 

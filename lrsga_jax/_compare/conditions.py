@@ -4,9 +4,9 @@ No range of rates suits all games, since a rate has the units of one over F's sl
 implicit step, which needs no rates, solves the game from a few starts. These runs are the *scouts*. The slopes of F at
 their starts and ends give the units in which every method's grid is laid out.
 
-The quickest way to a small residual often leads to a maximum or onto a plateau, so a race must also judge each end.
-That is costly, but the thousands of runs of a sweep end at a few points. So `Ends` keeps each verdict, which then holds
-for every later end at the same point.
+A run converges as it does in `solve`. It may do so at a maximum, and with a number for tol on a plateau, so a race must
+also judge each end. That is costly, but the thousands of runs of a sweep end at a few points. So `Ends` keeps each
+verdict, which then holds for every later end at the same point.
 """
 
 import dataclasses
@@ -21,9 +21,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from lrsga_jax._analysis.flat import FlatProblem, largest_slope, row_slopes
+from lrsga_jax._analysis.flat import FlatProblem, largest_slope
 from lrsga_jax._analysis.judge import Judge, distances
-from lrsga_jax._common.checks import MOST_STEPS, has_float64, whole_number
+from lrsga_jax._common.checks import MOST_STEPS, whole_number
 from lrsga_jax._game.game import Game, exact, has_constraints
 from lrsga_jax._game.players import Players
 from lrsga_jax._game.problem import Problem
@@ -37,8 +37,6 @@ _SCOUTS = 8
 _SCOUT_STEPS = 2000
 _SPREAD = 0.5  # of the random starts, in sizes of a variable
 _WIDEST = 1e3  # ratio of the slopes that one grid spans
-_ABOVE_ROUNDING = 100  # the default tolerance keeps this factor from the residual's rounding
-_FADED = 1e-6  # an entry of F with less than this share of its slope at the starts is on a plateau
 _WHOLE_OPTIONS = {  # each with its least and its largest value
     "starts": (1, 10_000),
     "seed": (0, LARGEST_SEED),
@@ -169,20 +167,7 @@ class Conditions:
         if options.budget:
             self.limits = Limits(options.tol or 0.0, options.budget, budget=options.budget)
         else:
-            self.limits = Limits.checked(options.tol or self._default_tol(), options.max_steps)
-
-    def _default_tol(self) -> float:
-        reach = np.linalg.norm(self.equilibria or self.starts, axis=1).max()
-        # With sets the residual is a difference of points, so it has their rounding too.
-        rounding = self.players.epsilon * reach * max(self.units.gentle, self.problem.has_sets)
-        exponent = math.log10(max(DEFAULT_TOL * min(1, self.first_residual), _ABOVE_ROUNDING * rounding))
-        tol = float(f"1e{round(exponent)}")
-        if self.first_residuals.max() <= tol:
-            raise ValueError(
-                f"The starts are as stationary as {self.players.dtype} can tell. "
-                f"{'Use float64, or give' if has_float64() else 'Give'} the game another w0."
-            )
-        return tol
+            self.limits = Limits.checked(options.tol, options.max_steps)
 
     def _variable_sizes(self) -> np.ndarray:
         """Each variable's start. One that starts at zero gets the largest of its player's, or else 1."""
@@ -248,16 +233,14 @@ class Ends:
 
     def __init__(self, conditions: Conditions) -> None:
         self.conditions = conditions
-        self.tol = conditions.limits.tol
+        self.tol = conditions.limits.tol or DEFAULT_TOL * conditions.first_residual  # about the residual at an end
         self.judge = Judge(conditions.game)
         self.flat = flat = conditions.flat
-        self.first_slopes = np.median([row_slopes(flat, flat.gradient, x) for x in conditions.scouted], 0)
         forces = np.abs([flat.gradient(x) for x in conditions.scouted]).max(0)
         self.negligible_gains = max(1e-5, flat.players.epsilon**0.5) * forces * conditions.sizes
         self.is_shared = has_constraints(conditions.game)
-        # How far from its equilibrium a run may stop. With shared constraints nothing else tells two ends apart.
-        shrinkage = self.tol / conditions.first_residual
-        self.radius = np.clip(shrinkage ** (1 / 3 if self.is_shared else 1 / 4), 1e-3, 0.2)
+        self.radius = self.judge.leeway(self.tol / conditions.first_residual)
+        self.closeness = max(1e-4, 4 * flat.players.epsilon**0.5)  # within which the residual tells nothing
         self.points = conditions.starts[:0]  # a row for each end that has a verdict
         self.verdicts: list[Outcome] = []
         for point in conditions.equilibria:
@@ -272,7 +255,9 @@ class Ends:
         if distances(y, x, largest) > self.radius:
             return False
         between = x + 0.382 * (y - x)  # off the middle, where symmetry may put a third stationary point
-        return bool(distances(y, x, sizes) <= 1e-5 or np.linalg.norm(self.flat.residual(between)) <= 4 * self.tol)
+        return bool(
+            distances(y, x, sizes) <= self.closeness or np.linalg.norm(self.flat.residual(between)) <= 4 * self.tol
+        )
 
     def examine(self, x: np.ndarray, most: float = math.inf) -> Outcome:
         """The verdict on x. A new point is left unchecked once there are `most` verdicts."""
@@ -292,10 +277,9 @@ class Ends:
         return self.verdicts[-1]
 
     def _verdict(self, x: np.ndarray) -> Outcome:
-        """By derivatives. Where they cannot decide, or cannot see past a plateau, by a search for best replies."""
-        is_on_a_plateau = (row_slopes(self.flat, self.flat.gradient, x) < _FADED * self.first_slopes).any()
-        is_nash = self.judge.is_local_nash(x)
-        if is_nash is None or (is_nash and is_on_a_plateau):
+        """By derivatives, and where they cannot decide, by a search for best replies."""
+        is_nash = self.judge.is_local_nash(x, self.radius)
+        if is_nash is None:
             try:
                 is_nash = self.judge.is_nash(x, self.negligible_gains)
             except NO_DERIVATIVE:  # or x is not quite feasible

@@ -29,6 +29,7 @@ from lrsga_jax._compare.contest import TUNING_SEEDS, TUNING_STARTS, Entry
 from lrsga_jax._game.game import has_samples
 from lrsga_jax._optimizers.implicit import implicit_lrsga
 from lrsga_jax._solve.solution import Status
+from lrsga_jax._solve.solver import DEFAULT_TOL
 from lrsga_jax.plot import _style, curves, region
 from lrsga_jax.plot._curves import MOST_LINES
 from lrsga_jax.plot._style import plain
@@ -167,8 +168,9 @@ def _caption(conditions: Conditions, entries: list[Entry], title: str) -> str:
     options = conditions.options
     said = [f"Methods on {title}, in {conditions.players.dtype}. A product with the Jacobian counts as one evaluation."]
     if not options.budget:
+        goal = f"the residual falls to {options.tol:g}" if options.tol else "the test of stationarity passes"
         said.append(
-            f"A start is solved if the residual falls to {conditions.limits.tol:g} within {options.max_steps:,} steps, "
+            f"A start is solved if {goal} within {options.max_steps:,} steps, "
             "at a local Nash equilibrium. Evaluations and time are medians over the solved starts, without tuning or "
             f"compilation. Each tuned method tried up to {options.settings} settings on the starts that the table "
             "reports. That effort is equal in steps, so a method with more evaluations per step may spend more: the "
@@ -176,8 +178,8 @@ def _caption(conditions: Conditions, entries: list[Entry], title: str) -> str:
             "and has ≥ where runs ended at too many different points to check them all."
         )
         if any(entry.method.core is implicit_lrsga for entry in entries):
-            said.append("The implicit method goes on past that residual until the point has settled.")
-        if idle := (conditions.first_residuals <= conditions.limits.tol).sum():
+            said.append("The implicit method goes on until the point has settled, and its test is counted.")
+        if idle := (conditions.first_residuals <= (options.tol or 0)).sum():
             said.append(f"{idle} of the starts met the tolerance before any step.")
     else:
         said.append(
@@ -335,7 +337,7 @@ def _legend_label(entry: Entry) -> str:
 def _residuals(entries: list[Entry], conditions: Conditions) -> Figure:
     """Residuals beyond the frame lie on its edge. A mark ends each line, and is hollow if no start was solved."""
     tol = conditions.limits.tol
-    frame = tol / 30, conditions.first_residual * 30
+    frame = (tol or DEFAULT_TOL * min(1, conditions.first_residual)) / 30, conditions.first_residual * 30
     figure = _style.new_page(_COLUMN, 2.6 + 0.08 * len(entries))
     ax = figure.add_subplot(
         xscale="log", yscale="log", ylim=frame, xlabel="evaluations of $F$", ylabel="median residual"
@@ -346,8 +348,10 @@ def _residuals(entries: list[Entry], conditions: Conditions) -> Figure:
         style: Any = _style.mark(marker, 0.75, colour) | {"linestyle": dashes}
         style["fillstyle"] = "full" if entry.best.solved.any() else "none"
         ax.plot(counts, residuals.clip(*frame), markevery=[-1], clip_on=False, zorder=3, **style)
-    ax.axhline(tol, color="grey", linewidth=0.6)
-    labels = [*map(_legend_label, entries), "tolerance"]
+    labels = [*map(_legend_label, entries)]
+    if tol:
+        ax.axhline(tol, color="grey", linewidth=0.6)
+        labels.append("tolerance")
     figure.legend(ax.lines, labels, loc="outside lower center", ncols=2, handlelength=3.4, frameon=False)
     return figure
 

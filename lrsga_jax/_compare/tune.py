@@ -7,14 +7,13 @@ natural residual's step γ. All trials share one compiled function. The search h
 2. Until a trial succeeds, the most promising ones and some neighbours run again, for four times as many steps.
 3. A few rounds of random neighbours, ever closer, try to beat the best.
 
-The fastest way to a small residual is often a leap onto a plateau, or the way to a maximum. A trial that converges
-there has a *doubt*, and has not succeeded.
+The fastest way to converge often leads to a maximum, and with a number for tol onto a plateau. So a trial has
+succeeded only if its end passes the test of stationarity and may be a local Nash point.
 """
 
 import bisect
 import collections
 import dataclasses
-import functools
 import itertools
 import warnings
 from collections.abc import Iterable
@@ -24,18 +23,20 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from lrsga_jax._analysis.flat import FlatProblem, largest_slope, row_slopes
+from lrsga_jax._analysis.flat import FlatProblem, largest_slope
 from lrsga_jax._analysis.judge import Judge, distances
 from lrsga_jax._common.checks import is_traced
-from lrsga_jax._compare.conditions import End, Runner, with_multipliers
+from lrsga_jax._compare.conditions import Runner, with_multipliers
 from lrsga_jax._game.game import Game, check_game, exact
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._optimizers.field import on_natural_residual
 from lrsga_jax._optimizers.multi_lrsga import multi_lrsga
 from lrsga_jax._solve.solution import Status
-from lrsga_jax._solve.solver import Limits
+from lrsga_jax._solve.solver import DEFAULT_TOL, Limits
 
 _NOT_NASH = "a point that is not Nash"
+_SAME_END = 0.02  # ends within this share of their way get one verdict
+_MOST_GOOD_ENDS = 32  # that are judged
 _WORK = 2**29  # trials × steps × the numbers that a step reads, in one round. That takes about a second.
 
 
@@ -51,7 +52,7 @@ class Tuning:
     message: str
 
 
-def tune(game: Game, *, tol: float = 1e-6, max_steps: int = 100_000) -> Tuning:
+def tune(game: Game, *, tol: float | None = None, max_steps: int = 100_000) -> Tuning:
     """Find rates with which MultiLRSGA solves the game from its start in few steps.
 
     It tries a few hundred settings, scaled to the game, and passes over those that end on a plateau or at
@@ -60,7 +61,7 @@ def tune(game: Game, *, tol: float = 1e-6, max_steps: int = 100_000) -> Tuning:
 
     Args:
         game: The game.
-        tol, max_steps: The residual at which a trial has converged, and the most updates that it may make.
+        tol, max_steps: As in `solve`, for each trial.
 
     Returns:
         An object with `learning_rate`, `tau`, `memory` (`None` up to 128 variables), `projection_step`
@@ -102,16 +103,16 @@ class _Trial:
     status: int
     steps: int
     residual: float
-    doubt: str  # why a converged run is not what the user wants, or empty
+    is_misled: bool  # it has converged at a point that is not Nash
 
     @property
     def succeeded(self) -> bool:
-        return self.status == Status.CONVERGED and not self.doubt
+        return self.status == Status.CONVERGED and not self.is_misled
 
     def rank(self) -> tuple[float, ...]:
-        """Lower is better: the fastest success, the lowest residual, the fastest with a doubt, the last to diverge."""
+        """Lower is better: the fastest success, the lowest residual, the fastest misled one, the last to diverge."""
         if self.status == Status.CONVERGED:
-            return (2 if self.doubt else 0), self.steps, self.residual
+            return (2 if self.is_misled else 0), self.steps, self.residual
         return (3, -self.steps) if self.status == Status.DIVERGED else (1, self.residual)
 
 
@@ -128,7 +129,7 @@ class _Search:
         self.tried: list[_Trial] = []
         self.ranked: list[_Trial] = []  # best first, without those that a longer run has replaced
         self.best_end = self.start  # of the first of those
-        self.verdicts: list[tuple[np.ndarray, str]] = []  # ends that were tested, each with its doubt
+        self.verdicts: list[tuple[np.ndarray, bool]] = []  # ends that were judged, each with whether it misleads
         speed = np.linalg.norm(flat.gradient(self.start)) / np.maximum(1, np.linalg.norm(self.start))
         self.slope = largest_slope(flat, flat.gradient, self.start) or (speed if 0 < speed < np.inf else 1.0)
         size = len(self.start)
@@ -136,6 +137,8 @@ class _Search:
         # A step reads its estimate of H and the game's own arrays, and has an overhead.
         self.step_work = size * (4 * self.memory if self.memory else size) + optax.tree.size(flat.problem) + 128
         self.run = Runner(game, self.optimizer)
+        first_residual = np.linalg.norm(flat.residual(self.start)) or 1.0
+        self.leeway = self.judge.leeway(limits.tol / first_residual if limits.tol else DEFAULT_TOL)
 
     def optimizer(self, rates: Any) -> optax.GradientTransformationExtraArgs:
         """MultiLRSGA that, with strategy sets, runs on the natural residual at the tuned γ."""
@@ -161,9 +164,9 @@ class _Search:
                 return
 
     def persist(self) -> None:
-        """Once a trial has ended with a doubt, it goes on for only so long in the hope of a better end."""
+        """Once a trial has been misled, it goes on for only so long in the hope of a better end."""
         while self.ranked[0].status == Status.MAX_STEPS and self.steps < self.limits.max_steps:
-            if any(trial.doubt and self.steps > 256 * trial.steps for trial in self.ranked):
+            if any(trial.is_misled and self.steps > 256 * trial.steps for trial in self.ranked):
                 return
             alive = [trial for trial in self.ranked if trial.status == Status.MAX_STEPS]
             self.ranked = [trial for trial in self.ranked if trial.status != Status.MAX_STEPS]
@@ -181,11 +184,11 @@ class _Search:
                 self._try(self._around(parents, spread, min(64, self._affordable())))
 
     def best(self) -> _Trial:
-        """If none got near its end, a stationary point that is not Nash is worth showing. A plateau is not."""
+        """If none got near its end, one that was misled is worth showing."""
         first = self.ranked[0]
         if first.succeeded or first.status == Status.STALLED:
             return first
-        return next((trial for trial in self.ranked if trial.doubt == _NOT_NASH), first)
+        return next((trial for trial in self.ranked if trial.is_misled), first)
 
     def _affordable(self) -> int:
         """How many trials a round may hold."""
@@ -205,30 +208,22 @@ class _Search:
         for candidate in candidates:
             rates = [*map(float, candidate)]
             end = self.run({"rates": rates}, self.start, limits, is_long)
-            doubt = self._doubt(end, *rates) if end.status == Status.CONVERGED and end.steps else ""
-            trial = _Trial(rates, end.status, end.steps, end.residual, doubt)
+            is_misled = end.status == Status.CONVERGED and end.steps > 0 and self._misleads(end.w)
+            trial = _Trial(rates, end.status, end.steps, end.residual, is_misled)
             self.tried.append(trial)
             bisect.insort(self.ranked, trial, key=_Trial.rank)
             if trial is self.ranked[0]:
                 self.best_end = with_multipliers(self.flat, end.w)
 
-    def _doubt(self, end: End, learning_rate: float, tau: float, step: float) -> str:
-        for known, doubt in self.verdicts:
-            if distances(end.w, known, 1.0) <= 0.02:  # ends this close get one verdict
-                return doubt
-        x = with_multipliers(self.flat, end.w)
-        residual = functools.partial(self.flat.residual, step=step)
-        steepest = largest_slope(self.flat, residual, x)
-        # One variable on a plateau is enough: the slopes at its end are too weak to have brought it there.
-        has_travelled = np.abs(x - self.start) > 0.1 * np.abs(x)
-        weakest = row_slopes(self.flat, residual, x)[has_travelled].min(initial=steepest)
-        if learning_rate * weakest * (1 + tau * steepest) * end.steps < 0.1:
-            return "a plateau where the losses are flat"
-        if len(self.verdicts) == 32:  # a continuum of equilibria gives every run its own end
-            return ""
-        doubt = _NOT_NASH if self.judge.is_local_nash(end.w, assume_stationary=True) is False else ""
-        self.verdicts.append((end.w, doubt))
-        return doubt
+    def _misleads(self, end: np.ndarray) -> bool:
+        for known, verdict in self.verdicts:
+            if distances(end, known, abs(known - self.start[: len(end)]).max() or 1.0) <= _SAME_END:
+                return verdict
+        # A continuum of equilibria gives every run its own end.
+        if sum(not verdict for _, verdict in self.verdicts) == _MOST_GOOD_ENDS:
+            return False
+        self.verdicts.append((end, self.judge.is_local_nash(end, self.leeway) is False))
+        return self.verdicts[-1][1]
 
 
 def _account(tried: list[_Trial], chosen: _Trial) -> str:
@@ -237,9 +232,11 @@ def _account(tried: list[_Trial], chosen: _Trial) -> str:
     longest = max(trial.steps for trial in tried)
     if chosen.status == Status.CONVERGED:
         if not longest:
-            return "The start already meets tol, so the rates are arbitrary. To reuse them, tune from another start."
+            return (
+                "The start has converged already, so the rates are arbitrary. To reuse them, tune from another start."
+            )
         cost = sum(trial.steps + 1 for trial in tried)
-        doubt = chosen.doubt and f" It ends on {chosen.doubt}, and no trial did better."
+        doubt = f" It ends on {_NOT_NASH}, and no trial did better." * chosen.is_misled
         return f"tune chose {rates} in {len(tried)} trials, which evaluated F {cost:,} times.{doubt}"
     if not longest and chosen.status != Status.MAX_STEPS:
         return "F is not finite at the start, so no rates can help. Start where the losses have finite slopes."
@@ -247,7 +244,7 @@ def _account(tried: list[_Trial], chosen: _Trial) -> str:
         return f"tune chose {rates} in {len(tried)} trials, of which none got below the precision's floor."
     learning_rates, taus, _ = np.transpose([trial.rates for trial in tried])
     ends = collections.Counter(
-        f"ended on {trial.doubt}" if trial.doubt else Status(trial.status).name for trial in tried
+        f"ended on {_NOT_NASH}" if trial.is_misled else Status(trial.status).name for trial in tried
     )
     return (
         f"tune found no rates that converge in {len(tried)} trials, with learning_rate from "

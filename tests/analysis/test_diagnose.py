@@ -25,9 +25,45 @@ def linear(matrix, scale=1.0):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "far"), [("f4", 40.0), ("f8", 4000.0)])
-def test_a_slope_that_has_underflowed_is_no_proof_of_convexity(dtype, far):
+def test_a_plateau_at_the_top_of_a_loss_is_not_stationary(dtype, far):
     well = lrsga.Game(lambda w: -jnp.exp(-(w**2)), np.array([far, 0], dtype))
-    assert lrsga.diagnose(well, well.w0).is_local_nash is None
+    diagnosis = lrsga.diagnose(well, well.w0)
+    assert (answers(diagnosis), diagnosis.improving_player) == ((False, False, False), "w[0]")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dtype", "points"), [("f4", (20, 50, 200)), ("f8", (40, 300, 2000))])
+@pytest.mark.parametrize("scale", [1e-8, 1e8])
+def test_the_end_of_a_tail_is_undecided_only_if_the_loss_falls_towards_it(dtype, points, scale):
+    def diagnosed(sign, x):
+        game = lrsga.Game(lambda w, k: k * jnp.exp(-w), np.zeros(1, dtype), args=np.array(sign * scale, dtype))
+        return answers(lrsga.diagnose(game, np.array([x], dtype)))
+
+    assert diagnosed(1, 5) == diagnosed(-1, 5) == (False, False, False)
+    for x in points:
+        assert diagnosed(1, x) == (None, None, None) and diagnosed(-1, x) == (False, False, False)
+
+
+@pytest.mark.slow
+def test_a_player_on_a_plateau_excuses_no_other():
+    game = lrsga.Game((lambda w: jnp.exp(-w[0]), lambda w: w[1] ** 2), (0.0, 1.0))
+    assert lrsga.diagnose(game, (2000.0, 0.5)).improving_player == "w[1]"
+    assert lrsga.diagnose(game, (2000.0, 0.0)).is_stationary is None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("closed", [1e2, 1e8, 1e20])
+def test_a_closed_road_hides_no_error_on_the_open_ones(dtype, closed):
+    """By Wardrop's rule, the open roads take equal times."""
+    game = lrsga.Game(
+        (lambda w, times: times @ w[0] + 5 * w[0] @ w[0],),
+        (np.full(4, 0.25, dtype),),
+        args=np.array([10, 12, 15, closed], dtype),
+        projections=optax.projections.projection_simplex,
+    )
+    for shares, is_nash in ([17, 11, 2, 0], True), ([10, 10, 10, 0], False), ([17.1, 10.9, 2, 0], False):
+        assert lrsga.diagnose(game, (np.array(shares, dtype) / 30,)).is_local_nash is is_nash
 
 
 @pytest.mark.slow
@@ -167,7 +203,7 @@ def test_it_agrees_with_solve_where_logits_saturate():
     game = kuhn.game(lambda w: jax.nn.softmax(w)[..., 0], jnp.zeros((2, 2, 3, 2)))
     solution = lrsga.solve(game)
     assert solution.status == 0 and kuhn.gains(*jax.nn.softmax(solution.w)[..., 0]).sum() < 1e-6
-    assert lrsga.diagnose(game, solution.w).is_stationary
+    assert lrsga.diagnose(game, solution.w).is_stationary is not False
 
 
 @pytest.mark.slow

@@ -82,7 +82,7 @@ def out(tmp_path_factory):
     methods = [f"--method={name}" for name in ("implicit-lrsga,SGD", *OWN.values())]
     with pytest.MonkeyPatch.context() as patch:
         patch.chdir(folder)
-        budget = "--starts", 2, "--settings", SETTINGS, "--max-steps", MAX_STEPS
+        budget = "--starts", 2, "--settings", SETTINGS, "--max-steps", MAX_STEPS, "--tol", TOL
         assert lrsga(f"{FILE}:game", "--out", "out", *methods, *budget) == 1  # since one method is broken
     return folder / "out"
 
@@ -96,7 +96,7 @@ def record(out):
 @pytest.fixture(scope="module")
 def judge(out):
     with jax.enable_x64(True):
-        options = Options(starts=2, settings=SETTINGS, max_steps=MAX_STEPS, out=out)
+        options = Options(starts=2, settings=SETTINGS, tol=TOL, max_steps=MAX_STEPS, out=out)
         return Ends(Conditions(find_game(f"{out.parent / FILE}:game"), options))
 
 
@@ -182,7 +182,7 @@ def test_the_judge_and_the_units(judge):
     assert judge.conditions.units.gentle == pytest.approx(2000, rel=0.1)  # the spectral radius of H at the equilibrium
     assert judge.examine(np.array([-1 + 1e-10, -0.5])) is Outcome.NASH
     assert judge.examine(np.array([30.0, 15.0])) is Outcome.NOT_NASH  # F and the first player's curvature are 0
-    assert judge.examine(np.array([-60.0, -30.0])) is Outcome.NOT_NASH  # by the reply that paid there
+    assert judge.examine(np.array([-60.0, -30.0])) is Outcome.NOT_NASH
     assert not judge.are_same(np.array([1.0, 0.5]), np.array([1.001, 0.5]))
 
 

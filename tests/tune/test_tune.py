@@ -12,7 +12,41 @@ from tests.reference import box, flat
 
 
 def tuned(game):
-    return lrsga.solve(game, lrsga.tune(game).optimizer, tol=1e-6, max_steps=100_000)
+    return lrsga.solve(game, lrsga.tune(game).optimizer, max_steps=100_000)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("dtype", "scale", "centre"),
+    [("f8", 1e-8, 1), ("f8", 1e8, 1), ("f4", 1e-8, 1), ("f4", 1e8, 1), ("f4", 1, 10), ("f4", 1, 1000)],
+)
+def test_any_units_and_either_precision(dtype, scale, centre):
+    def gradient(w, scale, target):
+        return scale * (np.array([[1, 3], [-3, 0.5]], dtype) @ w - target)
+
+    root = centre * np.array([1.1, 0.7])
+    args = np.array(scale, dtype), np.array(np.array([[1, 3], [-3, 0.5]]) @ root, dtype)
+    solution = tuned(lrsga.Game(w0=np.zeros(2, dtype), gradient=gradient, args=args))
+    assert solution.status == lrsga.Status.CONVERGED and solution.steps < 40
+    np.testing.assert_allclose(solution.w, root, rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("tol", [1e-2, 1e-6])
+def test_a_number_for_tol_is_not_met_on_a_plateau(tol):
+    game = lrsga.games.dirac_gan()
+    solution = lrsga.solve(game, lrsga.tune(game, tol=tol).optimizer, tol=tol)
+    np.testing.assert_allclose(flat(solution.w), 0, atol=10 * tol)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("tol", [None, 1e-3])
+def test_shared_constraints(tol):
+    game = lrsga.Game(lambda w: w**2 / 2 - w, jnp.zeros(2), inequalities=lambda w: w.sum() - 1)
+    tuning = lrsga.tune(game, tol=tol)
+    assert "not Nash" not in tuning.message
+    np.testing.assert_allclose(lrsga.solve(game, tuning.optimizer, tol=tol).w, 0.5, atol=2 * (tol or 1e-5))
 
 
 @pytest.mark.slow
@@ -86,7 +120,7 @@ def test_a_start_that_leaves_nothing_to_tune():
 def test_the_cost_and_the_gain_that_the_readme_gives():
     game = lrsga.games.paper()
     tuning = lrsga.tune(game)
-    assert "12,720 times" in tuning.message and lrsga.solve(game, tuning.optimizer, tol=1e-6).evaluations == 18
+    assert "12,720 times" in tuning.message and lrsga.solve(game, tuning.optimizer).evaluations == 18
 
 
 @pytest.mark.slow

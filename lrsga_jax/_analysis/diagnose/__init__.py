@@ -1,6 +1,6 @@
 """`diagnose`: what kind of point a run has found.
 
-A point is stationary if a root of the residual lies within the allowed distance. It is then a local Nash point if each
+A point is stationary if the solver's own test finds a root within the allowed distance. It is local Nash if also each
 player's own block of S is positive definite, and stable if all of S is positive semidefinite and H is invertible.
 An eigenvalue within the `slack` of zero has no known sign. More evaluations of F may then show that a loss is linear or
 quadratic, and otherwise the answer is `None`.
@@ -31,6 +31,9 @@ from lrsga_jax._game.players import PyTree
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._jaxpr.derivatives import Derivative, derivative_of
 
+_WAY_BACK = 0.9 ** np.arange(256)  # shares of a variable's way, at which a vanished slope is looked up
+_VANISHED = 200  # spacings of what a slope has been. The solver leaves a tail at half of this.
+
 
 @dataclass(frozen=True)
 class Diagnosis:
@@ -53,7 +56,7 @@ class Diagnosis:
         (True, False, 'w[0]')
     """
 
-    is_stationary: bool
+    is_stationary: bool | None
     is_local_nash: bool | None
     is_stable: bool | None
     improving_player: str | None
@@ -107,7 +110,7 @@ def diagnose(game: Game, w: PyTree, *, learning_rate: float | None = None, tau: 
     With active constraints it judges on the feasible directions. Past 2000 variables it does not form H.
     A point counts as stationary when a root lies within 1e-4 of each variable's size (3.5e-4 in float32). That size is
     its value or, near zero, its value at the game's start, up to 1. The scale of the losses does not matter.
-    It also counts where `solve` would stop: at the limit of precision, or where the slope has faded away.
+    The test is that of `solve`. Where a loss has levelled off on its way down and no root is near, it is undecided.
 
     With constraints it finds the multipliers itself, and the numbers describe the game in which they play too.
 
@@ -131,7 +134,7 @@ def diagnose(game: Game, w: PyTree, *, learning_rate: float | None = None, tau: 
     point, verdicts = examine(game, FlatProblem(problem.unconstrained()), x)
     stationary, nash, stable = verdicts
     residual = scipy.linalg.norm(point.flat.residual(point.x), check_finite=False)  # NumPy's would overflow
-    answers = bool(stationary.answer), nash.answer, stable.answer, nash.player, float(residual)
+    answers = stationary.answer, nash.answer, stable.answer, nash.player, float(residual)
     if not (point.is_finite and point.restricted.is_known):
         return Diagnosis(*answers, math.nan, _verdicts=verdicts)
     local = point.restricted
@@ -175,31 +178,33 @@ class Verdicts(NamedTuple):
     stable: Verdict
 
 
-def examine(game: Game, flat: FlatProblem, x: Vector, assume_stationary: bool = False) -> tuple[Point, Verdicts]:
+def examine(game: Game, flat: FlatProblem, x: Vector, leeway: float = 0.0) -> tuple[Point, Verdicts]:
     """`flat` is the game without its constraints. With those, the `Point` is that of the extended game."""
     if flat.problem.projections and derivative_of(flat.problem.projections) is Derivative.NONE:
         # With x64 on, optax's simplex turns float32 into float64, and JAX then refuses its rule for the derivative.
         game = replaced(game, _projections=jax.tree.map(_in_finest_precision, game._projections, is_leaf=callable))
         flat = FlatProblem(Problem.of(game, flat.problem.w0).unconstrained())
-    point = Point(flat, x)
+    point = Point(flat, x, leeway)
     if not (has_constraints(game) and point.is_finite and point.is_in_sets):
-        return point, _verdicts(point, assume_stationary)
+        return point, _verdicts(point)
     extended = Extended(point, game)
-    return extended.point(unit=1.0), _verdicts_with_constraints(extended, assume_stationary)
+    return extended.point(unit=1.0), _verdicts_with_constraints(extended)
 
 
 def _in_finest_precision(projection: Callable) -> Callable:
     return lambda strategy: projection(optax.tree.cast(strategy, float))
 
 
-def _verdicts(point: Point, assume_stationary: bool = False) -> Verdicts:
+def _verdicts(point: Point) -> Verdicts:
     if not point.is_finite:
         culprit = "F or its derivative" if point.is_defined else "the point or a loss"
         is_root = point.is_defined and not point.flat.residual(point.x).any()
         stationary = Verdict(is_root, f"{culprit} is not finite here")
         unknown = stationary._replace(answer=None) if is_root else stationary
         return Verdicts(stationary, unknown, unknown)
-    stationary = Verdict(True, "") if assume_stationary else stationarity(point)
+    stationary = stationarity(point)
+    if stationary.answer is None:
+        return Verdicts(stationary, stationary, stationary)
     if not stationary.answer:
         return _denied(stationary)
     if not point.restricted.is_known:
@@ -213,15 +218,15 @@ def _denied(stationary: Verdict) -> Verdicts:
     return Verdicts(stationary, stationary._replace(reason=reason), Verdict(False, "it is not stationary"))
 
 
-def _verdicts_with_constraints(extended: Extended, assume_stationary: bool) -> Verdicts:
+def _verdicts_with_constraints(extended: Extended) -> Verdicts:
     """First with the same multipliers for all players, and if that fails, with their own."""
     constraints = extended.constraints
-    if extended.is_broken.any() and not assume_stationary:
+    if extended.is_broken.any():
         return _denied(Verdict(False, f"the point breaks {constraints.description(int(extended.is_broken.argmax()))}"))
-    found = _verdicts(extended.point(extended.force), assume_stationary)
+    found = _verdicts(extended.point(extended.force))
     players = extended.plain.flat.players
     is_shared = constraints.owners == SHARED
-    if found.stationary.answer or players.count == 1 or not extended.is_touched[is_shared].any():
+    if found.stationary.answer is not False or players.count == 1 or not extended.is_touched[is_shared].any():
         return found
     if players.count * is_shared.sum() > LARGEST_DENSE:
         reason = "it is not the variational equilibrium, but may be another. best_responses looks for a gain"
@@ -234,7 +239,7 @@ def _verdicts_with_constraints(extended: Extended, assume_stationary: bool) -> V
 
 
 def stationarity(point: Point) -> Verdict:
-    """Whether a stationary point lies within the allowed distance, or `solve` would stop here."""
+    """Whether the solver's test finds a stationary point within the allowed distance."""
     if not point.is_in_sets:
         return Verdict(False, "the point lies outside the strategy sets")
     flat = point.flat
@@ -245,16 +250,29 @@ def stationarity(point: Point) -> Verdict:
         return Verdict(True, distance)
     # Zero has no size, so a tiny variable may move by all of its own if Newton's step takes it there.
     vanishes = (abs(x) <= point.closeness) & (abs(x - test.step) <= 0.01 * abs(x))
-    if vanishes.any() and flat.stationarity(x, point.sizes, point.allowed + 2 * vanishes * abs(x)).excess <= 1:
+    allowed = point.allowed + 2 * vanishes * abs(x)
+    # A bound that blocks the test's probes may leave a short step unconfirmed, and then the test at its end decides.
+    root = flat.project(x - test.step)
+    if all(abs(test.step) <= allowed) and flat.stationarity(root, point.sizes, allowed).excess <= 1:
         return Verdict(True, distance)
-    slopes = [np.nan_to_num(abs(flat.residual(one)).sum(), posinf=0) for one in (x, flat.start)]
-    if test.is_plateau or slopes[0] < point.closeness**2 * slopes[1]:
-        return Verdict(None, "the slope has all but vanished, but no root is near. It may lie at infinity")
     players = flat.problem.choosers
     if test.worst >= players.dimension:
         return Verdict(False, "a constraint is neither met nor idle")
-    reason = "the losses still slope here" + f", and {distance}" * bool(np.isfinite(test.excess))
-    return Verdict(False, reason, players.names[players.owners[test.worst]])
+    player = players.names[players.owners[test.worst]]
+    slopes = _slopes_on_the_way(flat, x, test.worst)
+    if abs(slopes[0]) > _VANISHED * point.epsilon * abs(slopes).max():
+        return Verdict(False, "the losses still slope here" + f", and {distance}" * bool(test.excess < np.inf), player)
+    if slopes[(slopes != 0).argmax()] > 0:
+        return Verdict(False, "the slope has vanished on a plateau at the top of a loss", player)
+    return Verdict(None, "the slope has vanished, but no root is near. It may lie at infinity")
+
+
+def _slopes_on_the_way(flat: FlatProblem, x: Vector, variable: int) -> Vector:
+    """Of its player's loss, as this variable alone goes back to its start, or else to zero. Positive is uphill to x."""
+    way = (x - flat.start)[variable] or x[variable] or 1.0
+    points = np.tile(x, (len(_WAY_BACK), 1))
+    points[:, variable] -= (1 - _WAY_BACK) * way
+    return np.sign(way) * np.nan_to_num(flat.evaluate(points)[1][:, variable], posinf=0, neginf=0)
 
 
 def _local_nash(local: Restricted) -> Verdict:

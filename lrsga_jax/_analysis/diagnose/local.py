@@ -34,11 +34,13 @@ class Point:
     """F and H at the point of the sets that is nearest to the given one.
 
     In an extended game, `binding` lists the flat coordinates of the multipliers that hold the strategies in place.
+    A run that was stopped early may be short of its end by the share `leeway` of its way from the game's start.
     """
 
-    def __init__(self, flat: FlatProblem, given: Any, binding: Any = ()) -> None:
+    def __init__(self, flat: FlatProblem, given: Any, leeway: float = 0.0, binding: Any = ()) -> None:
         given = np.asarray(given, float)
         self.flat = flat
+        self.leeway = leeway
         self.binding = binding
         self.x = x = flat.project(given)
         self.gradient = flat.gradient(x)
@@ -47,8 +49,8 @@ class Point:
         self.sizes = np.maximum(abs(x), flat.typical)
         # How far a point may lie from a stationary one and still count as one: as a share of the sizes, and in full.
         self.closeness = max(1e-4, self.epsilon**0.5)
-        self.allowed = self.closeness * self.sizes
-        self.is_in_sets = self.is_short(given - x)
+        self.allowed = np.maximum(self.closeness * self.sizes, leeway * np.maximum(self.sizes, abs(x - flat.start)))
+        self.is_in_sets = all(abs(given - x) <= self.allowed)
         self.is_defined = bool(np.isfinite(given).all() and flat.problem.is_defined(flat.players.unflatten(x)))
         self.linearised_at = x
         self.jacobian = flat.jacobian(x)
@@ -62,9 +64,6 @@ class Point:
         """Whether the point, the losses, F and H all are."""
         values = self.gradient, self.jacobian @ spectra.probe(self.jacobian)
         return self.is_defined and bool(np.isfinite(values).all())
-
-    def is_short(self, move: Any) -> bool:
-        return all(abs(move) <= self.allowed)
 
     def feasible(self, move: Vector) -> Vector:
         """What the sets leave of a move from the point."""
@@ -185,8 +184,9 @@ class Extended:
         self.w = plain.flat.players.unflatten(jnp.asarray(plain.x))
         values = np.asarray(constraints.values(self.w))
         self.allowed = plain.closeness * plain.reach
-        self.is_broken = ~(np.where(constraints.is_inequality, values, abs(values)) <= self.allowed)
-        self.is_touched = values >= -self.allowed
+        margin = max(self.allowed, plain.leeway * plain.reach)
+        self.is_broken = ~(np.where(constraints.is_inequality, values, abs(values)) <= margin)
+        self.is_touched = values >= -margin
         self.force = max(spectra.norm(plain.jacobian, _ROUGH), abs(plain.gradient).max() / plain.reach) or 1.0
         self.multipliers = np.zeros(len(values))
         if self.is_touched.any() and not self.is_broken.any():
@@ -226,7 +226,8 @@ class Extended:
         problem = Problem.of(scaled, scales=self.constraints.scales)
         x = problem.join(self.w, self.multipliers * self.force / unit)
         binds = ~self.constraints.is_inequality | (self.multipliers > self.allowed)
-        return Point(FlatProblem(problem), problem.players.flatten(x), players.dimension + np.flatnonzero(binds))
+        binding = players.dimension + np.flatnonzero(binds)
+        return Point(FlatProblem(problem), problem.players.flatten(x), self.plain.leeway, binding)
 
     def separated(self) -> "Extended":
         """In the game where each player has their own copy of the shared constraints, and so their own multipliers."""

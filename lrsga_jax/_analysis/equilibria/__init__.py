@@ -151,12 +151,12 @@ class _Search:
             return self.judge.players.count == 1 or self.judge.is_local_nash(strategies) is not False
         return answer
 
-    def is_equilibrium(self, root: Roots, flat_move: Vector) -> bool:
-        (slopes,) = self.newton.linearised(root.lifted[None]).slopes
+    def is_equilibrium(self, root: Roots) -> bool:
         point = root.points
-        test = self.flat.stationarity(point, self.sizes_at(point), self.newton.tolerance * slopes, self.closeness)
-        if not (test.is_small and (test.is_near or flat_move.any())):
+        sizes = self.sizes_at(point)
+        if not self.flat.stationarity(point, sizes, self.closeness * sizes).excess <= 1:
             return False
+        (slopes,) = self.newton.linearised(root.lifted[None]).slopes
         forces = slopes + abs(self.flat.evaluate(point[None])[1][0])
         return self.is_nash(point[self.own], forces[self.own])
 
@@ -174,7 +174,7 @@ class _Search:
         gaps = np.where(is_singular, np.inf, 0)  # from each singular root to the nearest that has been tried
         listed = {}  # by its index, whether each equilibrium is one of a continuum
         for index in np.flatnonzero(~is_singular):
-            if self.is_equilibrium(roots.take(index), flat_moves[index]):
+            if self.is_equilibrium(roots.take(index)):
                 listed[index] = False
                 gaps[self.distances(roots.points, roots.points[index]) < 0.05] = 0  # it may be the end of a continuum
 
@@ -183,7 +183,7 @@ class _Search:
             index = gaps.argmax()
             root = roots.take(index)
             gaps = np.minimum(gaps, self.distances(roots.points, root.points))
-            if self.is_equilibrium(root, flat_moves[index]):
+            if self.is_equilibrium(root):
                 listed[index] = self.has_neighbours(root, flat_moves[index])
             else:
                 failures += 1

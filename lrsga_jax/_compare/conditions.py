@@ -251,7 +251,7 @@ class Ends:
         sizes = self.conditions.sizes
         largest = np.maximum(sizes, np.abs(x)).max()
         if self.is_shared:  # the residual between them would need multipliers
-            return distances(y, x, np.maximum(sizes, 0.01 * largest)) <= self.radius
+            return bool(distances(y, x, np.maximum(sizes, 0.01 * largest)) <= self.radius)
         if distances(y, x, largest) > self.radius:
             return False
         between = x + 0.382 * (y - x)  # off the middle, where symmetry may put a third stationary point

@@ -98,7 +98,8 @@ class Runner:
         self.build = build
         self.players = Players.of(game.w0)
         self.compile_seconds = 0.0
-        self._compiled: dict[str, jax.stages.Compiled] = {}  # by the whole numbers of a setting, which may set sizes
+        # By the whole numbers of a setting, which may set sizes, and by whether there is a tol.
+        self._compiled: dict[str, jax.stages.Compiled] = {}
 
     def __call__(self, setting: Setting, start: np.ndarray, limits: Limits, is_long: bool = False) -> End:
         """A long run stays outside `jit`, where Ctrl-C can end it. For a short one, tracing it anew would dominate."""
@@ -113,7 +114,7 @@ class Runner:
         whole = {name: value for name, value in setting.items() if isinstance(value, int)}
         reals = jax.tree.map(lambda x: np.asarray(x, self.players.dtype), (setting, start, limits.tol))
         inputs = jax.device_put((*reals, np.int32(limits.max_steps)))
-        key = str(whole)
+        key = str((whole, limits.tol is None))
         if key not in self._compiled:
             began = time.perf_counter()
             run = jax.jit(lambda rates, *rest: self._solve(rates | whole, *rest))

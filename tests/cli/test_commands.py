@@ -55,6 +55,20 @@ def test_reproduce(lrsga_command, tmp_path, long_sweeps):
     assert snapshot(out) == before
 
 
+@pytest.mark.slow
+def test_with_no_tol_tiny_losses_are_solved_and_do_not_converge_at_their_start(lrsga_command, tmp_path):
+    (tmp_path / "tiny.py").write_text(
+        "import lrsga_jax, numpy\ndef game(): return lrsga_jax.Game(lambda w: 1e-9 * (w - 3) ** 2, numpy.ones(2))"
+    )
+    result = json.loads(lrsga_command("solve tiny.py:game --method multi_lrsga --json"))
+    assert result["tol"] is None
+    np.testing.assert_allclose([*result["w"].values()], 3, rtol=1e-4)
+
+    (tmp_path / "sweep.toml").write_text('game = "tiny.py:game"\nmethod = "sgd"\n[grid]\nlearning_rate = [0.1, 1e8]')
+    lrsga_command("sweep sweep.toml --out out")
+    assert lrsga.load_sweep("out/results.zarr").status.values.ravel().tolist() == [1, 0]
+
+
 def test_sweep_plot_and_csv(lrsga_command, tmp_path):
     (tmp_path / "mine.py").write_text("import optax\ndef method(learning_rate, label): return optax.sgd(learning_rate)")
     (tmp_path / "sweep.toml").write_text(

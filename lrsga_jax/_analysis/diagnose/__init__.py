@@ -246,14 +246,7 @@ def stationarity(point: Point) -> Verdict:
     x = point.x
     test = point.stationarity
     distance = f"a Newton step would move it by {np.linalg.norm(test.step):.1e}"
-    if test.excess <= 1:
-        return Verdict(True, distance)
-    # Zero has no size, so a tiny variable may move by all of its own if Newton's step takes it there.
-    vanishes = (abs(x) <= point.closeness) & (abs(x - test.step) <= 0.01 * abs(x))
-    allowed = point.allowed + 2 * vanishes * abs(x)
-    # A bound that blocks the test's probes may leave a short step unconfirmed, and then the test at its end decides.
-    root = flat.project(x - test.step)
-    if all(abs(test.step) <= allowed) and flat.stationarity(root, point.sizes, allowed).excess <= 1:
+    if point.is_near_root():
         return Verdict(True, distance)
     players = flat.problem.choosers
     if test.worst >= players.dimension:

@@ -27,6 +27,7 @@ from lrsga_jax._solve import solve
 from lrsga_jax._solve.stationarity import Stationarity
 
 _POWERS = 32
+_NEWTON_STEPS = 24  # where H is singular, each gains only a constant share
 _ROUGH = 0.1  # the tolerance of a norm that only sets a scale
 
 
@@ -76,7 +77,25 @@ class Point:
 
     @cached_property
     def stationarity(self) -> Stationarity:
-        return self.flat.stationarity(self.x, self.sizes, self.allowed)
+        return self._tested(self.x)
+
+    def _tested(self, x: Vector) -> Stationarity:
+        """The leeway does not loosen the test, whose probes would then reach off a plateau."""
+        return self.flat.stationarity(x, self.sizes, self.closeness * self.sizes)
+
+    def is_near_root(self) -> bool:
+        """Whether the test passes here, or after Newton steps that stay within the allowed distance."""
+        x = self.x
+        test = self.stationarity
+        # Zero has no size, so a tiny variable may move by all of its own if Newton's step takes it there.
+        vanishes = (abs(x) <= self.closeness) & (abs(x - test.step) <= 0.01 * abs(x))
+        allowed = self.allowed + 2 * vanishes * abs(x)
+        for _ in range(_NEWTON_STEPS):
+            if test.excess <= 1 or not test.step.any() or not all(abs(x - test.step - self.x) <= allowed):
+                break
+            x = self.flat.project(x - test.step)
+            test = self._tested(x)
+        return bool(test.excess <= 1)
 
     @cached_property
     def restricted(self) -> "Restricted":

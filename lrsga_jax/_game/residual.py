@@ -11,8 +11,7 @@ All of this runs on JAX's arrays, and for a sparse H on NumPy's.
 
 import dataclasses
 import functools
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -36,8 +35,8 @@ class Sets:
     is_mixed: np.ndarray  # for each coordinate, whether its set is more than a box, and so ties it to the others
     # From a point and the variables' sizes to J, the Jacobian of `project` there, as a function of a matrix's rows.
     # It is `None` if there are no sets.
-    slopes_at: Callable[[Array, Array], VectorFn] | None
-    box: tuple[Array, Array] | None = None  # the lower and upper bounds, if they are known
+    slopes_at: Any
+    box: Any = None  # the lower and upper bounds, if they are known
     multipliers: int = 0  # how many of the last coordinates belong to constraints
 
     @classmethod

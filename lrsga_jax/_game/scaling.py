@@ -24,6 +24,7 @@ _NEAR_ZERO = 1e-3  # a variable counts as at least this share of what it has bee
 _EVEN = 4.0  # a game's scales are left alone while they stay within this factor of their mean
 _BALANCING_ROUNDS = 3
 _SHARE_OF_TRAVEL = 1e-5  # within which a run with rates has arrived
+_SPACINGS_OF_TRAVEL = 300  # the least such share, which counts in float32
 _SPACINGS_WITH_RATES = 64  # of a variable. A step of 1 % of this distance is lost in rounding.
 _AIM_UNDER_CONSTRAINTS = 1e-9
 
@@ -58,7 +59,7 @@ def step_sizes(sets: Sets, x: Array, peak: Array) -> Array:
 
 
 def step_units(jacobian: Any, gradient: Array, sizes: Array) -> Units:
-    """From the variables' own sizes. A flat row is slowed down, so that at η = 1 no variable moves by more than that."""
+    """From the variables' own sizes. A flat row is slowed down, so that at η = 1 none moves by more than that."""
     xp = namespace(sizes)
     variable = natural_sizes(jacobian, sizes, abs(gradient))
     stretch = variable / xp.where(sizes > 0, sizes, variable)
@@ -122,8 +123,9 @@ def allowed_with_rates(sets: Sets, jacobian: Any, x: Array, start: Array, is_at_
 
     travel = with_neighbours(abs(x - start))
     spacing = sets.players.epsilon * with_neighbours(abs(x))
+    share = max(_SHARE_OF_TRAVEL, _SPACINGS_OF_TRAVEL * sets.players.epsilon)
     limits = (
-        max(_SHARE_OF_TRAVEL, 300 * sets.players.epsilon) * travel,
+        share * travel,
         is_at_floor * spacing**0.5 * travel**0.5,
         _SPACINGS_WITH_RATES * spacing,
     )

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import operator
 import time
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -194,6 +194,6 @@ def run_with_trace(task: Task, every: int, max_steps: int) -> Solution:
     )
 
 
-def _blank_if_unreached(record: Trace) -> Trace:
+def _blank_if_unreached(record: Any) -> Trace:
     w, residual = jax.tree.map(lambda x: jnp.where(record.steps >= 0, x, jnp.nan), (record.w, record.residual))
     return Trace(record.steps, w, residual)

@@ -19,7 +19,7 @@ import jax.numpy as jnp
 import optax
 from jax.typing import ArrayLike
 
-from lrsga_jax._common.linear import is_large, norm, select
+from lrsga_jax._common.linear import Array, is_large, norm, select
 from lrsga_jax._game import scaling
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._game.problem import Problem
@@ -100,7 +100,7 @@ class OptaxSolver(Solver):
         if self.seed is not None:
             return State(moved, _Work(optimizer_state, None)), evaluations
 
-        def one_norm(tree: PyTree) -> jax.Array:
+        def one_norm(tree: PyTree) -> Array:
             return sum(abs(leaf).astype(progress.residual.dtype).sum() for leaf in jax.tree.leaves(tree))
 
         gradient = problem.gradient(x)
@@ -119,9 +119,8 @@ class OptaxSolver(Solver):
             progress = select(is_review, _watched(progress, point, problem.players.epsilon), progress)
         else:
             progress = self._checked(problem, progress, limits)
-        return progress._replace(
-            reason=first_of({Reason.BLEW_UP: is_review & ~jnp.isfinite(point).all()}, progress.reason)
-        )
+        is_lost = is_review & ~jnp.isfinite(point).all()  # which F need not show
+        return progress._replace(residual=jnp.where(is_lost, jnp.nan, progress.residual))
 
     def _checked(self, problem: Problem, progress: Progress, limits: Limits) -> Progress:
         """With the residual of the exact game, if that is due."""

@@ -96,8 +96,8 @@ _MESSAGES = {
     ),
     Reason.IN_A_CLOUD: (
         "The steps ran out before the exact game's residual was small enough. On samples that is usual: at a constant "
-        "rate a run ends in a cloud around the equilibrium. A falling rate, a larger batch or the averaged iterate gets "
-        "closer."
+        "rate a run ends in a cloud around the equilibrium. A falling rate, a larger batch or the averaged iterate "
+        "gets closer."
     ),
     Reason.AT_REST: (
         "The run has settled where F is not 0, because the terms of opponent shaping cancel F there. That is usual for "
@@ -184,7 +184,12 @@ class Solution:
             sentences = [sentence.format(names=self._culprit_names()) for sentence in sentences]
         if status != Status.CONVERGED and self._worst is not None and self._worst >= 0:
             sentences.insert(0, f"The point is not stationary, and {self._name(int(self._worst))} is furthest off.")
-        if status == Status.STALLED and self.residual.dtype != np.float64 and has_float64():
+        if (
+            status == Status.STALLED
+            and self._reason != Reason.AT_REST
+            and self.residual.dtype != np.float64
+            and has_float64()
+        ):
             sentences.append(_FLOAT64)
         return " ".join([*sentences, self._note]).strip()
 
@@ -224,8 +229,8 @@ def solution_of(
         wordings[Reason.LOOKED_TOO_FAR] = status == int(Status.DIVERGED)
     is_off = (status == int(Status.STALLED)) & (reason != int(Reason.ABOVE_TOL))
     fields |= {"_reason": first_of(wordings, reason), "_worst": jnp.where(is_off, worst, -1)}
-    culprits = None if problem.constraints is None else culprits
-    return Solution(progress.x, status, progress.steps, progress.residual, _culprits=culprits, **fields)
+    fields |= {} if problem.constraints is None else {"_culprits": culprits}
+    return Solution(progress.x, status, progress.steps, progress.residual, **fields)
 
 
 class FlatTrace(NamedTuple):

@@ -35,7 +35,8 @@ _LOOSEST_AIM = 1e-3
 # Without rates, the test allows this share of the run's way, or these spacings of a variable.
 _ALLOWED_SHARE = 1e-6
 _ALLOWED_SPACINGS = 32
-_MOST_TIGHTENING = 100
+_MOST_TIGHTENING = 1e6  # of an aim, which after a failed test falls by twice the factor that was missing
+_BLIND_TIGHTENING = 100  # if the test cannot tell that factor
 _LARGEST_DENSE_WITH_RATES = 200  # variables. Past this, factorising H would take longer than most such runs.
 
 
@@ -106,7 +107,8 @@ class Solver(abc.ABC):
     """A pytree with pure methods. `init` and `step` also give the evaluations of F that they have made."""
 
     has_rates: ClassVar[bool] = False  # whether its steps have a length of their own, and are all taken
-    aim: ClassVar[float] = 1e-15  # without rates: the share of its way by which a run may end short
+    # Without rates: the share of its way by which a run may end short. This one is only rounding.
+    aim: ClassVar[float] = 1e-15
     name: ClassVar[str] = ""  # without rates: for the message
     fixed_cost = 0  # the evaluations of every step, if they are always the same
 
@@ -202,7 +204,7 @@ class Solver(abc.ABC):
             is_at_floor = (progress.error <= 1) | (progress.reason == int(Reason.LOST))
             allowed = scaling.allowed_with_rates(sets, local.jacobian, local.x, start, is_at_floor)
         else:
-            # Such a run stops far closer than this, unless F cancels large constants and rounds more than its terms show.
+            # Such a run stops far closer than this, unless F cancels large constants and so rounds coarsely.
             xp = namespace(start)
             aim = xp.maximum(self.aim_at(progress.residual, limits), max(_ALLOWED_SHARE, sets.players.epsilon**0.5))
             unit = xp.ones_like(start)
@@ -212,25 +214,30 @@ class Solver(abc.ABC):
         return stationarity(sets, local, gradient_at, allowed, start, self.failure(progress.reason))
 
     def failure(self, reason: Array) -> Array:
-        """The reason, as far as it shows that Newton's steps have failed. With an H that is estimated, `STUCK` does not."""
+        """The reason, if it shows that Newton's steps have failed. With an estimated H, `STUCK` does not."""
         return reason * (reason == int(Reason.FLOOR))
 
     def tested(self, progress: Progress, found: Stationarity, limits: Limits) -> Progress:
         """The run after its test: converged, failed for good, or with closer aims."""
         xp = namespace(progress.residual)
-        passes = (found.excess <= 1) | (progress.reason == int(Reason.TAIL))
+        # On a tail Newton's step stays long, and the test only looks for a plateau.
+        is_tail = progress.reason == int(Reason.TAIL)
+        passes = xp.where(is_tail, ~found.is_plateau, found.excess <= 1)
         is_above = limits.tol is not None and progress.residual > limits.tol
         reason = first_of(
             {
                 Reason.ABOVE_TOL: passes & is_above,
-                Reason.STATIONARY: passes & (progress.reason != int(Reason.TAIL)),
-                Reason.PLATEAU: ~passes & found.is_plateau & (progress.reason >= int(Reason.LOST)),
+                Reason.STATIONARY: passes & ~is_tail,
+                Reason.PLATEAU: found.is_plateau & (is_tail | (progress.reason >= int(Reason.LOST))),
             },
             otherwise=progress.reason,
         )
+        shortfall = xp.where(
+            xp.isfinite(found.excess), xp.clip(2 * found.excess, 2, _MOST_TIGHTENING), _BLIND_TIGHTENING
+        )
 
         def lowered(aim: Array, value: Array, is_reached: Array) -> Array:
-            closer = xp.where(value > 0, value / xp.clip(2 * found.excess, 2, _MOST_TIGHTENING), -1)
+            closer = xp.where(value > 0, value / shortfall, -1)
             return xp.where(is_reached, closer, aim).astype(aim.dtype)
 
         aims = Aims(

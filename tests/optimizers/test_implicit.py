@@ -39,7 +39,7 @@ def test_a_given_matrix_spares_the_probes():
     game = lrsga.games.random_monotone(10, 3)
     solution = lrsga.solve(game, lrsga.implicit_lrsga(initial_matrix=game.jacobian))
     assert (
-        solution.status == 0 and solution.steps < 15 and solution.evaluations == solution.steps + 31 + 33
+        solution.status == 0 and solution.steps < 15 and solution.evaluations == solution.steps + 31 + 35
     )  # the matrix, and the last test
 
 

@@ -67,7 +67,7 @@ def test_gradient_descent_crosses_a_box_in_one_step_whatever_the_units():
 
 def test_a_run_that_presses_on_a_bound_can_stall(x64_off):
     game = lrsga.Game(w0=(0.0, 2.0), gradient=lambda w: (w[0] + 50, w[1] - 3), bounds=(0, None))
-    solution = lrsga.solve(game, optax.sgd(0.01), max_steps=20_000)
+    solution = lrsga.solve(game, optax.sgd(0.01), tol=1e-6, max_steps=20_000)
     assert solution.status == lrsga.Status.STALLED
     np.testing.assert_allclose(flat(solution.w), [0, 3], atol=1e-4)
 

@@ -107,7 +107,7 @@ def test_one_evaluation_a_step_and_no_derivative():
         return np.array([w[1], -w[0]])
 
     game = lrsga.Game(w0=jnp.ones(2), gradient=lambda w: jax.pure_callback(on_host, w, w))
-    solution = lrsga.solve(game, lrsga.multi_lrsga(0.3))
+    solution = lrsga.solve(game, lrsga.multi_lrsga(0.3), tol=1e-6)
     assert solution.status == Status.CONVERGED and len(calls) == solution.steps + 1 == solution.evaluations
 
 
@@ -134,7 +134,7 @@ def test_host_callbacks_that_trace_alike_are_told_apart():
 def test_equal_code_is_reused_and_changed_constants_are_noticed(compilations):
     centre = {"number": 1.0, "array": np.zeros(2)}
     game = lrsga.Game(w0=jnp.zeros(2), gradient=lambda w: w - centre["number"] - centre["array"])
-    lrsga.solve(game, optax.sgd(1.0))
+    lrsga.solve(game, optax.sgd(1.0), tol=1e-6)
     assert compilations
     compilations.clear()
     centre["array"] = np.ones(2)

@@ -21,10 +21,12 @@ _LEAP_RATE = 1e3
 # stopped before F looks like the rounding of so large an x.
 _LEAST_DAMPING = 100
 ROUNDING = 500  # spacings of its terms, up to which a row that no step removes may be rounding
-_ESCAPE = 1e15  # the growth of x, or of F beside a pole, at which play has run away
+_FAINT = 100  # spacings of the largest that a row has been, to which it must fall on a tail
+_FAR_OUT = 100  # times the size of the start
+_ESCAPE = 1e15  # the growth of x at which play has run away
 # Trials without a record, after which a run ends:
 QUIET = 8  # if all that is left may be rounding
-_FADED = 30  # if the rest has faded on a tail
+_FADED = 16  # if the rest has faded on a tail
 _PATIENCE = 300  # otherwise
 
 
@@ -40,6 +42,7 @@ class Course(NamedTuple):
     """What a run remembers of its way."""
 
     start: Array
+    first_force: Array  # the largest entry of F there
     rate: Array  # η of the next step
     was_accepted: Array  # the last trial
     reaction: Array  # of the sets at x
@@ -57,7 +60,20 @@ class Course(NamedTuple):
         zeros = xp.zeros_like(x)
         count = xp.int32(0)
         rate = xp.ones((), x.dtype)
-        return cls(x, rate, rate > 0, -gradient, abs(x), zeros, zeros, count, count, count, xp.int32(Reason.RUNNING))
+        return cls(
+            start=x,
+            first_force=abs(gradient).max(),
+            rate=rate,
+            was_accepted=rate > 0,
+            reaction=-gradient,
+            peak=abs(x),
+            largest=zeros,
+            least=zeros,
+            trials=count,
+            idle=count,
+            quiet=count,
+            reason=xp.int32(Reason.RUNNING),
+        )
 
 
 def judged(
@@ -78,7 +94,8 @@ def judged(
     is_tiny = (abs(step.point - model.x) <= _TINY_STEP * model.sizes).all()
     crosses = is_tiny & (((move - correction) * move).sum() > 0)
     # Play can slide along such a jump for ever. So a run that sets no record takes a long step on trust now and then.
-    is_trusted = course.idle % _LEAP_EVERY == _LEAP_EVERY - 1
+    turn = (course.quiet == 0) * (course.idle % _LEAP_EVERY)
+    is_trusted = turn == _LEAP_EVERY - 1
     is_accepted = (error <= ACCEPTED) | (is_sound & (crosses | is_trusted))
 
     growth = xp.where(course.was_accepted, xp.clip(pace.growth[0] * step.rate, *pace.growth), _GROW_AFTER_REJECTION)
@@ -86,7 +103,7 @@ def judged(
     # While η is large the step hardly depends on it, so after a rejection go to where it does.
     push = model.size_of(model.gradient + step.reaction)
     rate = xp.where(~is_accepted & (length > 0) & (push > 0), xp.minimum(rate, length / (2 * positive(push))), rate)
-    rate = xp.where(is_tiny & (course.idle % _LEAP_EVERY == _LEAP_EVERY - 2), _LEAP_RATE, rate)
+    rate = xp.where(is_tiny & (turn == _LEAP_EVERY - 2), _LEAP_RATE, rate)
     course = course._replace(
         rate=xp.clip(rate, epsilon**2, 1 / (_LEAST_DAMPING * epsilon * model.steepness)),
         was_accepted=is_accepted,
@@ -107,9 +124,10 @@ def watched(course: Course, x: Array, rows: Array, rounding: Array, pace: Pace, 
     first_size = abs(course.start).max()
     is_record = sizes < course.least / 2
     largest = xp.maximum(course.largest, sizes)
+    # A record counts while the row is above its rounding, and is not about to underflow.
     has_progressed = (is_record & (course.least > rounding + xp.finfo(x.dtype).tiny ** 0.9)).any()
     # On a tail, as of softmax logits, F and H fade together while play points outwards.
-    has_faded = (sizes <= _LEAST_DAMPING * epsilon * largest) & (rounding <= epsilon**1.5 * largest)
+    has_faded = (sizes <= _FAINT * epsilon * largest) & (rounding <= epsilon**1.5 * largest)
     is_on_tail = has_faded & (rows * (x - course.start) <= 0) & (abs(x).max() > first_size)
     is_rounding = sizes <= ROUNDING * rounding
     idle = xp.where(has_progressed, 0, course.idle + 1)
@@ -117,7 +135,8 @@ def watched(course: Course, x: Array, rows: Array, rounding: Array, pace: Pace, 
     longer = pace.patience * course.trials
     is_at_floor = (quiet >= QUIET + longer) & is_rounding.all()
     # Far enough out, any residual looks like rounding. So a run that has gone far out must have brought it down.
-    is_outgrown = is_at_floor & (abs(x).max() > 100 * first_size) & (sizes.max() > epsilon ** (1 / 3) * largest.max())
+    has_fallen = sizes.max() <= epsilon ** (1 / 3) * course.first_force
+    is_outgrown = is_at_floor & (abs(x).max() > _FAR_OUT * first_size) & ~has_fallen
     reason = first_of(
         {
             Reason.UNDEFINED: ~xp.isfinite(sizes).all(),

@@ -1,4 +1,4 @@
-"""Two secant estimates M of the whole Jacobian. Each stands in for H, and learns from pairs of a move and F's change."""
+"""Two secant estimates M of the whole Jacobian. Each stands in for H, and learns from a move and F's change."""
 
 import dataclasses
 from typing import NamedTuple
@@ -67,7 +67,9 @@ class RecentEstimate(NamedTuple):
     units: Units
     oldest: jax.Array  # the slot that the next pair takes
 
-    spread_back = None  # type: ignore[misc]
+    @property
+    def spread_back(self) -> None:
+        return None
 
     @classmethod
     def start(cls, x: jax.Array, memory: int) -> "RecentEstimate":

@@ -141,8 +141,11 @@ class _Halving(NamedTuple):
     point: jax.Array
 
 
-def newton_on_model(sets: Sets, model: Model, rate: Array, lifted: Array, shortest: Array | None) -> tuple[Step, Array]:
-    """One Newton step on N, and whether it has reached the root. A line search may cut it to the share `shortest`."""
+def newton_on_model(sets: Sets, model: Model, rate: Array, lifted: Array, shortest: Array) -> tuple[Step, Array]:
+    """One Newton step on N, and whether it has reached the root. A line search may cut it to the share `shortest`.
+
+    With `None` there is no line search, and so no loop.
+    """
     system = model.system(sets, rate, lifted)
     factors, is_positive = model.jacobian.factorise(system)
     if system.slopes is None:

@@ -64,7 +64,7 @@ def _run(problem: Problem, limits: Limits, every: int | None) -> Solution:
         return np.hypot.reduce(sets.rows(x, gradient, 1.0), initial=0)
 
     source = Source(sets, jacobians.linearize, search, residual, is_sparse=True)
-    progress = first_progress(start, Sparse(sparse.csr_array((len(start),) * 2), None))
+    progress = first_progress(start, Sparse(sparse.csr_array((len(start),) * 2), jacobians.structure.ordering))
     worst = -1
     records = []
     while progress.reason == Reason.RUNNING:
@@ -83,7 +83,9 @@ def _run(problem: Problem, limits: Limits, every: int | None) -> Solution:
             )
     trace = jax.tree.map(lambda *parts: np.stack(parts), *records) if records else None
     solution = _solution.hasty()(problem, _for_jax(problem, progress), np.int32(worst))
-    return jax.device_put(dataclasses.replace(solution, evaluations=np.int32(jacobians.evaluations), trace=trace))
+    return jax.device_put(
+        dataclasses.replace(solution, evaluations=jax.device_put(np.int32(jacobians.evaluations)), trace=trace)
+    )
 
 
 def _for_jax(problem: Problem, progress: Progress) -> Progress:

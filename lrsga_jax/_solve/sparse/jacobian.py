@@ -3,13 +3,14 @@
 Each H is held against one more product, with a random vector. Rows that differ are searched again at that point.
 
 The search is costly, so its result is kept, as compiled code is, and its products are not counted. It is kept for the
-game's code, its whole numbers and the places of its zeros, which are what a graph is stored in. A pattern that fails its
-first check is dropped, and a refusal is never kept. So no solve depends on the games that came before.
+game's code, its whole numbers and the places of its zeros, which are what a graph is stored in. A pattern that fails
+its first check is dropped, and a refusal is never kept. So no solve depends on the games that came before.
 """
 
 import collections
 import functools
 import hashlib
+import itertools
 from collections.abc import Callable, Hashable, Iterator
 from typing import NamedTuple
 
@@ -195,11 +196,9 @@ class Jacobians:
         vector = self._weights(sizes).astype(self.dtype)
         colours = pattern.colours[pattern.columns]
         values = np.zeros(entries.nnz)
-        for gradient, is_defined, first, products in self._products(
-            x, pattern.colours, pattern.colour_count, 1, vector
-        ):  # noqa: B007
-            if first < 0:
-                expected = products[0]
+        batches = self._products(x, pattern.colours, pattern.colour_count, 1, vector)
+        gradient, is_defined, _, (expected, *_) = opening = next(batches)
+        for *_, first, products in itertools.chain([opening], batches):
             places = np.flatnonzero((colours >= first) & (colours < first + len(products)))
             values[places] = products[colours[places] - first, entries.indices[places]]
         matrix = sparse.csc_array((values, entries.indices, entries.indptr), shape=entries.shape).tocsr()

@@ -6,6 +6,7 @@ If it does not find the bounds that hold, the interior-point method does.
 
 import numpy as np
 
+from lrsga_jax._common.linear import Array
 from lrsga_jax._game.residual import Sets
 from lrsga_jax._game.scaling import Units
 from lrsga_jax._optimizers.implicit.step import ARMIJO, NEWTON_STEPS, RETREAT, SHORTEST, Model, Step
@@ -28,7 +29,7 @@ def search(sets: Sets, model: Model, rate: np.float64, reaction: np.ndarray, is_
         if is_found and model.follows_play(sets, root.system, step.point) and step.factors.has_positive_determinant:
             # Damping leaves a trace of each variable that a step cancels, which would never fade.
             is_cancelled = (abs(step.point) <= _CANCELLED * abs(model.x)) & ~sets.is_mixed
-            point = np.where(is_cancelled, np.clip(0, *sets.box), step.point)
+            point: Array = np.where(is_cancelled, np.clip(0, *sets.box), step.point)
             return step._replace(point=point.astype(sets.players.dtype).astype(float), is_found=np.True_)
         rate = np.minimum(rate / RETREAT, max(rate**0.5, 1))  # while η is large, the step hardly depends on it
     return Step.blank(model.x, model.jacobian, rate)

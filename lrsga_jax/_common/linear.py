@@ -179,8 +179,8 @@ def gmres(operator: VectorFn, target: Array, *, goal: Array, needed: Array, cycl
     x is NaN if the cycles do not reach the residual that is `needed`.
 
     It has no derivative, so call it within `jax.lax.custom_linear_solve`. JAX's own GMRES would not do. Its
-    "incremental" form spoils a cycle that ends early, and can miss its goal twentyfold at a condition of 30. Its "batched"
-    form squares the condition, and in float32 gives NaN at 10,000.
+    "incremental" form spoils a cycle that ends early, and can miss its goal twentyfold at a condition of 30. Its
+    "batched" form squares the condition, and in float32 gives NaN at 10,000.
     """
     size = min(RESTART, len(target))
 

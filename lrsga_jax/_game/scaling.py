@@ -67,7 +67,7 @@ def step_units(jacobian: Any, gradient: Array, sizes: Array) -> Units:
     return Units(variable, variable * evened(Units(variable, row)).metric)
 
 
-def balanced_units(jacobian: Any, gradient: Array, peak: Array) -> Units:
+def balanced_units(sets: Sets, jacobian: Any, gradient: Array, peak: Array) -> Units:
     """For a game with whole regions at zero, such as the flows on empty roads, whose own sizes would freeze them.
 
     A few rounds of balancing stay near their first guess, so two are tried: the variables' sizes, and ones. The first
@@ -84,7 +84,9 @@ def balanced_units(jacobian: Any, gradient: Array, peak: Array) -> Units:
 
     # Where F is all but flat, as on an empty road, a variable looks boundless, and that would lower the bound at will.
     first = balanced_from(xp.minimum(natural_sizes(jacobian, peak, abs(gradient)), positive(peak.max())))
-    second = balanced_from(xp.ones_like(peak))
+    ones = xp.where(sets.is_multiplier, 0, xp.ones_like(peak))
+    force = (ones * (jacobian.spread(ones) + abs(gradient))).mean()  # which is the size of a multiplier
+    second = balanced_from(xp.where(sets.is_multiplier, positive(force), ones))
     is_first = xp.log(first.metric).sum() < xp.log(second.metric).sum()
     return Units(*(xp.where(is_first, *pair) for pair in zip(first, second, strict=True)))
 
@@ -139,21 +141,23 @@ def allowed_without_rates(sets: Sets, x: Array, start: Array, unit: Array, aim: 
     largest variable. Neither counts as more than 1, so that a far start excuses no large error.
 
     Constraints hand each row's rounding on to many others, and variables that belong at zero keep stirring in it. So
-    there a run with any aim at all needs only nine digits, and zero is measured against the other variables, each in
-    its balanced `unit`.
+    there a run with any aim at all needs only nine digits, and zero is measured against the largest variable of its
+    kind. That counts as more than 1 only as far as the variables' balanced `unit` bears it out.
     """
     xp = namespace(x)
     rounding = spacings * sets.players.epsilon
     own = xp.minimum(abs(start), 1)
     seen = xp.maximum(abs(x), own)
     if sets.multipliers:
-        rounding = xp.maximum(2 * rounding, (aim > 0) * xp.asarray(_AIM_UNDER_CONSTRAINTS, x.dtype))
         largest = xp.where(sets.is_multiplier, seen[-sets.multipliers :].max(), seen[: -sets.multipliers].max())
-        zero = rounding * xp.minimum(unit * (seen / unit).max(), largest)
+        zero = 2 * rounding * xp.minimum(unit * (seen / unit).max(), largest)
+        rounding = xp.maximum(2 * rounding, (aim > 0) * xp.asarray(_AIM_UNDER_CONSTRAINTS, x.dtype))
+        zero = xp.maximum(zero, rounding * xp.minimum(largest, 1))
     else:
         zero = 2 * rounding * xp.where(start == 0, xp.minimum(seen.max(), 1), own)
     zero = xp.maximum(zero, _NEAR_ZERO * aim * own)
-    allowed = xp.maximum(rounding * abs(x), aim * xp.minimum(abs(x - start), abs(x)))
+    way = abs(x) if sets.multipliers else xp.minimum(abs(x - start), abs(x))
+    allowed = xp.maximum(rounding * abs(x), aim * way)
     return _nonzero(sets.widest(xp.where(abs(x) <= zero, zero, allowed)))
 
 

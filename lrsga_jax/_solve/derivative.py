@@ -243,7 +243,7 @@ def _examined_on_host(problem: Problem, point: jax.Array) -> tuple[System, Array
         system, is_known = _examined(
             jacobians.sets,
             local,
-            balanced_units(local.jacobian, local.gradient, abs(x)),
+            balanced_units(jacobians.sets, local.jacobian, local.gradient, abs(x)),
             lambda x, system: equations(jacobians.linearize(x, abs(x)), system).times,
             lambda system, rows: equations(local, system).solutions(rows),
         )

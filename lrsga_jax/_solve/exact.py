@@ -39,7 +39,7 @@ _WARM = (
 
 
 class Notes(NamedTuple):
-    local: Linearization  # at the last accepted point
+    model: Model  # at the last accepted point
     course: Course
     is_wary: Array  # whether F has been infinite or undefined at a trial, in a mixed set
 
@@ -88,11 +88,11 @@ class ExactSolver(Solver):
         """One trial. The x of the result is flat."""
         sets = source.sets
         epsilon = sets.players.epsilon
-        here, course, is_wary = progress.notes
+        model, course, is_wary = progress.notes
+        here = model.local
         xp = namespace(here.x)
         begins = progress.steps < 0
 
-        model = _model(source, here, course.peak)
         step = source.search(sets, model, course.rate, course.reaction, ~begins)
         # As in an interior-point method. Otherwise the least probability under an entropy would set η for all.
         point = xp.where(is_wary, sets.short_of(step.point, here.x), step.point)
@@ -105,6 +105,7 @@ class ExactSolver(Solver):
         course, _ = judged(course, model, step._replace(point=point), correction, is_sound, _PACE, epsilon)
         here = select(course.was_accepted | begins, there, here)
 
+        model = _model(source, here, course.peak)
         reported = source.residual(here.x, here.gradient)
         allowed = scaling.allowed_without_rates(
             sets, here.x, course.start, model.units.variable, self.aim_at(reported, limits)
@@ -120,11 +121,13 @@ class ExactSolver(Solver):
             )
         course = watched(course, here.x, residual.rows, passable / (SPACINGS + 2), _PACE, epsilon)
         error = (abs(residual.rows) / positive(passable)).max()
-        return progress.stepped(here.x, reported, error=error, reason=course.reason, notes=Notes(here, course, is_wary))
+        return progress.stepped(
+            here.x, reported, error=error, reason=course.reason, notes=Notes(model, course, is_wary)
+        )
 
     def linearized(self, problem: Problem, progress: Progress, start: Array) -> Linearization:
         """The step has F and H already, unless a sweep has dropped them."""
-        return super().linearized(problem, progress, start) if progress.notes is None else progress.notes.local
+        return super().linearized(problem, progress, start) if progress.notes is None else progress.notes.model.local
 
     def failure(self, reason: Array) -> Array:
         return reason
@@ -143,9 +146,8 @@ def has_brief_steps(dimension: int, function: Program) -> bool:
 
 def first_progress(x: Array, blank: Jacobian) -> Progress:
     zeros = namespace(x).zeros_like(x)
-    return Progress.first(
-        x, -1, zeros.sum(), Notes(Linearization(x, zeros, blank), Course.first(x, zeros), zeros.any())
-    )
+    model = Model(x, zeros, blank, scaling.Units(zeros + 1, zeros + 1), zeros + 1, zeros.sum() + 1)
+    return Progress.first(x, -1, zeros.sum(), Notes(model, Course.first(x, zeros), zeros.any()))
 
 
 def _first_course(here: Linearization, rows: Array, terms: Array, epsilon: float) -> Course:
@@ -159,10 +161,11 @@ def _model(source: Source, here: Linearization, peak: Array) -> Model:
     x, gradient, jacobian = here
     sizes = scaling.step_sizes(source.sets, x, peak)
     if source.sets.multipliers or source.is_sparse:
-        units = scaling.balanced_units(jacobian, gradient, peak)
+        units = scaling.balanced_units(source.sets, jacobian, gradient, peak)
     else:
         units = scaling.step_units(jacobian, gradient, sizes)
-    return Model(x, gradient, jacobian, units, namespace(x).where(sizes > 0, sizes, units.variable))
+    xp = namespace(x)
+    return Model(x, gradient, jacobian, units, xp.where(sizes > 0, sizes, units.variable), xp.ones((), x.dtype))
 
 
 def _has_vanished(here: Linearization, there: Linearization) -> Array:

@@ -114,7 +114,9 @@ class OptaxSolver(Solver):
 
     def terminate(self, problem: Problem, progress: Progress, limits: Limits) -> Progress:
         point = problem.players.flatten(progress.x)
-        is_review = self.is_running(progress, limits) & (progress.steps % REVIEW_EVERY == 0)
+        # A run that has only paused is reviewed too, so that it goes on as one that has not.
+        is_going = (progress.reason == int(Reason.RUNNING)) & (progress.steps < limits.max_steps)
+        is_review = is_going & (progress.steps % REVIEW_EVERY == 0)
         if self.seed is None:
             progress = select(is_review, _watched(progress, point, problem.players.epsilon), progress)
         else:

@@ -207,10 +207,7 @@ class Solver(abc.ABC):
             # Such a run stops far closer than this, unless F cancels large constants and so rounds coarsely.
             xp = namespace(start)
             aim = xp.maximum(self.aim_at(progress.residual, limits), max(_ALLOWED_SHARE, sets.players.epsilon**0.5))
-            unit = xp.ones_like(start)
-            if sets.multipliers and local.jacobian.spread_back:
-                unit = scaling.balanced_units(local.jacobian, local.gradient, abs(local.x)).variable
-            allowed = scaling.allowed_without_rates(sets, local.x, start, unit, aim, _ALLOWED_SPACINGS)
+            allowed = scaling.allowed_without_rates(sets, local.x, start, xp.ones_like(start), aim, _ALLOWED_SPACINGS)
         return stationarity(sets, local, gradient_at, allowed, start, self.failure(progress.reason))
 
     def failure(self, reason: Array) -> Array:

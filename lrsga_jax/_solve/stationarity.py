@@ -23,7 +23,7 @@ from lrsga_jax._optimizers.implicit.control import ROUNDING
 SPACINGS = 3  # of its terms, within which a row is surely rounding
 EVALUATIONS = 4  # of F, besides those for H
 _SPACINGS_OF_CHANGE = 200  # of what the run has changed a row by, within which the rest may be rounding
-_DUST_DIGITS = 0.6  # a variable that counts as zero is rounding up to ε to this power
+_DUST_DIGITS = 0.6  # a variable that counts as zero is all rounding, up to ε to this power of the largest
 _BEYOND = 4  # times Newton's step, where F is evaluated
 _RESOLVED = 1000  # spacings of a variable, which is a move that no rounding of F hides
 
@@ -53,23 +53,26 @@ def stationarity(
     step = newton_step(jacobian, system, jacobian.factorise(system)[0], residual.rows)
     lengths = xp.where((rows <= rounding).all(), 0, xp.where(xp.isnan(step), xp.inf, abs(step) / allowed))
 
+    is_flat = sets.widest(abs(gradient) + reach) == 0
+    clearly = xp.maximum(allowed, epsilon * xp.where(is_flat & (x == 0), 1, _RESOLVED * sizes))
     # The first probe follows the step. It may move some variables by less than their spacing, so the second moves all.
     beyond = x - _BEYOND * xp.where(abs(step) <= allowed, step, 0)
-    around = x - xp.where(step > 0, 1, -1) * uneven(x) * xp.maximum(allowed, _RESOLVED * epsilon * sizes)
-    is_flat = (gradient == 0) & (reach == 0)
+    around = x - xp.where(step > 0, 1, -1) * uneven(x) * clearly
     elsewhere = xp.where(is_flat.any(), uneven(x) * xp.minimum(sizes, 1) / 100, x)
 
     def probed(point: Array) -> Array:
         projected = sets.project(point)
         there = gradient_at(xp.where(sets.is_mixed, sets.short_of(projected, x), projected))
-        return xp.stack([abs(there), abs(sets.rows(point, there, residual.stiffness) - residual.rows)])
+        return xp.stack([abs(there), sets.rows(point, there, residual.stiffness)])
 
-    forces, changes = map_rows(probed, xp.stack([beyond, around, start, elsewhere])).swapaxes(0, 1)
+    forces, residuals = map_rows(probed, xp.stack([beyond, around, start, elsewhere])).swapaxes(0, 1)
+    onwards = residuals[:2] * xp.sign(residual.rows)[None]
+    has_turned = ((onwards < 0) | (onwards > 2 * rows[None])).any(0)  # or has been swamped by the other variables
     # Rounding need not turn where H promises no change, as along a curve of equilibria.
     promised = abs(system.free(jacobian.times(system.free(around - x))))
-    is_borne_out = (changes[:2] >= 2 * rows[None]).any(0) | ((rows <= rounding) & (promised <= _RESOLVED * rows))
+    is_borne_out = (sets.widest(has_turned) > 0) | (rows == 0) | ((rows <= rounding) & (promised <= _RESOLVED * rows))
     # A row that is dead everywhere belongs to a variable that nobody cares about.
-    is_dead = is_flat & (forces[1] == 0)
+    is_dead = is_flat & (forces[1] <= xp.finfo(x.dtype).tiny / epsilon)
     is_plateau = is_dead & ((forces[2:] > 0).any(0) | is_dead.all())
     is_unknown = is_plateau | ~is_borne_out | ~xp.isfinite(gradient)
     excess = xp.where(is_unknown & (lengths <= 1).all(), xp.inf, lengths)
@@ -92,5 +95,6 @@ def _rounding(
     doubted = _SPACINGS_OF_CHANGE * epsilon * xp.minimum(abs(jacobian.times(x - start)), residual.terms)
     doubted = xp.where(reason == int(Reason.FLOOR), ROUNDING * epsilon * residual.terms, doubted)
     doubted = xp.where(reason == int(Reason.STUCK), reach, doubted)
-    dust = ((abs(x) <= allowed) & (x != 0)) * xp.minimum(allowed, epsilon**_DUST_DIGITS)
+    dust = xp.minimum(allowed, epsilon**_DUST_DIGITS * xp.maximum(abs(x).max(), 1))
+    dust = xp.where((abs(x) <= dust) & (x != 0), dust, 0)
     return 2 * SPACINGS * epsilon * residual.terms + xp.where(sets.is_multiplier, 0, doubted) + jacobian.spread(dust)

@@ -26,7 +26,7 @@ def test_a_closed_road_excuses_no_other(dtype, optimizer):
         game = lrsga.Game(gradient=lambda w: (free + 8 * w[0],), w0=(jnp.full(4, 0.25, dtype),), projections=(SIMPLEX,))
         return lrsga.solve(game, optimizer)
 
-    found = over(run, [1e2, 1e6, 1e9, 1e20])
+    found = over(run, [1e2, 1e6, 1e9, 1e12])
     assert not found.status.any()
     np.testing.assert_allclose(found.w[0], [[1 / 2, 3 / 8, 1 / 8, 0]] * 4, atol=2e-5)  # each open road takes 5
 

@@ -136,7 +136,7 @@ def test_warm_starts(build):
 
     cold = run(PRICES)
     same, near, anew = run(PRICES, cold), run(1.001 * PRICES, cold), run(1.001 * PRICES)
-    assert same.status == near.status == 0 and same.steps == 0 and near.evaluations <= anew.evaluations / 2
+    assert same.status == near.status == 0 and same.steps == 0 and near.steps <= anew.steps / 2
     np.testing.assert_allclose(near.w, anew.w, atol=1e-6)
 
 

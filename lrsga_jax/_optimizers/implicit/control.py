@@ -146,7 +146,9 @@ def watched(course: Course, x: Array, rows: Array, rounding: Array, pace: Pace, 
             Reason.STUCK: idle >= _PATIENCE + longer,
         }
     )
+    # On a tail H may be singular and the rounding of F one-sided, and x would drift as fast as η allows.
+    rate = xp.where((is_on_tail & ~is_rounding).any(), xp.minimum(course.rate, epsilon**-0.25), course.rate)
     least = xp.where(is_record | (sizes > 2 * course.largest), sizes, course.least)
     return course._replace(
-        largest=largest, least=least, trials=course.trials + 1, idle=idle, quiet=quiet, reason=reason
+        rate=rate, largest=largest, least=least, trials=course.trials + 1, idle=idle, quiet=quiet, reason=reason
     )

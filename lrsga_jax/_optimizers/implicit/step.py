@@ -13,7 +13,6 @@ The exact step and `implicit_lrsga` share all of this, and differ in where H com
 `search`.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -21,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lrsga_jax._common.linear import Array, namespace, one_norm
-from lrsga_jax._game.jacobian import Jacobian, System
+from lrsga_jax._game.jacobian import Jacobian, Linearization, System
 from lrsga_jax._game.residual import Sets
 from lrsga_jax._game.scaling import Units
 
@@ -53,15 +52,17 @@ class Step(NamedTuple):
         return cls(x, zeros, zeros, rate, jacobian.blank_factors(), zeros.any())
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Model:
+class Model(NamedTuple):
     x: Array
     gradient: Array
     jacobian: Jacobian
     units: Units
     sizes: Array  # of the variables
-    steepness: Array = 1.0  # of H, in those units. It differs from 1 when the units are older than H.
+    steepness: Array  # of H, in those units. It differs from 1 when the units are older than H.
+
+    @property
+    def local(self) -> Linearization:
+        return Linearization(self.x, self.gradient, self.jacobian)
 
     @property
     def is_low_rank(self) -> bool:

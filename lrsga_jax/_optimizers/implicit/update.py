@@ -176,7 +176,7 @@ def _after_survey(sets: Sets, now: Search, has_ended: jax.Array, has_m: jax.Arra
         variable = _beyond_chance(sizes)
         units = scaling.cautious(Units(variable, variable * metric), now.gradient, now.sizes)
         if now.is_full:
-            units = select(has_m, scaling.balanced_units(now.estimate, now.gradient, now.sizes), units)
+            units = select(has_m, scaling.balanced_units(sets, now.estimate, now.gradient, now.sizes), units)
         units = scaling.evened(units)
         if not now.is_full:  # whose S is G/η, and a mixed set needs one S
             units = units._replace(row=units.variable * sets.shared(units.metric, now.sizes))

@@ -74,7 +74,7 @@ def _run(problem: Problem, limits: Limits, every: int | None) -> Solution:
             progress = progress._replace(reason=np.int32(reason))
             if _SOLVER.awaits_test(problem, progress, limits):
                 _check_derivative(problem, progress.x)
-                found = _SOLVER.test(sets, progress.notes.local, jacobians.gradient_at, progress, start, limits)
+                found = _SOLVER.test(sets, progress.notes.model.local, jacobians.gradient_at, progress, start, limits)
                 progress = _SOLVER.tested(progress, found, limits)
                 worst = found.worst
         if every is not None and (progress.steps % every == 0 or progress.reason != Reason.RUNNING):

@@ -61,6 +61,10 @@ class Dense:
         """|H|ᵀ times the weights."""
         return times(abs(self.matrix).T, weights)
 
+    def squared(self, units: Units) -> "Dense":
+        """The squares of its entries, in those units."""
+        return Dense((self.matrix * units.variable[None] / units.row[:, None]) ** 2)
+
     def own_times(self, owners: np.ndarray, vector: Array) -> Array:
         """With the players' own blocks alone."""
         if len(set(owners)) == len(owners):

@@ -26,7 +26,7 @@ _BALANCING_ROUNDS = 3
 _SHARE_OF_TRAVEL = 1e-5  # within which a run with rates has arrived
 _SPACINGS_OF_TRAVEL = 300  # the least such share, which counts in float32
 _SPACINGS_WITH_RATES = 64  # of a variable. A step of 1 % of this distance is lost in rounding.
-_AIM_UNDER_CONSTRAINTS = 1e-9
+_UNDER_CONSTRAINTS = 5e-10  # the share of a variable that counts as one spacing there
 
 
 class Units(NamedTuple):
@@ -72,20 +72,25 @@ def balanced_units(sets: Sets, jacobian: Any, gradient: Array, peak: Array) -> U
 
     A few rounds of balancing stay near their first guess, so two are tried: the variables' sizes, and ones. The first
     is right in any units, and the second where variables are zero. The product of G's entries bounds |det H| from
-    above (Hadamard), and the better balance is the one with the lower bound.
+    above (Hadamard), and the better balance is the one with the lower bound. It is the squares of H that are balanced:
+    with |H| the units drift from round to round, which doubled the steps on trajectories and road networks.
     """
     xp = namespace(peak)
 
     def balanced_from(guess: Array) -> Units:
-        variable = guess
+        row = positive(jacobian.spread(guess))
+        squares = jacobian.squared(Units(guess, row))
+        weights = xp.ones_like(guess)
         for _ in range(_BALANCING_ROUNDS):
-            variable = natural_sizes(jacobian, variable)
-        return cautious(Units(variable, jacobian.spread(variable)), gradient, xp.where(peak > 0, peak, guess))
+            weights = natural_sizes(squares, weights)
+        units = Units(guess * weights**0.5, row * squares.spread(weights) ** 0.5)
+        return cautious(units, gradient, xp.where(peak > 0, peak, guess))
 
     # Where F is all but flat, as on an empty road, a variable looks boundless, and that would lower the bound at will.
     first = balanced_from(xp.minimum(natural_sizes(jacobian, peak, abs(gradient)), positive(peak.max())))
     ones = xp.where(sets.is_multiplier, 0, xp.ones_like(peak))
-    force = (ones * (jacobian.spread(ones) + abs(gradient))).mean()  # which is the size of a multiplier
+    # Tiny losses have tiny multipliers. A large mean may only be due to one variable in small units.
+    force = xp.minimum((ones * (jacobian.spread(ones) + abs(gradient))).mean(), 1)
     second = balanced_from(xp.where(sets.is_multiplier, positive(force), ones))
     is_first = xp.log(first.metric).sum() < xp.log(second.metric).sum()
     return Units(*(xp.where(is_first, *pair) for pair in zip(first, second, strict=True)))
@@ -134,15 +139,17 @@ def allowed_with_rates(sets: Sets, jacobian: Any, x: Array, start: Array, is_at_
     return _nonzero(jnp.stack(limits).max(0))
 
 
-def allowed_without_rates(sets: Sets, x: Array, start: Array, unit: Array, aim: Any, spacings: int = 2) -> Array:
+def allowed_without_rates(
+    sets: Sets, x: Array, start: Array, unit: Array, aim: Any, is_low: Any, spacings: int = 2
+) -> Array:
     """The same after Newton-like steps: some `spacings` of the variable, or the share `aim` of its way if that is more.
 
     A variable has reached zero when it is lost in the rounding of its start, or if it started at zero, in that of the
     largest variable. Neither counts as more than 1, so that a far start excuses no large error.
 
     Constraints hand each row's rounding on to many others, and variables that belong at zero keep stirring in it. So
-    there a run with any aim at all needs only nine digits, and zero is measured against the largest variable of its
-    kind. That counts as more than 1 only as far as the variables' balanced `unit` bears it out.
+    there nine digits will do once the residual `is_low`, and zero is measured against the largest variable of its kind.
+    That counts as more than 1 only as far as the variables' balanced `unit` bears it out.
     """
     xp = namespace(x)
     rounding = spacings * sets.players.epsilon
@@ -151,13 +158,12 @@ def allowed_without_rates(sets: Sets, x: Array, start: Array, unit: Array, aim: 
     if sets.multipliers:
         largest = xp.where(sets.is_multiplier, seen[-sets.multipliers :].max(), seen[: -sets.multipliers].max())
         zero = 2 * rounding * xp.minimum(unit * (seen / unit).max(), largest)
-        rounding = xp.maximum(2 * rounding, (aim > 0) * xp.asarray(_AIM_UNDER_CONSTRAINTS, x.dtype))
+        rounding = xp.maximum(2 * rounding, is_low * xp.asarray(spacings * _UNDER_CONSTRAINTS, x.dtype))
         zero = xp.maximum(zero, rounding * xp.minimum(largest, 1))
     else:
         zero = 2 * rounding * xp.where(start == 0, xp.minimum(seen.max(), 1), own)
     zero = xp.maximum(zero, _NEAR_ZERO * aim * own)
-    way = abs(x) if sets.multipliers else xp.minimum(abs(x - start), abs(x))
-    allowed = xp.maximum(rounding * abs(x), aim * way)
+    allowed = xp.maximum(rounding * abs(x), aim * xp.minimum(abs(x - start), abs(x)))
     return _nonzero(sets.widest(xp.where(abs(x) <= zero, zero, allowed)))
 
 

@@ -108,7 +108,7 @@ class ExactSolver(Solver):
         model = _model(source, here, course.peak)
         reported = source.residual(here.x, here.gradient)
         allowed = scaling.allowed_without_rates(
-            sets, here.x, course.start, model.units.variable, self.aim_at(reported, limits)
+            sets, here.x, course.start, model.units.variable, *self.aim_at(reported, limits)
         )
         sizes = sets.widest(xp.maximum(abs(here.x), allowed))
         residual = here.residual(sets, sizes)
@@ -129,7 +129,7 @@ class ExactSolver(Solver):
         """The step has F and H already, unless a sweep has dropped them."""
         return super().linearized(problem, progress, start) if progress.notes is None else progress.notes.model.local
 
-    def failure(self, reason: Array) -> Array:
+    def doubt(self, reason: Array) -> Array:
         return reason
 
     def cost_of_test(self, problem: Problem, local: Linearization) -> int:

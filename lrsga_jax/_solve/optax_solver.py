@@ -184,6 +184,7 @@ class ImplicitAdapter(OptaxSolver):
 
     has_rates = False
     aim = 1e-7
+    tested_digits = 1.0  # a run on an estimated H may give up early
     name = "implicit_lrsga"
 
     def init(self, problem: Problem, x0: PyTree) -> tuple[State, ArrayLike]:
@@ -204,7 +205,7 @@ class ImplicitAdapter(OptaxSolver):
         has_stayed = (own.count > 1) & (search.x != players.flatten(trial)).any()
         residual = jnp.where(has_stayed, progress.residual, _residual(problem, trial, gradient))
         allowed = scaling.allowed_without_rates(
-            Sets.of(problem), search.x, search.course.start, search.units.variable, self.aim_at(residual, limits)
+            Sets.of(problem), search.x, search.course.start, search.units.variable, *self.aim_at(residual, limits)
         )
         error = _CAUTION * (abs(search.step.point - search.x) / allowed).max()
         error = jnp.where(search.step.is_found & ~has_stayed, error, jnp.inf)

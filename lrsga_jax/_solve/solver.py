@@ -107,8 +107,9 @@ class Solver(abc.ABC):
     """A pytree with pure methods. `init` and `step` also give the evaluations of F that they have made."""
 
     has_rates: ClassVar[bool] = False  # whether its steps have a length of their own, and are all taken
-    # Without rates: the share of its way by which a run may end short. This one is only rounding.
-    aim: ClassVar[float] = 1e-15
+    # Without rates: the share of its way by which a run may end short, and the power of ε that the test allows for it.
+    aim: ClassVar[float] = 0.0
+    tested_digits: ClassVar[float] = 0.5
     name: ClassVar[str] = ""  # without rates: for the message
     fixed_cost = 0  # the evaluations of every step, if they are always the same
 
@@ -130,12 +131,15 @@ class Solver(abc.ABC):
         """In operations, at most, if the time of one step does not foretell that of the next. Otherwise 0."""
         return 0
 
-    def aim_at(self, residual: Array, limits: Limits) -> Array:
-        """A residual above tol leaves nothing but the precision's floor, and a loose tol asks for a loose w too."""
+    def aim_at(self, residual: Array, limits: Limits) -> tuple[Array, Array]:
+        """A residual above tol leaves nothing but the precision's floor, and a loose tol asks for a loose w too.
+
+        Also gives whether the residual is within tol.
+        """
         xp = namespace(residual)
         tol = DEFAULT_TOL if limits.tol is None else limits.tol
         aim = xp.where(tol > DEFAULT_TOL, xp.minimum(tol / 10, _LOOSEST_AIM), self.aim)
-        return xp.where(residual <= tol, aim, 0).astype(residual.dtype)
+        return xp.where(residual <= tol, aim, 0).astype(residual.dtype), residual <= tol
 
     def is_running(self, progress: Progress, limits: Limits) -> Array:
         """It sees whole batches too, so it is elementwise."""
@@ -206,13 +210,17 @@ class Solver(abc.ABC):
         else:
             # Such a run stops far closer than this, unless F cancels large constants and so rounds coarsely.
             xp = namespace(start)
-            aim = xp.maximum(self.aim_at(progress.residual, limits), max(_ALLOWED_SHARE, sets.players.epsilon**0.5))
-            allowed = scaling.allowed_without_rates(sets, local.x, start, xp.ones_like(start), aim, _ALLOWED_SPACINGS)
-        return stationarity(sets, local, gradient_at, allowed, start, self.failure(progress.reason))
+            aim, is_low = self.aim_at(progress.residual, limits)
+            aim = xp.maximum(aim, max(_ALLOWED_SHARE, sets.players.epsilon**self.tested_digits))
+            unit = xp.maximum(abs(local.x), xp.ones_like(start))
+            if sets.multipliers and local.jacobian.spread_back:
+                unit = scaling.balanced_units(sets, local.jacobian, local.gradient, abs(local.x)).variable
+            allowed = scaling.allowed_without_rates(sets, local.x, start, unit, aim, is_low, _ALLOWED_SPACINGS)
+        return stationarity(sets, local, gradient_at, allowed, start, self.doubt(progress.reason))
 
-    def failure(self, reason: Array) -> Array:
-        """The reason, if it shows that Newton's steps have failed. With an estimated H, `STUCK` does not."""
-        return reason * (reason == int(Reason.FLOOR))
+    def doubt(self, reason: Array) -> Array:
+        """The reason by which the test gives rows the benefit of the doubt. With an estimated H, `STUCK` earns none."""
+        return int(Reason.LOST) if self.has_rates else reason * (reason == int(Reason.FLOOR))
 
     def tested(self, progress: Progress, found: Stationarity, limits: Limits) -> Progress:
         """The run after its test: converged, failed for good, or with closer aims."""

@@ -23,7 +23,6 @@ from lrsga_jax._optimizers.implicit.control import ROUNDING
 SPACINGS = 3  # of its terms, within which a row is surely rounding
 EVALUATIONS = 4  # of F, besides those for H
 _SPACINGS_OF_CHANGE = 200  # of what the run has changed a row by, within which the rest may be rounding
-_DUST_DIGITS = 0.6  # a variable that counts as zero is all rounding, up to ε to this power of the largest
 _BEYOND = 4  # times Newton's step, where F is evaluated
 _RESOLVED = 1000  # spacings of a variable, which is a move that no rounding of F hides
 
@@ -36,9 +35,16 @@ class Stationarity(NamedTuple):
 
 
 def stationarity(
-    sets: Sets, local: Linearization, gradient_at: VectorFn, allowed: Array, start: Array, reason: Array = 0
+    sets: Sets,
+    local: Linearization,
+    gradient_at: VectorFn,
+    allowed: Array,
+    start: Array,
+    reason: Array = int(Reason.LOST),
 ) -> Stationarity:
-    """`start` is where the run began. `reason` is `FLOOR` or `STUCK` if Newton's steps have failed from here."""
+    """`start` is where the run began. `reason` is `FLOOR` or `STUCK` if Newton's steps have failed from here, and
+    `LOST` if none have been tried.
+    """
     x, gradient, jacobian = local
     xp = namespace(x)
     epsilon = sets.players.epsilon
@@ -93,8 +99,10 @@ def _rounding(
     xp = namespace(x)
     epsilon = sets.players.epsilon
     doubted = _SPACINGS_OF_CHANGE * epsilon * xp.minimum(abs(jacobian.times(x - start)), residual.terms)
+    doubted = xp.where(reason == int(Reason.LOST), doubted, 0)
     doubted = xp.where(reason == int(Reason.FLOOR), ROUNDING * epsilon * residual.terms, doubted)
     doubted = xp.where(reason == int(Reason.STUCK), reach, doubted)
-    dust = xp.minimum(allowed, epsilon**_DUST_DIGITS * xp.maximum(abs(x).max(), 1))
+    # A variable that counts as zero, and is not, holds nothing but rounding.
+    dust = xp.minimum(allowed, epsilon**0.5)
     dust = xp.where((abs(x) <= dust) & (x != 0), dust, 0)
     return 2 * SPACINGS * epsilon * residual.terms + xp.where(sets.is_multiplier, 0, doubted) + jacobian.spread(dust)

@@ -249,10 +249,13 @@ def stationarity(point: Point) -> Verdict:
     if point.is_near_root():
         return Verdict(True, distance)
     players = flat.problem.choosers
-    if test.worst >= players.dimension:
+    # Where strategies and multipliers both have to move, a player is the more useful answer.
+    lengths = (abs(test.step) / point.allowed)[: players.dimension]
+    worst = lengths.argmax() if test.worst >= players.dimension and lengths.max() > 1 else test.worst
+    if worst >= players.dimension:
         return Verdict(False, "a constraint is neither met nor idle")
-    player = players.names[players.owners[test.worst]]
-    slopes = _slopes_on_the_way(flat, x, test.worst)
+    player = players.names[players.owners[worst]]
+    slopes = _slopes_on_the_way(flat, x, worst)
     if abs(slopes[0]) > _VANISHED * point.epsilon * abs(slopes).max():
         return Verdict(False, "the losses still slope here" + f", and {distance}" * bool(test.excess < np.inf), player)
     if slopes[(slopes != 0).argmax()] > 0:

@@ -90,7 +90,9 @@ class Search(NamedTuple):
 
     def rounding(self, sets: Sets) -> jax.Array:
         """One spacing of each row's terms."""
-        allowed = scaling.allowed_without_rates(sets, self.x, self.course.start, self.units.variable, 0)
+        allowed = scaling.allowed_without_rates(
+            sets, self.x, self.course.start, self.units.variable, aim=0, is_low=False
+        )
         return self.estimate.spread(allowed) / 2 + sets.players.epsilon * abs(self.gradient)
 
 

@@ -143,6 +143,9 @@ class Sparse:
     def spread_back(self, weights: np.ndarray) -> np.ndarray:
         return self._magnitudes.T @ weights
 
+    def squared(self, units: Units) -> "Sparse":
+        return Sparse((self.matrix * units.variable / units.row[:, None]).power(2).tocsr(), self.ordering)
+
     def own_times(self, owners: np.ndarray, vector: np.ndarray) -> np.ndarray:
         entries = self.matrix.tocoo()
         is_own = owners[entries.row] == owners[entries.col]

@@ -11,6 +11,7 @@ from _timing import print_table, race, timed
 import lrsga_jax as lrsga
 
 ROTATION, SHRINKAGE, MAX_STEPS = 10.0, 1e-6, 1500
+UNTUNED = "memory=1, no rates"
 MOST_TRIALS = 600  # of the implicit step, which bounds its time
 
 
@@ -36,10 +37,12 @@ def tuned_rows(game: lrsga.Game) -> list[list[Any]]:
             contenders[name] = functools.partial(jax.jit(run), game)
             if contenders[name]().status == lrsga.Status.CONVERGED:
                 break
+    untuned = functools.partial(lrsga.solve, optimizer=lrsga.multi_lrsga(memory=1), **limits(game))
+    contenders[UNTUNED], settings[UNTUNED], costs[UNTUNED] = functools.partial(jax.jit(untuned), game), {}, 0
     rows, timings = [], race(contenders, rounds=2)
     for name, timing in timings.items():
         check(name, timing.result)
-        rates = [*(f"{value:.3g}" for value in settings[name].values()), ""][:2]
+        rates = [*(f"{value:.3g}" for value in settings[name].values()), "", ""][:2]
         rows.append([name, *rates, timing.result.evaluations, f"{costs[name]:,.0f}", timing.warm])
     return rows
 

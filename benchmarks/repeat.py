@@ -32,14 +32,17 @@ hinged = lrsga.Game((lambda w: jax.nn.relu(w[0]) ** 2 + w[0] * w[1], lambda w: w
 CASES: dict[str, Callable[[float], dict[str, Any]]] = {
     "paper": lambda _: {"game": paper},
     "paper, new w0": lambda x: {"game": paper, "w0": (np.full(2, x), x, x)},
-    "paper, multi_lrsga": lambda _: {"game": paper, "optimizer": lrsga.multi_lrsga(0.1)},
-    "paper, multi_lrsga, new rate": lambda x: {"game": paper, "optimizer": lrsga.multi_lrsga(x)},
+    "paper, multi_lrsga": lambda _: {"game": paper, "optimizer": lrsga.multi_lrsga(0.1, 1.0)},
+    "paper, multi_lrsga, new rate": lambda x: {"game": paper, "optimizer": lrsga.multi_lrsga(x, 1.0)},
     "paper, extragradient, new rate": lambda x: {"game": paper, "optimizer": lrsga.extragradient(x)},
     "paper, optax.sgd, new rate": lambda x: {"game": paper, "optimizer": optax.sgd(x)},
     "paper, optax.adam, new rate": lambda x: {"game": paper, "optimizer": optax.adam(x)},
-    "bounds, multi_lrsga, new args": lambda x: {"game": duopoly(args=jnp.array(x)), "optimizer": lrsga.multi_lrsga(x)},
-    "simplex, multi_lrsga": lambda _: {"game": simplex, "optimizer": lrsga.multi_lrsga(0.2)},
-    "custom rule, multi_lrsga": lambda _: {"game": hinged, "optimizer": lrsga.multi_lrsga(0.2)},
+    "bounds, multi_lrsga, new args": lambda x: {
+        "game": duopoly(args=jnp.array(x)),
+        "optimizer": lrsga.multi_lrsga(x, 1.0),
+    },
+    "simplex, multi_lrsga": lambda _: {"game": simplex, "optimizer": lrsga.multi_lrsga(0.2, 1.0)},
+    "custom rule, multi_lrsga": lambda _: {"game": hinged, "optimizer": lrsga.multi_lrsga(0.2, 1.0)},
     "shared constraints, new args": lambda x: {"game": lrsga.games.river_basin(500 * x)},
 }
 

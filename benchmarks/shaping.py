@@ -33,7 +33,7 @@ def prisoners() -> None:
         "`optax.sgd(1)`": (sums, optax.sgd(1.0)),
         "`sga(1, align=True)`": (sums, lrsga.sga(1.0, align=True)),
         "`consensus(1)`": (sums, lrsga.consensus(1.0)),
-        "`multi_lrsga(1)`": (sums, lrsga.multi_lrsga(1.0)),
+        "`multi_lrsga(1, 1)`": (sums, lrsga.multi_lrsga(1.0, 1.0)),
         "`sos(1, 1)`, normalised losses": (usual, lrsga.sos(1.0, 1.0)),
         "`lola(1, 1)`, normalised losses": (usual, lrsga.lola(1.0, 1.0)),
         "`sos(25, 25)`, normalised losses": (usual, lrsga.sos(25.0, 25.0)),

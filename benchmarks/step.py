@@ -110,10 +110,10 @@ def table(contenders: dict[str, Callable[[], Any]]) -> None:
 def dense_step() -> None:
     contenders = {"one pass over M, d = 4096": one_pass(4096)}
     for name, shapes in {"4 leaves": [(1024,)] * 4, "4 rows": [(4, 1024)]}.items():
-        dense, limited = (stepper(lrsga.scale_by_multi_lrsga(memory=memory), shapes) for memory in (None, 5))
+        dense, limited = (stepper(lrsga.scale_by_multi_lrsga(1.0, memory=memory), shapes) for memory in (None, 5))
         for _ in range(5):
             np.testing.assert_allclose(*(np.array(step()[0]) for step in (dense, limited)), atol=1e-4)
-        contenders[f"dense, {name}"] = stepper(lrsga.scale_by_multi_lrsga(), shapes)
+        contenders[f"dense, {name}"] = stepper(lrsga.scale_by_multi_lrsga(1.0), shapes)
     table(contenders)
 
 
@@ -128,7 +128,7 @@ def ways_to_call() -> None:
         "inside scan": (LOOP, lambda method: trainer(method, HALF, LOOP), True),
         "through solve": (LOOP, lambda method: solver(method, HALF), True),
     }
-    methods = {"ours": lrsga.scale_by_multi_lrsga(memory=5), "theirs": optax.scale_by_lbfgs(5)}
+    methods = {"ours": lrsga.scale_by_multi_lrsga(1.0, memory=5), "theirs": optax.scale_by_lbfgs(5)}
     expected, rows = np.tile(trainer(methods["ours"], TILE, LOOP)(), HALF // TILE), []
     for way, (steps, build, gives_w) in ways.items():
         contenders = {name: build(method) for name, method in methods.items()}
@@ -143,14 +143,14 @@ def ways_to_call() -> None:
 
 
 def ten_times_the_size() -> None:
-    limited = lrsga.scale_by_multi_lrsga(memory=5)
+    limited = lrsga.scale_by_multi_lrsga(1.0, memory=5)
     table({f"memory=5, d = {2 * size:,}": stepper(limited, [(size,)] * 2) for size in (HALF, 10 * HALF)})
 
 
 def compiling() -> None:
     def compile_time(rows: int) -> str:
         game = lrsga.Game(lambda w: w * (w / 2 + jnp.roll(w, 1) - jnp.roll(w, -1)), jnp.ones(rows))
-        return f"{timed(lambda: lrsga.solve(game, lrsga.multi_lrsga(0.1), max_steps=0))[0]:.2f}"
+        return f"{timed(lambda: lrsga.solve(game, lrsga.multi_lrsga(0.1, 1.0), max_steps=0))[0]:.2f}"
 
     compile_time(4)  # pays for what the first compilation of a process loads
     print_table(["players (rows)", "compiling solve, s"], ([rows, compile_time(rows)] for rows in (3, 1000)))

@@ -18,7 +18,7 @@ def main() -> None:
     out = parser.parse_args().out
     out.mkdir(parents=True, exist_ok=True)
 
-    methods = {"MultiLRSGA": lrsga.multi_lrsga(0.1), "gradient descent": optax.sgd(0.1)}
+    methods = {"MultiLRSGA": lrsga.multi_lrsga(0.1, tau=1.0), "gradient descent": optax.sgd(0.1)}
     portraits = {
         "rotation": (lrsga.games.bilinear(), (0, 1), methods),
         # Flat coordinate 2 is the second player's first action.

@@ -73,7 +73,13 @@ def test_named_players_take_losses_by_name_only(start, value):
 
 @pytest.mark.parametrize(
     "optimizer",
-    [lrsga.sga(0.1), lrsga.sos(0.1), lrsga.multi_lrsga(0.1), lrsga.multi_lrsga(0.1, memory=2), lrsga.implicit_lrsga()],
+    [
+        lrsga.sga(0.1),
+        lrsga.sos(0.1),
+        lrsga.multi_lrsga(0.1, 1.0),
+        lrsga.multi_lrsga(0.1, 1.0, memory=2),
+        lrsga.implicit_lrsga(),
+    ],
 )
 def test_tree_map_params_finds_what_is_shaped_as_the_parameters(optimizer):
     optimizer = optax.chain(optimizer, optax.trace(0.5))
@@ -100,7 +106,7 @@ def test_the_remedy_for_masks_works():
 @pytest.mark.slow
 @pytest.mark.parametrize("x64", [False, True])
 def test_strict_promotion(x64):
-    optimizers = None, lrsga.implicit_lrsga(), lrsga.implicit_lrsga(memory=2), lrsga.multi_lrsga(0.2, memory=2)
+    optimizers = None, lrsga.implicit_lrsga(), lrsga.implicit_lrsga(memory=2), lrsga.multi_lrsga(0.2, 1.0, memory=2)
 
     def total(cap, optimizer):
         game = lrsga.Game(lambda w: (w - 1) ** 2, jnp.zeros(2), bounds=(0, 5), inequalities=lambda w: w.sum() - cap)
@@ -150,7 +156,7 @@ import jax, jax.numpy as jnp, lrsga_jax as lrsga
 with jax.set_mesh(jax.make_mesh((2,), ("x",), axis_types=(jax.sharding.AxisType.Explicit,))):
     split = jax.device_put(jnp.arange(4.0), jax.P("x"))
     game = lrsga.Game(w0=(split, split), gradient=lambda w: (w[0] + w[1] - split, w[1] - w[0]))
-    for optimizer in None, lrsga.multi_lrsga(0.2), lrsga.competitive_gradient_descent(0.2):
+    for optimizer in None, lrsga.multi_lrsga(0.2, 1.0), lrsga.competitive_gradient_descent(0.2):
         w = lrsga.solve(game, optimizer).w[0]
         assert w.sharding.spec == jax.P("x") and jnp.allclose(w, split / 2, atol=1e-4)
     print("statuses", lrsga.sweep(game, lrsga.multi_lrsga, {"learning_rate": [0.2, 30.0]}).status.values.ravel())

@@ -35,7 +35,7 @@ def test_ulimit_caps_the_dense_form(monkeypatch):
     used = psutil.Process().memory_info().vms
     monkeypatch.setattr(psutil.Process, "rlimit", lambda self, kind: (used + 10**9,) * 2)
     with pytest.raises(MemoryError, match="The dense M for 20,000 variables"):
-        lrsga.solve(lrsga.Game(w0=jnp.ones((2, 10_000)), gradient=lambda w: w), lrsga.multi_lrsga(0.1))
+        lrsga.solve(lrsga.Game(w0=jnp.ones((2, 10_000)), gradient=lambda w: w), lrsga.multi_lrsga(0.1, 1.0))
 
 
 def test_a_failed_allocation_is_explained():

@@ -174,7 +174,7 @@ def throughput() -> Finding:
     @jax.jit
     @jax.vmap
     def by_hand(rate: jax.Array) -> jax.Array:
-        optimizer = multi_lrsga(rate)
+        optimizer = multi_lrsga(rate, 1.0)
 
         def step(carry: Any, _: None) -> Any:
             w, state = carry
@@ -185,8 +185,8 @@ def throughput() -> Finding:
         return jnp.hstack(w)
 
     def swept(rates: np.ndarray) -> np.ndarray:
-        runs = sweep(game, multi_lrsga, {"learning_rate": rates}, max_steps=TIMED_STEPS, progress=False)
-        return runs.w.where(runs.steps == TIMED_STEPS).values[:, 0]
+        runs = sweep(game, multi_lrsga, {"learning_rate": rates, "tau": [1.0]}, max_steps=TIMED_STEPS, progress=False)
+        return runs.w.where(runs.steps == TIMED_STEPS).values[:, 0, 0]
 
     def timed(function: Callable[..., Any]) -> tuple[np.ndarray, float]:
         np.asarray(function(rates))  # the first call compiles

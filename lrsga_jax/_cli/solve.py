@@ -43,8 +43,10 @@ def solve(
             help="A method's name, as in a sweep file. By default, as solve(game) picks it, or with rates multi_lrsga."
         ),
     ] = None,
-    learning_rate: Annotated[float | None, typer.Option(help="Without it, the rates of multi_lrsga are tuned.")] = None,
-    tau: Annotated[float | None, typer.Option(help="With --learning-rate; by default 1.")] = None,
+    learning_rate: Annotated[float | None, typer.Option(help="Given neither rate, multi_lrsga is tuned.")] = None,
+    tau: Annotated[
+        float | None, typer.Option(help="Given one rate, multi_lrsga measures the other. For sga it is 1 by default.")
+    ] = None,
     tol: Annotated[
         float | None,
         typer.Option(help="The residual at which to stop. By default none: a run ends near a stationary point."),
@@ -118,9 +120,9 @@ def _optimizer(game: Game, method: str, rates: dict[str, float], limits: Limits)
     for name in rates:
         if name not in known and not takes_any:
             raise ValueError(f"{method} takes no --{name.replace('_', '-')}.")
-    if "learning_rate" not in rates and ("learning_rate" in needed or method == "multi_lrsga"):
-        raise ValueError("Give --learning-rate too. Only multi_lrsga is tuned, and then both rates at once.")
-    if method in ("multi_lrsga", "sga"):
+    if "learning_rate" not in rates and "learning_rate" in needed:
+        raise ValueError("Give --learning-rate too. Only multi_lrsga can do without.")
+    if method == "sga":
         rates.setdefault("tau", 1.0)
     if method in ("lola", "sos"):
         rates.setdefault("alpha", rates["learning_rate"])
@@ -139,7 +141,8 @@ def _report(game: Game, solution: Solution, method: str, rates: dict[str, float]
         "gains": None,
         "diagnosis": None,
     }
-    theory = {key: rates[key] for key in ("learning_rate", "tau") if method == "multi_lrsga"}
+    is_the_papers = method == "multi_lrsga" and "learning_rate" in rates and "tau" in rates
+    theory = {key: rates[key] for key in ("learning_rate", "tau") if is_the_papers}
     with contextlib.suppress(*NO_DERIVATIVE):  # the answer stands without it
         report["diagnosis"] = diagnose(game, solution.w, **theory)
     # The end of a failed run need not even be feasible.

@@ -23,7 +23,15 @@ from lrsga_jax._compare.tune import limited_memory
 from lrsga_jax._game.game import Game, has_samples
 from lrsga_jax._game.players import Players
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._optimizers.by_name import KNOWN_METHODS, METHODS, Build, find_method, fixing, known_core
+from lrsga_jax._optimizers.by_name import (
+    KNOWN_METHODS,
+    METHODS,
+    Build,
+    find_method,
+    fixing,
+    known_core,
+    untuned_multi_lrsga,
+)
 from lrsga_jax._optimizers.field import on_natural_residual
 from lrsga_jax._optimizers.implicit import implicit_lrsga
 from lrsga_jax._optimizers.multi_lrsga import multi_lrsga
@@ -78,10 +86,10 @@ class Method:
 
 
 def default_names(game: Game) -> list[str]:
-    """The methods that are compared when none are named. The implicit step cannot run on samples."""
+    """The methods that are compared when none are named."""
     players = Players.of(game.w0).count
     names = [name for name, known in KNOWN_METHODS.items() if players <= known.compared_up_to]
-    return [name for name in names if name != "implicit_lrsga" or not has_samples(game)]
+    return [name for name in names if KNOWN_METHODS[name].takes_samples or not has_samples(game)]
 
 
 def entrant(game: Game, given: str | Build, label: str | None = None) -> Method:
@@ -93,7 +101,7 @@ def entrant(game: Game, given: str | Build, label: str | None = None) -> Method:
         method = Method(name, KNOWN_METHODS[name].label if name in METHODS else name, find_method(name, Path()))
         if method.build is implicit_lrsga:
             memory = implicit_memory(Problem.of(game).players.dimension)  # as `solve` runs it
-        elif method.core is multi_lrsga and "memory" in keywords(method.build).known:
+        elif method.core in (multi_lrsga, untuned_multi_lrsga) and "memory" in keywords(method.build).known:
             memory = limited_memory(Players.of(game.w0).dimension)  # as `tune` runs it
             method.label += f" (memory={memory})" if memory else ""
     elif callable(given):

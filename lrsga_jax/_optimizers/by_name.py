@@ -37,6 +37,7 @@ class KnownMethod(NamedTuple):
     label: str  # in tables and figures
     compared_up_to: float = float("inf")  # players, when a comparison names no methods
     is_normalised: bool = False  # it divides by the size of F, so its rate is a length
+    takes_samples: bool = True
 
 
 def extragradient_plus(
@@ -46,9 +47,15 @@ def extragradient_plus(
     return extragradient(learning_rate, extrapolation=extrapolation, same_batch=same_batch)
 
 
+def untuned_multi_lrsga(memory: int | None = None) -> optax.GradientTransformationExtraArgs:
+    """It measures both rates, so a comparison tunes nothing."""
+    return multi_lrsga(memory=memory)
+
+
 _TABLE = (
-    KnownMethod(implicit_lrsga, "implicit LRSGA"),
+    KnownMethod(implicit_lrsga, "implicit LRSGA", takes_samples=False),
     KnownMethod(multi_lrsga, "MultiLRSGA"),
+    KnownMethod(untuned_multi_lrsga, "untuned MultiLRSGA", takes_samples=False),
     KnownMethod(optax.sgd, "gradient descent"),
     KnownMethod(optax.optimistic_gradient_descent, "optimistic"),
     KnownMethod(extragradient, "extragradient"),

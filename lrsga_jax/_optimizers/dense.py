@@ -7,16 +7,19 @@ for each group, and never masks M. In the subscripts below, g is a group, r a ro
 
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lrsga_jax._common.checks import check_scalar, device_memory, gigabytes
+from lrsga_jax._common.checks import check_scalar, device_memory, gigabytes, is_traced
 from lrsga_jax._game.players import Players, PyTree, as_strategies
 from lrsga_jax._jaxpr.xla import copy_after
 from lrsga_jax._optimizers.secant import InitialMatrix, Pair, Parts
+
+SecantRule: TypeAlias = Callable[[jax.Array, jax.Array, jax.Array], jax.typing.ArrayLike]  # M, s and y give the new M
 
 # Accelerators round float32 products unless told not to, and secant differences need every digit.
 _einsum = functools.partial(jnp.einsum, precision=jax.lax.Precision.HIGHEST)
@@ -50,11 +53,16 @@ def initial_estimate(w: PyTree, initial: InitialMatrix) -> jax.Array:
     d = players.dimension
     if initial is None:
         return jnp.zeros((d, d), players.dtype)
-    matrix = jnp.asarray(initial(w) if callable(initial) else initial)
-    if matrix.shape != (d, d) or jnp.iscomplexobj(matrix):
+    return _checked_matrix(initial(w) if callable(initial) else initial, players, "initial_matrix")
+
+
+def _checked_matrix(given: PyTree, players: Players, what: str) -> jax.Array:
+    d = players.dimension
+    matrix = None if given is None else jnp.asarray(given)
+    if matrix is None or matrix.shape != (d, d) or jnp.iscomplexobj(matrix):
+        found = None if matrix is None else f"{matrix.dtype} of shape {matrix.shape}"
         raise ValueError(
-            f"initial_matrix must be the stacked M, real and of shape {(d, d)} for {d} variables, "
-            f"but it is {matrix.dtype} of shape {matrix.shape}."
+            f"{what} must be the stacked M, real and of shape {(d, d)} for {d} variables, but it is {found}."
         )
     return matrix.astype(players.dtype)
 
@@ -68,7 +76,11 @@ class DenseEstimate(NamedTuple):
     def start(cls, w: PyTree, initial: InitialMatrix) -> "DenseEstimate":
         players = Players.of(w)
         check_fits(players)
-        matrix = None if initial is None else initial_estimate(w, initial)
+        return cls.of(players, None if initial is None else initial_estimate(w, initial))
+
+    @classmethod
+    def of(cls, players: Players, matrix: jax.Array | None) -> "DenseEstimate":
+        """From the stacked M, or zero."""
         bands = []
         for rows, owners in _bands(players):
             shape = len(owners), (rows.stop - rows.start) // len(owners), players.dimension
@@ -98,6 +110,19 @@ class DenseEstimate(NamedTuple):
             miss = change[rows].reshape(band.shape[:2]) - _einsum("grd,d->gr", band, step)
             bands.append(band + (miss / squared_length)[..., None] * step[None, None])
         return DenseEstimate(tuple(bands))
+
+    def revised(self, players: Players, pair: Pair, rule: SecantRule) -> "DenseEstimate":
+        """`absorb` by a user's rule, which gets the stacked M and the pair at its true length."""
+        matrix = jnp.concatenate([band.reshape(-1, players.dimension) for band in self.bands])
+
+        def by_rule() -> "DenseEstimate":
+            with jax.default_matmul_precision("highest"):
+                new = rule(matrix, pair.length * pair.step[0], pair.length * pair.gradient_change[0])
+            return DenseEstimate.of(players, _checked_matrix(new, players, "The result of secant_update"))
+
+        if is_traced(pair.usable):
+            return jax.lax.cond(pair.usable, by_rule, lambda: self)
+        return by_rule() if pair.usable else self  # outside jit, a `cond` would compile at every step
 
     def skew_product(self, players: Players, parts: Parts) -> Parts:
         """Â times a vector."""

@@ -1,32 +1,25 @@
 """MultiLRSGA: gradient play with a skew correction from secant estimates (arXiv:2605.03263).
 
 The paper's two formulas come first, for the stacked d × d matrix M. The optimizer computes the same without forming Â,
-in `dense.py` and `limited.py`, and the tests hold those to these.
+in `dense.py` and `limited.py`, and the tests hold those to these. `rates.py` measures the rates that are not given.
 """
-
-import functools
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 
-from lrsga_jax._common.checks import check_scalar
-from lrsga_jax._common.linear import norm
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._optimizers.common import (
     LearningRate,
     Rate,
-    check_rates,
     descend,
-    is_placeholder,
     rate_at,
-    required_params,
 )
-from lrsga_jax._optimizers.dense import DenseEstimate
-from lrsga_jax._optimizers.field import is_sampled, on_natural_residual, shifted
-from lrsga_jax._optimizers.limited import LimitedEstimate
-from lrsga_jax._optimizers.secant import InitialMatrix, Parts, check_estimate, check_memory, secant_pair
+from lrsga_jax._optimizers.correction import Correction, MultiLRSGAState, corrected
+from lrsga_jax._optimizers.dense import SecantRule
+from lrsga_jax._optimizers.field import on_natural_residual
+from lrsga_jax._optimizers.rates import with_measured_rates
+from lrsga_jax._optimizers.secant import InitialMatrix, secant_pair
 
 
 def secant_update(matrix: jax.Array, s: jax.Array, y: jax.Array) -> jax.Array:
@@ -40,29 +33,29 @@ def corrected_gradient(matrix: jax.Array, gradient: jax.Array, tau: float, owner
     return gradient - tau * skew @ gradient
 
 
-class MultiLRSGAState(NamedTuple):
-    """The state of `scale_by_multi_lrsga`. Only `w` and `matrices` are public."""
+def _with_given_tau(correction: Correction, tau: Rate) -> optax.GradientTransformationExtraArgs:
+    """The paper's (I − τÂ)F."""
 
-    count: jax.Array  # type: ignore[assignment]
-    w: PyTree  # the parameters of the last update
-    last_gradient: Parts  # F there
-    estimate: DenseEstimate | LimitedEstimate
+    def update_fn(
+        updates: PyTree, state: MultiLRSGAState, params: PyTree = None, **extra_args: PyTree
+    ) -> tuple[PyTree, MultiLRSGAState]:
+        ends = correction.ends(updates, state, params, extra_args)
+        strength = rate_at(tau, state.count, ends.players)
+        state, product = correction.advance(state, params, ends, secant_pair(*ends), ends.gradient)
+        strength = correction.capped(strength, product, ends.gradient)
+        return state.estimate.join(ends.players, corrected(ends.gradient, strength, product)), state
 
-    @property
-    def matrices(self) -> tuple[jax.Array, ...]:
-        """The M_i (d_i × d), one a player, as the last update used them."""
-        if not isinstance(self.estimate, DenseEstimate):
-            raise AttributeError("The limited-memory form holds no matrices. Use memory=None to have them.")
-        return self.estimate.matrices(self.w)
+    return on_natural_residual(optax.GradientTransformationExtraArgs(correction.init, update_fn), "MultiLRSGA")
 
 
 def scale_by_multi_lrsga(
-    tau: Rate = 1.0,
+    tau: Rate | None = None,
     *,
     memory: int | None = None,
     initial_matrix: InitialMatrix = None,
     same_batch: bool | None = None,
     max_correction: jax.typing.ArrayLike | None = None,
+    secant_update: SecantRule | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """Turn the game gradient F into (I − τÂ)F, for use in `optax.chain`.
 
@@ -75,7 +68,8 @@ def scale_by_multi_lrsga(
     the strategy sets takes the place of F. The state has `.w` and, in the dense form, `.matrices`, the M_i.
 
     Args:
-        tau: The strength τ of the correction: a number, a traced value or a schedule.
+        tau: The strength τ of the correction: a number, a traced value or a schedule. `None` measures it as one
+            over the slope of F, so that it suits losses in any units. `state.tau` then shows it.
         memory: `None` keeps M in full (d² numbers). With `m`, M is built from the last m pairs alone.
         initial_matrix: The stacked M at the start, for the dense form: `None` (zeros), a d × d array, or
             a function of the start such as `game.jacobian`.
@@ -83,87 +77,48 @@ def scale_by_multi_lrsga(
             minibatch. `update` then needs `gradient_fn`, and a step costs one more evaluation. `None` does so
             where `solve` or `sweep` runs on samples. With minibatches in your own loop, pass `True`.
         max_correction: Shorten τÂF to at most this multiple of ‖F‖.
+        secant_update: Your own rule for the dense form, a function `(M, s, y)` that gives the new stacked M. It
+            sees only pairs that are not skipped.
 
     Reference:
         Foglia, Colao and Borzì, "MultiLRSGA: A method for multi-player differentiable games",
-        arXiv:2605.03263. `memory`, `same_batch` and `max_correction` are this library's extensions.
+        arXiv:2605.03263. The measured τ, `memory`, `same_batch` and `max_correction` are this library's.
 
     Example:
-        >>> optimizer = optax.chain(lrsga.scale_by_multi_lrsga(tau=1.0), optax.adam(1e-2))
+        >>> optimizer = optax.chain(lrsga.scale_by_multi_lrsga(), optax.adam(1e-2))
         >>> state = optimizer.init((jnp.ones(2), jnp.ones(3)))
         >>> [matrix.shape for matrix in state[0].matrices]
         [(2, 5), (3, 5)]
     """
-    check_rates(tau=tau)
-    if max_correction is not None:
-        check_scalar(max_correction, "max_correction", least=0)
-    check_estimate(memory, initial_matrix)
-
-    def init_fn(params: PyTree) -> MultiLRSGAState:
-        if is_placeholder(params):  # only w is shaped as the parameters
-            return MultiLRSGAState._make([0, params, 0, 0])
-        w, players = required_params(params, "MultiLRSGA")
-        estimate = (
-            DenseEstimate.start(w, initial_matrix)
-            if memory is None
-            else LimitedEstimate.start(w, check_memory(memory, players))
-        )
-        zeros = [jnp.zeros_like(part) for part in estimate.split(players, w)]
-        # The caller may donate the parameters and the state together, so they must share no buffer.
-        return MultiLRSGAState(jnp.int32(0), jax.tree.map(jnp.copy, w), zeros, estimate)
-
-    def update_fn(
-        updates: PyTree, state: MultiLRSGAState, params: PyTree = None, **extra_args: PyTree
-    ) -> tuple[PyTree, MultiLRSGAState]:
-        required_params(params, "MultiLRSGA")
-        last_w, players = required_params(state.w, "MultiLRSGA")
-        w = players.cast(params, "params")
-        split = functools.partial(state.estimate.split, players)
-        gradient = split(updates, "The gradient")
-        last_gradient = state.last_gradient
-        if same_batch or (same_batch is None and is_sampled(extra_args)):
-            gradient_fn = shifted(updates, params, extra_args, "MultiLRSGA with same_batch=True")["gradient_fn"]
-            last_gradient = split(gradient_fn(last_w))
-
-        pair = secant_pair(players, split(w), split(last_w), gradient, last_gradient, state.count > 0)
-        estimate, product = state.estimate.advance(players, pair, gradient)
-
-        strength = rate_at(tau, state.count, players)
-        if max_correction is not None:
-            strength = _capped(strength, product, gradient, jnp.asarray(max_correction, players.dtype))
-        corrected = [g - strength * p for g, p in zip(gradient, product, strict=True)]
-        state = MultiLRSGAState(optax.safe_increment(state.count), *estimate.saved(players, w, gradient), estimate)
-        return estimate.join(players, corrected), state
-
-    return on_natural_residual(optax.GradientTransformationExtraArgs(init_fn, update_fn), "MultiLRSGA")
-
-
-def _capped(strength: jax.Array, product: Parts, gradient: Parts, cap: jax.Array) -> jax.Array:
-    """τ, lowered where τÂF would be longer than `cap` times F."""
-    length = jnp.abs(strength) * norm(product)
-    allowed = cap * norm(gradient)
-    too_long = length > allowed
-    return strength * jnp.where(too_long, allowed / jnp.where(too_long, length, 1), 1)
+    correction = Correction(tau, memory, initial_matrix, same_batch, max_correction, secant_update)
+    return with_measured_rates(correction, descends=False) if tau is None else _with_given_tau(correction, tau)
 
 
 def multi_lrsga(
-    learning_rate: LearningRate,
-    tau: Rate = 1.0,
+    learning_rate: LearningRate | None = None,
+    tau: Rate | None = None,
     *,
     memory: int | None = None,
     initial_matrix: InitialMatrix = None,
     same_batch: bool | None = None,
     max_correction: jax.typing.ArrayLike | None = None,
+    secant_update: SecantRule | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """MultiLRSGA: w ← w − η (I − τÂ) F(w), with Â from secant estimates and no second derivative.
 
+    With both rates given this is the paper's method. A rate that is `None` is measured from the secant pairs, at no
+    further evaluation of F, and `state[0].learning_rate` and `state[0].tau` show what was chosen.
+
+    If F is noisy, give a learning rate: noise would shrink the measured one. `solve` and `sweep` ask for it on samples,
+    but in your own loop the optimizer cannot tell. τ is measured with noise too.
+
     Args:
         learning_rate: The step size η: a number, a traced value or a schedule. For one a player, give a pytree prefix
-            of w that holds such rates, or for a bare array one number a row.
-        tau, memory, initial_matrix, same_batch, max_correction: As in `scale_by_multi_lrsga`.
+            of w that holds such rates, or for a bare array one number a row. `None` measures it.
+        tau, memory, initial_matrix, same_batch, max_correction, secant_update: As in `scale_by_multi_lrsga`.
 
     Example:
-        >>> game, optimizer = lrsga.games.bilinear(), lrsga.multi_lrsga(0.3, tau=1.0)
+        >>> game, optimizer = lrsga.games.bilinear(), lrsga.multi_lrsga()
         >>> w, state = game.w0, optimizer.init(game.w0)
         >>> for _ in range(60):
         ...     updates, state = optimizer.update(game.gradient(w), state, w)
@@ -171,9 +126,8 @@ def multi_lrsga(
         >>> bool(optax.tree.norm(w) < 1e-3)
         True
     """
-    return optax.chain(
-        scale_by_multi_lrsga(
-            tau, memory=memory, initial_matrix=initial_matrix, same_batch=same_batch, max_correction=max_correction
-        ),
-        descend(learning_rate),
-    )
+    correction = Correction(tau, memory, initial_matrix, same_batch, max_correction, secant_update)
+    if learning_rate is None:
+        return optax.chain(with_measured_rates(correction, descends=True))  # so that the state is always `state[0]`
+    direction = with_measured_rates(correction, descends=False) if tau is None else _with_given_tau(correction, tau)
+    return optax.chain(direction, descend(learning_rate))

@@ -35,6 +35,7 @@ class Pair(NamedTuple):
     step: Parts
     gradient_change: Parts
     usable: jax.Array
+    length: jax.Array  # ‖s‖₁
 
 
 def secant_pair(
@@ -45,15 +46,16 @@ def secant_pair(
     step = jax.tree.map(jnp.subtract, w, last_w)
     change = jax.tree.map(jnp.subtract, gradient, last_gradient)
     # The update does not depend on the pair's scale, so the scale needs no derivative.
-    length = jax.lax.stop_gradient(_length(step))
-    is_in_range = (length < 1 / limits.tiny) & (_length(change) * limits.max**-0.5 < length)
+    length = jax.lax.stop_gradient(length_of(step))
+    is_in_range = (length < 1 / limits.tiny) & (length_of(change) * limits.max**-0.5 < length)
     usable = has_started & _is_clear(players.epsilon, length, step, w) & is_in_range
     scale = 1 / jnp.where(usable, length, 1)
     step, change = jax.tree.map(lambda part: jnp.where(usable, part, 0) * scale, (step, change))
-    return Pair(step, change, usable)
+    return Pair(step, change, usable, length)
 
 
-def _length(vector: Parts) -> jax.Array:
+def length_of(vector: Parts) -> jax.Array:
+    """The 1-norm."""
     return functools.reduce(jnp.add, map(one_norm, vector))
 
 
@@ -63,7 +65,7 @@ def _is_clear(epsilon: float, length: jax.Array, step: Parts, w: Parts) -> jax.A
     limits = jnp.finfo(length.dtype)
 
     def beats_rounding_of(parts: Parts) -> jax.Array:
-        return length > 2 * epsilon * _length(parts) + limits.tiny / limits.eps
+        return length > 2 * epsilon * length_of(parts) + limits.tiny / limits.eps
 
     def by_those_that_moved() -> jax.Array:
         return beats_rounding_of(jax.tree.map(lambda s, x: jnp.where(s == 0, 0, x), step, w))

@@ -51,7 +51,7 @@ def test_one_pair_through_solve_matches_the_formulas(all_large):
 
 
 def test_a_step_is_judged_by_the_coordinates_that_moved(all_large):
-    optimizer = lrsga.scale_by_multi_lrsga(memory=2)
+    optimizer = lrsga.scale_by_multi_lrsga(1.0, memory=2)
     update, start = jax.jit(optimizer.update), np.array([1e20, 1.0])
     _, state = update(start, optimizer.init(start), start)
     for end, usable in [([2e20, 1], True), ([1e20, 2], True), ([1e20, 1 + 2e-16], False), ([1e20, np.nan], False)]:
@@ -60,6 +60,6 @@ def test_a_step_is_judged_by_the_coordinates_that_moved(all_large):
 
 @pytest.mark.parametrize(("memory", "size"), [(5, 2**17), (None, 2**11)])
 def test_a_donated_state_is_updated_in_place(memory, size):
-    optimizer, w = lrsga.scale_by_multi_lrsga(memory=memory), (jax.ShapeDtypeStruct((size,), np.float32),) * 2
+    optimizer, w = lrsga.scale_by_multi_lrsga(1.0, memory=memory), (jax.ShapeDtypeStruct((size,), np.float32),) * 2
     compiled = jax.jit(optimizer.update, donate_argnums=1).lower(w, jax.eval_shape(optimizer.init, w), w).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < (4 * size if memory else size**2)

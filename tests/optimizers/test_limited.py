@@ -24,12 +24,12 @@ def test_equals_the_dense_form_until_full_and_then_a_replay(sizes, memory):
 
 def test_a_long_memory_equals_the_dense_form():
     game = RandomGame(0, [2, 3]).game()
-    dense, limited = (iterate(game.gradient, lrsga.multi_lrsga(0.1, memory=m), game.w0, 20)[2] for m in (None, 40))
+    dense, limited = (iterate(game.gradient, lrsga.multi_lrsga(0.1, 1.0, memory=m), game.w0, 20)[2] for m in (None, 40))
     np.testing.assert_allclose(limited, dense, atol=1e-10)
 
 
 def test_nearly_parallel_zero_and_skipped_steps_in_float32(x64_off):
-    random, optimizer = np.random.default_rng(0), lrsga.scale_by_multi_lrsga(memory=8)
+    random, optimizer = np.random.default_rng(0), lrsga.scale_by_multi_lrsga(1.0, memory=8)
     jacobian, line = np.float32(RandomGame(0, [3, 3]).jacobian), random.standard_normal((2, 3))
     w = jnp.ones((2, 3))
     state, update = optimizer.init(w), jax.jit(optimizer.update)
@@ -45,7 +45,7 @@ def test_nearly_parallel_zero_and_skipped_steps_in_float32(x64_off):
 def test_nothing_larger_than_the_history_is_formed(shapes):
     d, memory = 50_000, 5
     leaves = [jax.ShapeDtypeStruct(shape, np.float32) for shape in shapes]
-    w, optimizer = leaves[0] if len(leaves) == 1 else leaves, lrsga.scale_by_multi_lrsga(memory=memory)
+    w, optimizer = leaves[0] if len(leaves) == 1 else leaves, lrsga.scale_by_multi_lrsga(1.0, memory=memory)
     state = jax.eval_shape(optimizer.init, w)
     assert sum(leaf.size for leaf in jax.tree.leaves(state)) <= (2 * memory + 2) * d + memory**2 + 2
     equations = jax.make_jaxpr(optimizer.update)(w, state, w).eqns
@@ -60,7 +60,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
 
 random = np.random.default_rng(0)
 layouts = [({"a": (64, 24), "b": (24, 64)}, {"a": P("x", None), "b": P(None, "x")}), ((8, 96), P("x", None))]
-optimizer = lrsga.scale_by_multi_lrsga(memory=3)
+optimizer = lrsga.scale_by_multi_lrsga(1.0, memory=3)
 update = jax.jit(optimizer.update)
 for kind in (AxisType.Auto, AxisType.Explicit):
     mesh = jax.make_mesh((4,), ("x",), axis_types=(kind,))

@@ -32,7 +32,7 @@ def test_models_play_and_resume_bit_for_bit(players, memory, tmp_path, x64_off):
         value = (critic(generator(jnp.ones(2))) - critic(jnp.array([0.5, -0.5]))).sum()
         return value + optax.tree.norm(w[0], squared=True), -value + optax.tree.norm(w[1], squared=True)
 
-    game, optimizer = lrsga.Game(losses, w0), lrsga.multi_lrsga(0.05, memory=memory)
+    game, optimizer = lrsga.Game(losses, w0), lrsga.multi_lrsga(0.05, 1.0, memory=memory)
 
     @jax.jit
     def five_steps(carry):

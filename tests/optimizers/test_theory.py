@@ -18,7 +18,7 @@ norm = functools.partial(np.linalg.norm, ord=2)
 
 @jax.jit
 def two_updates(matrix, first, second):
-    optimizer = lrsga.scale_by_multi_lrsga(initial_matrix=matrix)
+    optimizer = lrsga.scale_by_multi_lrsga(1.0, initial_matrix=matrix)
     direction, state = optimizer.update(first[1], optimizer.init(first[0]), first[0])
     return direction, optimizer.update(second[1], state, second[0])[1].matrices
 

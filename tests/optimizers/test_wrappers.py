@@ -143,7 +143,7 @@ def test_with_sets_in_solve_and_in_a_loop(name):
     [
         (EXTRA, 1),
         (lrsga.extragradient(RATE, same_batch=False), 1),
-        (lrsga.multi_lrsga(RATE, same_batch=True), 1),
+        (lrsga.multi_lrsga(RATE, 1.0, same_batch=True), 1),
         (optax.apply_if_finite(lrsga.lookahead(EXTRA), 1), 1),
         (lrsga.alternating(EXTRA), 3),  # the later turns are traced once
     ],

@@ -88,7 +88,7 @@ def test_every_method_with_a_curved_constraint_and_an_equality(name):
 
 
 def test_a_trace_and_a_sweep_hold_the_strategies():
-    solution = lrsga.solve(capped(), lrsga.multi_lrsga(0.3), record_every=5)
+    solution = lrsga.solve(capped(), lrsga.multi_lrsga(0.3, 1.0), record_every=5)
     assert flat(jax.tree.map(lambda x: x[0], solution.trace.w)).tolist() == [3, 3]
     assert lrsga.plot.trajectories(solution).get_ylabel() == "w[1]"
     grid = {"learning_rate": [0.3], "cap": [1.0, 2.0, 5.0]}

@@ -10,7 +10,7 @@ import lrsga_jax as lrsga
 from tests.reference import RandomGame, box, flat
 
 PLAIN = RandomGame(0, [1, 1, 1], curvature=0)
-OPTIMIZER = lrsga.multi_lrsga(0.2)
+OPTIMIZER = lrsga.multi_lrsga(0.2, 1.0)
 
 
 def through_args(theta, **options):
@@ -55,7 +55,7 @@ def test_active_bounds_and_a_bound_that_moves():
 @functools.partial(jax.jit, static_argnums=0)
 def slope_and_point(game, theta):
     def twice(t):
-        return (jnp.hstack(lrsga.solve(game(t), lrsga.multi_lrsga(0.1), tol=1e-11).w),) * 2
+        return (jnp.hstack(lrsga.solve(game(t), lrsga.multi_lrsga(0.1, 1.0), tol=1e-11).w),) * 2
 
     return jax.jacrev(twice, has_aux=True)(theta)
 
@@ -101,7 +101,7 @@ def test_a_large_game_forms_no_matrix_and_stores_no_steps():
         game = lrsga.Game(
             w0=jnp.zeros((2, d // 2)), gradient=lambda w: w + jnp.stack([w[1], -w[0]]) - theta.reshape(2, -1)
         )
-        return lrsga.solve(game, lrsga.multi_lrsga(0.3, memory=2), tol=1e-9, max_steps=10**9).w[0].sum()
+        return lrsga.solve(game, lrsga.multi_lrsga(0.3, 1.0, memory=2), tol=1e-9, max_steps=10**9).w[0].sum()
 
     compiled = jax.jit(jax.grad(total)).lower(theta).compile()
     np.testing.assert_allclose(compiled(theta), np.repeat([0.5, -0.5], d // 2), atol=1e-9)

@@ -129,7 +129,7 @@ def test_optimizers_samples_and_sweeps():
         sample=lambda key, noise: 0.01 * jax.random.normal(key, (2,)),
         own_inequalities=(lambda w, _: w[0] - w[1], None),  # if it were shared, both would end at 2.5
     )
-    solution = lrsga.solve(game, lrsga.multi_lrsga(0.1, same_batch=True), max_steps=500)
+    solution = lrsga.solve(game, lrsga.multi_lrsga(0.1, 1.0, same_batch=True), max_steps=500)
     np.testing.assert_allclose(flat((solution.w, solution.own_multipliers)), [2, 2, 1], atol=0.03)
     runs = lrsga.sweep(game, lrsga.extragradient, {"learning_rate": [0.2]}, max_steps=500)
     np.testing.assert_allclose(runs.w.values.ravel(), [2, 2], atol=0.03)

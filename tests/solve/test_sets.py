@@ -9,8 +9,8 @@ import lrsga_jax as lrsga
 from tests.reference import box, flat, iterate
 
 METHODS = {
-    "dense": lrsga.multi_lrsga(0.1),
-    "limited": lrsga.multi_lrsga(0.1, memory=3, same_batch=True),
+    "dense": lrsga.multi_lrsga(0.1, 1.0),
+    "limited": lrsga.multi_lrsga(0.1, 1.0, memory=3, same_batch=True),
     "sga": lrsga.sga(0.1),
     "extragradient": lrsga.extragradient(0.1),
     "consensus": lrsga.consensus(0.1),
@@ -28,10 +28,10 @@ def test_projecting_the_plain_step_stops_short_of_the_equilibrium():
     def onto_box(updates, state, w):
         return (jnp.clip(w[0] + updates[0], -1, 1) - w[0], updates[1]), state
 
-    wrong = optax.chain(lrsga.multi_lrsga(0.1), optax.GradientTransformation(lambda _: (), onto_box))
+    wrong = optax.chain(lrsga.multi_lrsga(0.1, 1.0), optax.GradientTransformation(lambda _: (), onto_box))
     np.testing.assert_allclose(flat(iterate(gradient, wrong, (-0.5, -2.0), 2000)[0]), [1, 1.37], atol=0.01)
     game = lrsga.Game(w0=(-0.5, -2.0), gradient=gradient, projections=(box(-1, 1), None))
-    np.testing.assert_allclose(flat(lrsga.solve(game, lrsga.multi_lrsga(0.1)).w), [1, 1], atol=1e-5)
+    np.testing.assert_allclose(flat(lrsga.solve(game, lrsga.multi_lrsga(0.1, 1.0)).w), [1, 1], atol=1e-5)
 
 
 @pytest.mark.slow_after_first
@@ -76,7 +76,7 @@ def test_a_random_matrix_game_matches_linear_programming():
     table = np.random.default_rng(0).standard_normal((6, 6))
     bounds = [(0, None)] * 6 + [(None, None)]
     program = linprog(np.eye(7)[6], np.c_[table.T, -np.ones(6)], np.zeros(6), [[1] * 6 + [0]], [1], bounds)
-    solution = lrsga.solve(lrsga.games.matrix_game(table), lrsga.multi_lrsga(0.1), tol=1e-9)
+    solution = lrsga.solve(lrsga.games.matrix_game(table), lrsga.multi_lrsga(0.1, 1.0), tol=1e-9)
     np.testing.assert_allclose(solution.w[0], program.x[:6], atol=1e-7)
 
 

@@ -54,7 +54,7 @@ def test_a_stall_in_float32_is_reported(rate, tol, x64_off):
     def gradient(w):  # the offset keeps the root from being a float32 number
         return jax.tree.map(lambda g: g + 3e-8, paper.gradient(jax.tree.map(lambda x: x - 3, w)))
 
-    solution = lrsga.solve(lrsga.Game(w0=paper.w0, gradient=gradient), lrsga.multi_lrsga(rate), tol=tol)
+    solution = lrsga.solve(lrsga.Game(w0=paper.w0, gradient=gradient), lrsga.multi_lrsga(rate, 1.0), tol=tol)
     assert solution.status == Status.STALLED and "float64" in solution.message
     assert solution.steps < 3000 and tol < solution.residual < 1e-4
     assert solution.w[0].dtype == np.float32
@@ -93,7 +93,7 @@ def test_the_trace_holds_every_nth_iterate_and_the_last():
 
 
 def test_a_long_trace_changes_nothing():
-    game, optimizer = lrsga.games.paper(), lrsga.multi_lrsga(1e-3)
+    game, optimizer = lrsga.games.paper(), lrsga.multi_lrsga(1e-3, 1.0)
     solution = lrsga.solve(game, optimizer, record_every=1)
     assert solution.trace.steps.tolist() == list(range(9865))
     np.testing.assert_array_equal(flat(jax.tree.map(lambda x: x[-1], solution.trace.w)), flat(solution.w))
@@ -107,7 +107,7 @@ def test_one_evaluation_a_step_and_no_derivative():
         return np.array([w[1], -w[0]])
 
     game = lrsga.Game(w0=jnp.ones(2), gradient=lambda w: jax.pure_callback(on_host, w, w))
-    solution = lrsga.solve(game, lrsga.multi_lrsga(0.3), tol=1e-6)
+    solution = lrsga.solve(game, lrsga.multi_lrsga(0.3, 1.0), tol=1e-6)
     assert solution.status == Status.CONVERGED and len(calls) == solution.steps + 1 == solution.evaluations
 
 
@@ -146,7 +146,7 @@ def test_equal_code_is_reused_and_changed_constants_are_noticed(compilations):
 
 @pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
 def test_precision_follows_the_start(dtype):
-    solution = lrsga.solve(linear(), lrsga.multi_lrsga(np.float64(0.5)), w0=jnp.ones(2, dtype), tol=1e-3)
+    solution = lrsga.solve(linear(), lrsga.multi_lrsga(np.float64(0.5), 1.0), w0=jnp.ones(2, dtype), tol=1e-3)
     assert solution.w.dtype == dtype and solution.status == Status.CONVERGED
 
 
@@ -211,8 +211,8 @@ def test_compiled_code_is_never_reused_for_a_changed_game(target, ends):
 @pytest.mark.parametrize(
     ("optimizer", "first", "each"),
     [
-        (lrsga.multi_lrsga(0.1, initial_matrix=linear().jacobian), 3, 1),
-        (lrsga.multi_lrsga(0.1, same_batch=True), 1, 2),
+        (lrsga.multi_lrsga(0.1, 1.0, initial_matrix=linear().jacobian), 3, 1),
+        (lrsga.multi_lrsga(0.1, 1.0, same_batch=True), 1, 2),
         (optax.apply_if_finite(lrsga.extragradient(0.1), 1), 1, 2),
         (lrsga.consensus(0.1), 1, 2),
         (lrsga.sga(0.1), 1, 3),

@@ -182,7 +182,7 @@ def check_export(function, *arguments, has_products=True):
 def test_the_step_and_the_kernel_lower_for_accelerators(memory, x64_off):
     table = np.float32(TABLE)
     game = lrsga.Game(lambda w: (w[0] @ table @ w[1], -w[0] @ table @ w[1]), (jnp.ones(3), jnp.ones(4)))
-    optimizer = lrsga.multi_lrsga(0.1, memory=memory)
+    optimizer = lrsga.multi_lrsga(0.1, 1.0, memory=memory)
     check_export(optimizer.update, game.w0, optimizer.init(game.w0), game.w0)
 
     job = job_of(game, memory=[memory])

@@ -80,7 +80,10 @@ def test_axes_that_need_code_of_their_own():
 def test_limited_memory():
     game = lrsga.games.random_monotone()
     runs = lrsga.sweep(game, lrsga.multi_lrsga, {"learning_rate": 0.05, "memory": [2]})
-    assert (runs.status.item(), runs.steps.item()) == (0, lrsga.solve(game, lrsga.multi_lrsga(0.05, memory=2)).steps)
+    assert (runs.status.item(), runs.steps.item()) == (
+        0,
+        lrsga.solve(game, lrsga.multi_lrsga(0.05, 1.0, memory=2)).steps,
+    )
 
 
 def test_the_games_args_can_vary():
@@ -121,7 +124,7 @@ def test_chunks_cover_each_run_once(runs):
         ({"starts": (np.ones(3), np.ones(4))}, "leading axis"),
         ({"starts": np.array([[0, 1], [np.nan, 1]])}, "Start 1 holds NaN"),
         ({"tol": -1}, "tol must be"),
-        ({"method": lrsga.multi_lrsga(0.1)}, "not multi_lrsga"),
+        ({"method": lrsga.multi_lrsga(0.1, 1.0)}, "not multi_lrsga"),
         ({"method": lambda learning_rate: optax.sgd(float(learning_rate))}, "traced values"),
         (
             {

@@ -79,11 +79,13 @@ def _matrix(problem: Problem, product: Static[Callable], x: jax.Array) -> jax.Ar
     return map_indices(lambda j: product.value(problem, x, jax.nn.one_hot(j, size, dtype=x.dtype)), size, size).T
 
 
-def _stationarity(problem: Problem, x: jax.Array, sizes: jax.Array, allowed: jax.Array, start: jax.Array) -> tuple:
+def _stationarity(
+    problem: Problem, x: jax.Array, sizes: jax.Array, allowed: jax.Array, start: jax.Array, damping: jax.Array
+) -> tuple:
     """The test's result, and the variables' natural sizes. One function gives both, so that one compilation does."""
     local = linearize(problem, x, sizes)
     natural = sizes if local.jacobian.spread_back is None else natural_sizes(local.jacobian, sizes, abs(local.gradient))
-    return stationarity(Sets.of(problem), local, flat_gradient(problem), allowed, start), natural
+    return stationarity(Sets.of(problem), local, flat_gradient(problem), allowed, start, damping=damping), natural
 
 
 class FlatProblem:
@@ -121,15 +123,15 @@ class FlatProblem:
         """The natural residual, with γ = `step`."""
         return self._call(_residual, x, step)
 
-    def stationarity(self, x: Vector, sizes: Vector, allowed: Vector) -> Stationarity:
+    def stationarity(self, x: Vector, sizes: Vector, allowed: Vector, damping: float = 0.0) -> Stationarity:
         """The solver's test."""
-        return self._call(_stationarity, x, sizes, self.pooled(allowed), self.start)[0]
+        return self._call(_stationarity, x, sizes, self.pooled(allowed), self.start, damping)[0]
 
     @functools.cached_property
     def typical(self) -> Vector:
         """What each variable is measured against near zero: its start, or else its natural unit there, up to 1."""
         start = self.start
-        _, units = self._call(_stationarity, start, abs(start), np.ones_like(start), start)
+        _, units = self._call(_stationarity, start, abs(start), np.ones_like(start), start, 0.0)
         typical = np.where(start != 0, abs(start), np.where(units > 0, units, 1))
         return self.pooled(np.minimum(typical, 1))
 

@@ -93,8 +93,10 @@ class ExactSolver(Solver):
         xp = namespace(here.x)
         begins = progress.steps < 0
 
-        step = source.search(sets, model, course.rate, course.reaction, ~begins)
-        # As in an interior-point method. Otherwise the least probability under an entropy would set η for all.
+        # A wary run stays inside its sets, as in an interior-point method, so it guesses that no boundary holds.
+        # Otherwise the least probability under an entropy would set η for all.
+        reaction = xp.where(is_wary & sets.is_mixed, 0, course.reaction)
+        step = source.search(sets, model, course.rate, reaction, ~begins)
         point = xp.where(is_wary, sets.short_of(step.point, here.x), step.point)
         point = xp.where(step.is_found, point, here.x)
         there = source.linearize(point, scaling.step_sizes(sets, point, course.peak))

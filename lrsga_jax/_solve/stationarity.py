@@ -41,9 +41,10 @@ def stationarity(
     allowed: Array,
     start: Array,
     reason: Array = int(Reason.LOST),
+    damping: Array = 0.0,
 ) -> Stationarity:
     """`start` is where the run began. `reason` is `FLOOR` or `STUCK` if Newton's steps have failed from here, and
-    `LOST` if none have been tried.
+    `LOST` if none have been tried. More `damping`, as a share of H, is for a caller that wants only the step.
     """
     x, gradient, jacobian = local
     xp = namespace(x)
@@ -55,7 +56,7 @@ def stationarity(
     rounding = _rounding(sets, local, residual, allowed, reach, start, reason)
     row = positive(rounding + reach)
     slopes = sets.slopes_at and sets.slopes_at(residual.lifted, sizes)
-    system = System(Units(allowed, row), (rounding + epsilon * row) / allowed, residual.stiffness, slopes)
+    system = System(Units(allowed, row), (rounding + (epsilon + damping) * row) / allowed, residual.stiffness, slopes)
     step = newton_step(jacobian, system, jacobian.factorise(system)[0], residual.rows)
     lengths = xp.where((rows <= rounding).all(), 0, xp.where(xp.isnan(step), xp.inf, abs(step) / allowed))
 
@@ -77,10 +78,12 @@ def stationarity(
     # Rounding need not turn where H promises no change, as along a curve of equilibria.
     promised = abs(system.free(jacobian.times(system.free(around - x))))
     is_borne_out = (sets.widest(has_turned) > 0) | (rows == 0) | ((rows <= rounding) & (promised <= _RESOLVED * rows))
+    # Across a pole F turns too. But the row has grown on the way there, and fades where H promises a far larger one.
+    is_pole = (rows > abs(residuals[1:3]).max(0)) & (residuals[1] != 0) & (promised > _BEYOND * rows)
     # A row that is dead everywhere belongs to a variable that nobody cares about.
     is_dead = is_flat & (forces[1] <= xp.finfo(x.dtype).tiny / epsilon)
     is_plateau = is_dead & ((forces[2:] > 0).any(0) | is_dead.all())
-    is_unknown = is_plateau | ~is_borne_out | ~xp.isfinite(gradient)
+    is_unknown = is_plateau | is_pole | ~is_borne_out | ~xp.isfinite(gradient)
     excess = xp.where(is_unknown & (lengths <= 1).all(), xp.inf, lengths)
     return Stationarity(excess.max(), is_plateau.any(), excess.argmax().astype("int32"), step)
 

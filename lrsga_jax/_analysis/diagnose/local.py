@@ -79,9 +79,9 @@ class Point:
     def stationarity(self) -> Stationarity:
         return self._tested(self.x)
 
-    def _tested(self, x: Vector) -> Stationarity:
+    def _tested(self, x: Vector, damping: float = 0.0) -> Stationarity:
         """The leeway does not loosen the test, whose probes would then reach off a plateau."""
-        return self.flat.stationarity(x, self.sizes, self.closeness * self.sizes)
+        return self.flat.stationarity(x, self.sizes, self.closeness * self.sizes, damping)
 
     def is_near_root(self) -> bool:
         """Whether the test passes here, or after Newton steps that stay within the allowed distance."""
@@ -90,10 +90,18 @@ class Point:
         # Zero has no size, so a tiny variable may move by all of its own if Newton's step takes it there.
         vanishes = (abs(x) <= self.closeness) & (abs(x - test.step) <= 0.01 * abs(x))
         allowed = self.allowed + 2 * vanishes * abs(x)
+
+        def is_near(x: Vector) -> bool:
+            return all(abs(x - self.x) <= allowed)
+
         for _ in range(_NEWTON_STEPS):
-            if test.excess <= 1 or not test.step.any() or not all(abs(x - test.step - self.x) <= allowed):
+            if test.excess <= 1:
                 break
-            x = self.flat.project(x - test.step)
+            # Beside a curve of equilibria H is all but singular, and only a damped step does not slide along it.
+            step = test.step if is_near(x - test.step) else self._tested(x, self.closeness).step
+            if not step.any() or not is_near(x - step):
+                break
+            x = self.flat.project(x - step)
             test = self._tested(x)
         return bool(test.excess <= 1)
 

@@ -112,7 +112,7 @@ def with_measured_rates(correction: Correction, descends: bool) -> optax.Gradien
         strength = correction.capped(strength, product, field)
         direction = corrected(field, strength, product)
         step_size = None
-        if descends:
+        if last.step_size is not None:
             change = [part * _reciprocal(slope, 0) for part in pair.gradient_change]
             change = corrected(change, strength, inner.estimate.skew_product(players, change))
             step_size = jnp.where(slope > 0, _measured_step_size(last, slope, pair, change), probe)

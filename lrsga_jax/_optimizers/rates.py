@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from lrsga_jax._common.linear import norm, positive
+from lrsga_jax._common.linear import is_large, norm, positive
 from lrsga_jax._game.game import Projection
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._game.problem import natural_residual
@@ -99,7 +99,7 @@ def with_measured_rates(correction: Correction, descends: bool) -> optax.Gradien
         players = ends.players
         pair = secant_pair(*ends)
         slope = _measured_slope(last.slope, pair)
-        probe = _probe_size(last, ends.w, ends.gradient)
+        probe = _probe_size(last, slope, ends.w, ends.gradient)
         field = ends.gradient
         if (project := extra_args.get("projection_fn")) is not None:
             with explaining_masks(params, "MultiLRSGA"):
@@ -138,7 +138,7 @@ def _on_residuals(ends: Ends, state: MultiLRSGAState, project: Projection, step:
 
 def _measured_slope(last: jax.Array, pair: Pair) -> jax.Array:
     """L after this pair."""
-    seen = norm(pair.gradient_change) / positive(norm(pair.step))
+    seen = norm(pair.gradient_change) / jnp.sqrt(positive(_inner(pair.step, pair.step)))
     return jnp.where(pair.usable, jnp.maximum(seen, _DECAY * last), last)
 
 
@@ -147,9 +147,15 @@ def _reciprocal(slope: jax.Array, otherwise: jax.typing.ArrayLike) -> jax.Array:
     return jnp.where(slope > 0, 1 / positive(slope), otherwise)
 
 
-def _probe_size(last: Rates, w: Parts, gradient: Parts) -> jax.Array:
+@functools.partial(jax.jit, inline=True)  # or else each call outside jit would compile the branches again
+def _probe_size(last: Rates, slope: jax.Array, w: Parts, gradient: Parts) -> jax.Array:
     """η while L is unknown. It grows until a step changes F, which a linear stretch or rounding may put off."""
-    first = _PROBE * positive(norm(w)) / positive(norm(gradient))
+
+    def first_size() -> jax.Array:
+        return _PROBE * positive(norm(w)) / positive(norm(gradient))
+
+    # Once L is known, this would only cost four passes over memory.
+    first = jax.lax.cond(slope > 0, lambda: jnp.ones_like(slope), first_size) if is_large(w) else first_size()
     if last.step_size is None:
         return first
     return jnp.where(last.step_size > 0, _PROBE_GROWTH * last.step_size, first)

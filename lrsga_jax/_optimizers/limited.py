@@ -63,6 +63,15 @@ class LimitedEstimate(NamedTuple):
         products = [_inner_products(players, history, gradient) for history in (self.steps, self.gradient_changes)]
         return copy_after((w, gradient), (self.overlaps, products))
 
+    def stored(self, players: Players, pair: Pair) -> Pair:
+        if len(self.overlaps) > 1 or not is_large(pair.step):
+            return pair
+        step, change = (
+            [history.squeeze(_slot_axis(players)) for history in jax.tree.leaves(histories)]
+            for histories in (self.steps, self.gradient_changes)
+        )
+        return pair._replace(step=step, gradient_change=change)
+
     def absorb(self, players: Players, pair: Pair) -> "LimitedEstimate":
         """Put the pair in place of the oldest."""
         slot = self.oldest

@@ -98,22 +98,29 @@ def with_measured_rates(correction: Correction, descends: bool) -> optax.Gradien
         ends = correction.ends(updates, inner, params, extra_args)
         players = ends.players
         pair = secant_pair(*ends)
-        slope = _measured_slope(last.slope, pair)
-        probe = _probe_size(last, slope, ends.w, ends.gradient)
-        field = ends.gradient
-        if (project := extra_args.get("projection_fn")) is not None:
+        project = extra_args.get("projection_fn")
+        if project is None:
+            field = ends.gradient
+            inner, product = correction.advance(inner, params, ends, pair, field)
+            pair = inner.estimate.stored(players, pair)
+            slope = _measured_slope(last.slope, pair)
+            probe = _probe_size(last, slope, ends.w, ends.gradient)
+        else:  # the natural residual needs L first
+            slope = _measured_slope(last.slope, pair)
+            probe = _probe_size(last, slope, ends.w, ends.gradient)
             with explaining_masks(params, "MultiLRSGA"):
                 residuals = _on_residuals(ends, inner, project, _reciprocal(slope, probe))
-            pair = secant_pair(*residuals)
             field = residuals.gradient
+            pair = secant_pair(*residuals)
+            inner, product = correction.advance(inner, params, ends, pair, field)
 
-        strength = _reciprocal(slope, 0) if correction.tau is None else rate_at(correction.tau, inner.count, players)
-        inner, product = correction.advance(inner, params, ends, pair, field)
+        tau = correction.tau
+        strength = _reciprocal(slope, 0) if tau is None else rate_at(tau, state.inner.count, players)
         strength = correction.capped(strength, product, field)
         direction = corrected(field, strength, product)
         step_size = None
         if last.step_size is not None:
-            change = [part * _reciprocal(slope, 0) for part in pair.gradient_change]
+            change = pair.gradient_change
             change = corrected(change, strength, inner.estimate.skew_product(players, change))
             step_size = jnp.where(slope > 0, _measured_step_size(last, slope, pair, change), probe)
             # At a stationary point there is nothing to learn, and η would grow without end.
@@ -162,14 +169,15 @@ def _probe_size(last: Rates, slope: jax.Array, w: Parts, gradient: Parts) -> jax
 
 
 def _measured_step_size(last: Rates, slope: jax.Array, pair: Pair, corrected_change: Parts) -> jax.Array:
-    """η once L is known. `corrected_change` is z/L, whose square stays in range in any units."""
+    """η once L is known. `corrected_change` is z."""
     assert last.step_size is not None
-    along = _inner(corrected_change, pair.step)
-    squared = _inner(corrected_change, corrected_change)
+    scaled = [part * _reciprocal(slope, 0) for part in corrected_change]  # so that its square is in range in any units
+    along = _inner(scaled, pair.step)
+    squared = _inner(scaled, scaled)
     suggested = jnp.maximum(along / positive(squared), _LEAST_STEP) / positive(slope)
     # If F has not changed, or the step was lost in rounding, only a longer step can tell more.
     cap = _GROWTH * last.step_size
-    capped = jnp.where(squared > 0, jnp.minimum(suggested, cap), cap)
+    capped = jnp.where(pair.usable & (squared > 0), jnp.minimum(suggested, cap), cap)
     return jnp.where(last.slope > 0, capped, suggested)
 
 

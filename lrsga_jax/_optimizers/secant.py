@@ -9,6 +9,7 @@ MultiLRSGA has two estimates, in `dense.py` and `limited.py`, with the same meth
 - `absorb` is the one place where a pair updates M.
 - `skew_product` is the one place where Â, the skew part of M without its diagonal blocks, is applied to a vector.
 - `advance` does the one and then the other.
+- `stored` gives a usable pair back after that, from the estimate's own buffers if that saves copies of it.
 - `saved` copies w and F for the state. The caller may donate that with the parameters, so they must share no buffer.
 """
 

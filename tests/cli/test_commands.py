@@ -172,7 +172,7 @@ def test_games_lists_sources_and_solutions(lrsga_command):
         ("solve papr", "Did you mean 'paper'"),
         ("solve paper --tol -1", "tol must be"),
         ("solve paper --method sga", "Give --learning-rate"),
-        ("solve paper --tau 1", "Give --learning-rate"),
+        ("solve paper --method sga --tau 1", "Give --learning-rate"),
         ("solve paper --method sgd --learning-rate 1 --tau 1", "takes no --tau"),
         ("solve paper --method implicit_lrsga --learning-rate 1", "takes no --learning-rate"),
         ("solve paper --plot notes.txt", ".png"),

@@ -109,7 +109,7 @@ def test_compared_methods_each_get_their_own_hyperparameters(load):
         (HEAD + "tau = [0,5, 1,5]", "line 4, grid.tau: .*decimal commas"),
         (HEAD + "tau = 0,5", "not valid TOML.*line 4"),
         ("tol = -1\n" + HEAD, "line 1, tol: .*at least 0"),
-        ('game = "bilinear"\n[grid]\ntau = 1', "grid.learning_rate: this key is missing"),
+        ('game = "bilinear"\nmethod = "sga"\n[grid]\ntau = 1', "grid.learning_rate: this key is missing"),
         (HEAD + "[starts]\nrandm = { count = 2 }", "line 5, starts.randm: .*Did you mean 'random'"),
         ('max_steps = "5.000"\n' + HEAD, "line 1, max_steps: .*decimals or thousands"),
         ('max_steps = "many"\n' + HEAD, "line 1, max_steps: .*number"),

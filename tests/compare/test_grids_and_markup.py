@@ -26,7 +26,7 @@ def with_ranges(ranges):
 
 @pytest.mark.parametrize("settings", [4, 256, 256**2])
 def test_every_method_gets_as_many_distinct_settings(settings):
-    for name in METHODS.keys() - {"implicit_lrsga"}:
+    for name in METHODS.keys() - {"implicit_lrsga", "untuned_multi_lrsga"}:
         grid = Method(name, name, METHODS[name]).grid(UNITS, settings)
         assert math.prod(len(set(values)) for values in grid.values()) == settings, name
 

@@ -64,7 +64,7 @@ def test_code_size_does_not_grow_with_the_rows():
         game = lrsga.Game(lambda w: w * (w + jnp.roll(w, 1)), jnp.ones(rows))
         return len(str(jax.make_jaxpr(lambda: lrsga.solve(game, lrsga.multi_lrsga(0.1, 1.0)))()).splitlines())
 
-    assert size(100) < 1.2 * size(10) and size(3000) < 1.2 * size(300)  # the test forms H only up to 200
+    assert size(100) < 1.2 * size(10) and size(9000) < 1.2 * size(3000)  # large games take another path
 
 
 def test_a_game_is_an_immutable_pytree():

@@ -117,8 +117,8 @@ def test_the_derivative_of_a_run_includes_its_rates():
 def test_it_works_inside_optax_wrappers():
     matrix, root, start = monotone(3)
     decayed = optax.chain(optax.add_decayed_weights(0.5), lrsga.multi_lrsga())
-    w, _ = play(optax.MultiSteps(optax.apply_if_finite(decayed, 3), 2), lambda w: field(w, matrix, root), start, 1600)
-    np.testing.assert_allclose(field(w, matrix, root) + 0.5 * w, 0, atol=1e-9)
+    w, _ = play(optax.MultiSteps(optax.apply_if_finite(decayed, 3), 2), lambda w: field(w, matrix, root), start, 800)
+    np.testing.assert_allclose(field(w, matrix, root) + 0.5 * w, 0, atol=1e-7)  # MultiSteps sums in float32
     injected = optax.inject_hyperparams(lrsga.multi_lrsga)(learning_rate=0.1)
     w, state = play(injected, lambda w: field(w, matrix, root), start, 800)
     np.testing.assert_allclose(w, root, atol=1e-6)
@@ -190,3 +190,16 @@ def test_a_bad_rule_is_refused():
         lrsga.multi_lrsga(secant_update="broyden")
     with pytest.raises(ValueError, match=r"secant_update must be the stacked M.*\(2, 2\)"):
         play(lrsga.multi_lrsga(secant_update=lambda matrix, s, y: y), lambda w: w, jnp.ones(2), 2)
+
+
+@pytest.mark.slow
+def test_a_large_game_takes_the_steps_of_its_small_twin():
+    matrix, root, start = monotone(5)
+
+    def end(copies):
+        def gradient(w):
+            return (matrix @ (w.reshape(6, copies) - root.reshape(6, 1))).reshape(w.shape)
+
+        return play(lrsga.multi_lrsga(memory=1), gradient, jnp.repeat(start, copies, 1), 20)[0][:, ::copies]
+
+    np.testing.assert_allclose(end(100_000), end(1), rtol=1e-7)

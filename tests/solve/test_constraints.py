@@ -92,7 +92,9 @@ def test_a_trace_and_a_sweep_hold_the_strategies():
     assert flat(jax.tree.map(lambda x: x[0], solution.trace.w)).tolist() == [3, 3]
     assert lrsga.plot.trajectories(solution).get_ylabel() == "w[1]"
     grid = {"learning_rate": [0.3], "cap": [1.0, 2.0, 5.0]}
-    runs = lrsga.sweep(capped(), lrsga.multi_lrsga, grid, args=lambda cap: (1.0, 1.0, cap))
+    runs = lrsga.sweep(
+        capped(), lambda learning_rate: lrsga.multi_lrsga(learning_rate, 1.0), grid, args=lambda cap: (1.0, 1.0, cap)
+    )
     np.testing.assert_allclose(runs.w[0, :, 0], [[0, 1], [0.5, 1.5], [1, 2]], atol=1e-5)
     assert runs.steps[0, 0, 0] == solution.steps
 

@@ -112,8 +112,8 @@ def test_chunks_cover_each_run_once(runs):
     ("arguments", "message"),
     [
         ({"grid": {"learning_rat": [0.1]}}, "Unknown hyperparameter 'learning_rat'.*Did you mean 'learning_rate'"),
-        ({"grid": {"tau": [1.0]}}, "lacks 'learning_rate'"),
-        ({"grid": {}}, "grid is empty"),
+        ({"method": lrsga.sga, "grid": {"tau": [1.0]}}, "lacks 'learning_rate'"),
+        ({"method": lrsga.sga, "grid": {}}, "grid is empty"),
         ({"grid": {"learning_rate": []}}, "'learning_rate' is empty"),
         ({"grid": {"learning_rate": [0.1, np.nan]}}, "NaN"),
         ({"grid": {"learning_rate": np.ones((2, 2))}}, "flat list"),

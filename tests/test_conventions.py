@@ -78,6 +78,8 @@ def test_named_players_take_losses_by_name_only(start, value):
         lrsga.sos(0.1),
         lrsga.multi_lrsga(0.1, 1.0),
         lrsga.multi_lrsga(0.1, 1.0, memory=2),
+        lrsga.multi_lrsga(),
+        lrsga.multi_lrsga(0.1, memory=2),
         lrsga.implicit_lrsga(),
     ],
 )

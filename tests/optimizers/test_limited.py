@@ -60,7 +60,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec as P
 
 random = np.random.default_rng(0)
 layouts = [({"a": (64, 24), "b": (24, 64)}, {"a": P("x", None), "b": P(None, "x")}), ((8, 96), P("x", None))]
-optimizer = lrsga.scale_by_multi_lrsga(1.0, memory=3)
+optimizer = lrsga.OPTIMIZER
 update = jax.jit(optimizer.update)
 for kind in (AxisType.Auto, AxisType.Explicit):
     mesh = jax.make_mesh((4,), ("x",), axis_types=(kind,))
@@ -86,5 +86,6 @@ print("sharded")
 
 
 @pytest.mark.slow
-def test_sharded_parameters_give_a_sharded_state_and_no_gather():
-    assert "sharded" in processes.finish(processes.start("-c", SHARDED, devices=4))
+@pytest.mark.parametrize("optimizer", ["scale_by_multi_lrsga(1.0, memory=3)", "multi_lrsga(memory=1)"])
+def test_sharded_parameters_give_a_sharded_state_and_no_gather(optimizer):
+    assert "sharded" in processes.finish(processes.start("-c", SHARDED.replace("OPTIMIZER", optimizer), devices=4))

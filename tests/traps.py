@@ -363,6 +363,7 @@ KINDS_WITH_RATES = {
 # Each takes the learning rate and τ.
 METHODS_WITH_RATES = {
     "multi_lrsga": lrsga.multi_lrsga,
+    "measured_tau": lambda rate, tau: lrsga.multi_lrsga(rate),
     "extragradient": lambda rate, tau: lrsga.extragradient(rate),
     "sgd": lambda rate, tau: optax.sgd(rate),
 }

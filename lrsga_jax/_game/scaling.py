@@ -83,7 +83,9 @@ def balanced_units(sets: Sets, jacobian: Any, gradient: Array, peak: Array) -> U
         weights = xp.ones_like(guess)
         for _ in range(_BALANCING_ROUNDS):
             weights = natural_sizes(squares, weights)
-        units = Units(guess * weights**0.5, row * squares.spread(weights) ** 0.5)
+        spread = squares.spread(weights)
+        lengths = xp.where(spread > 0, positive(spread) ** 0.5, 0)  # a root has no derivative at zero
+        units = Units(guess * weights**0.5, row * lengths)
         return cautious(units, gradient, xp.where(peak > 0, peak, guess))
 
     # Where F is all but flat, as on an empty road, a variable looks boundless, and that would lower the bound at will.
@@ -133,7 +135,7 @@ def allowed_with_rates(sets: Sets, jacobian: Any, x: Array, start: Array, is_at_
     share = max(_SHARE_OF_TRAVEL, _SPACINGS_OF_TRAVEL * sets.players.epsilon)
     limits = (
         share * travel,
-        is_at_floor * spacing**0.5 * travel**0.5,
+        jnp.where(is_at_floor, spacing**0.5 * travel**0.5, 0),
         _SPACINGS_WITH_RATES * spacing,
     )
     return _nonzero(jnp.stack(limits).max(0))
@@ -157,8 +159,10 @@ def allowed_without_rates(
     seen = xp.maximum(abs(x), own)
     if sets.multipliers:
         largest = xp.where(sets.is_multiplier, seen[-sets.multipliers :].max(), seen[: -sets.multipliers].max())
-        zero = 2 * rounding * xp.minimum(unit * (seen / unit).max(), largest)
-        rounding = xp.maximum(2 * rounding, is_low * xp.asarray(spacings * _UNDER_CONSTRAINTS, x.dtype))
+        # The multipliers of constraints that cannot hold grow without end, so they say nothing about the strategies.
+        level = xp.where(sets.is_multiplier, (seen / unit).max(), (seen / unit)[: -sets.multipliers].max())
+        zero = 2 * rounding * xp.minimum(unit * level, largest)
+        rounding = xp.maximum(2 * rounding, xp.asarray(is_low, x.dtype) * (spacings * _UNDER_CONSTRAINTS))
         zero = xp.maximum(zero, rounding * xp.minimum(largest, 1))
     else:
         zero = 2 * rounding * xp.where(start == 0, xp.minimum(seen.max(), 1), own)

@@ -155,7 +155,7 @@ def first_progress(x: Array, blank: Jacobian) -> Progress:
 def _first_course(here: Linearization, rows: Array, terms: Array, epsilon: float) -> Course:
     """A run that starts near an equilibrium, as from the answer to a like game, begins with Newton's step."""
     course = Course.first(here.x, here.gradient)
-    is_warm = one_norm(rows / positive(terms)) < _WARM * (here.x != 0).sum()
+    is_warm = one_norm(rows / positive(terms)) < _WARM * (here.x != 0).sum(dtype=rows.dtype)
     return course._replace(rate=namespace(rows).where(is_warm, 1e-3 / epsilon, course.rate))
 
 

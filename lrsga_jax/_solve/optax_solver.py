@@ -207,7 +207,8 @@ class ImplicitAdapter(OptaxSolver):
         allowed = scaling.allowed_without_rates(
             Sets.of(problem), search.x, search.course.start, search.units.variable, *self.aim_at(residual, limits)
         )
-        error = _CAUTION * (abs(search.step.point - search.x) / allowed).max()
+        # A damped step goes only the share η/(1 + η) of the way.
+        error = _CAUTION * (1 + 1 / search.step.rate) * (abs(search.step.point - search.x) / allowed).max()
         error = jnp.where(search.step.is_found & ~has_stayed, error, jnp.inf)
         progress = progress.stepped(own.w, residual, error=error, reason=search.course.reason)
         return State(progress, _Work(optimizer_state, problem.project(optax.apply_updates(trial, updates)))), 1

@@ -219,8 +219,10 @@ class Solver(abc.ABC):
         return stationarity(sets, local, gradient_at, allowed, start, self.doubt(progress.reason))
 
     def doubt(self, reason: Array) -> Array:
-        """The reason by which the test gives rows the benefit of the doubt. With an estimated H, `STUCK` earns none."""
-        return int(Reason.LOST) if self.has_rates else reason * (reason == int(Reason.FLOOR))
+        """The reason by which the test gives rows the benefit of the doubt. Steps on an estimated H may fail
+        through its errors, so they earn no more than steps that are lost in rounding.
+        """
+        return int(Reason.LOST) if self.has_rates else jnp.where(reason == int(Reason.FLOOR), int(Reason.LOST), 0)
 
     def tested(self, progress: Progress, found: Stationarity, limits: Limits) -> Progress:
         """The run after its test: converged, failed for good, or with closer aims."""

@@ -77,7 +77,7 @@ def stationarity(
     has_turned = ((onwards < 0) | (onwards > 2 * rows[None])).any(0)  # or has been swamped by the other variables
     # Rounding need not turn where H promises no change, as along a curve of equilibria.
     promised = abs(system.free(jacobian.times(system.free(around - x))))
-    is_borne_out = (sets.widest(has_turned) > 0) | (rows == 0) | ((rows <= rounding) & (promised <= _RESOLVED * rows))
+    is_borne_out = sets.widest(has_turned) | (rows == 0) | ((rows <= rounding) & (promised <= _RESOLVED * rows))
     # Across a pole F turns too. But the row has grown on the way there, and fades where H promises a far larger one.
     is_pole = (rows > abs(residuals[1:3]).max(0)) & (residuals[1] != 0) & (promised > _BEYOND * rows)
     # A row that is dead everywhere belongs to a variable that nobody cares about.

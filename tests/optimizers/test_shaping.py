@@ -50,7 +50,7 @@ def test_solve_takes_the_same_steps_for_rows_and_counts_them(shape, each):
         w = w - 0.1 / (1 + count) * plain.shaped(w, 0.3 + count)[1]
     np.testing.assert_allclose(flat(solution.w), w, rtol=1e-11)
     assert solution.evaluations == 1 + 3 * each
-    assert "ran out before LOLA settled" in solution.message
+    assert "LOLA has not reached an equilibrium" in solution.message
 
 
 @pytest.mark.parametrize("shape", [(1000, 1), (2, 5000)], ids=str)

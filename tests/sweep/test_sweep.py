@@ -79,7 +79,7 @@ def test_axes_that_need_code_of_their_own():
 @pytest.mark.slow
 def test_limited_memory():
     game = lrsga.games.random_monotone()
-    runs = lrsga.sweep(game, lrsga.multi_lrsga, {"learning_rate": 0.05, "memory": [2]})
+    runs = lrsga.sweep(game, lrsga.multi_lrsga, {"learning_rate": 0.05, "tau": 1.0, "memory": [2]})
     assert (runs.status.item(), runs.steps.item()) == (
         0,
         lrsga.solve(game, lrsga.multi_lrsga(0.05, 1.0, memory=2)).steps,

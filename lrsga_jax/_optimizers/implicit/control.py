@@ -94,7 +94,7 @@ def judged(
     is_tiny = (abs(step.point - model.x) <= _TINY_STEP * model.sizes).all()
     crosses = is_tiny & (((move - correction) * move).sum() > 0)
     # Play can slide along such a jump for ever. So a run that sets no record takes a long step on trust now and then.
-    turn = (course.quiet == 0) * (course.idle % _LEAP_EVERY)
+    turn = xp.where(course.quiet == 0, course.idle % _LEAP_EVERY, 0)
     is_trusted = turn == _LEAP_EVERY - 1
     is_accepted = (error <= ACCEPTED) | (is_sound & (crosses | is_trusted))
 
@@ -132,7 +132,7 @@ def watched(course: Course, x: Array, rows: Array, rounding: Array, pace: Pace, 
     is_rounding = sizes <= ROUNDING * rounding
     idle = xp.where(has_progressed, 0, course.idle + 1)
     quiet = xp.where(has_progressed | ~(is_rounding | is_on_tail).all(), 0, course.quiet + 1)
-    longer = pace.patience * course.trials
+    longer = xp.ceil(pace.patience * xp.asarray(course.trials, "float32")).astype("int32")
     is_at_floor = (quiet >= QUIET + longer) & is_rounding.all()
     # Far enough out, any residual looks like rounding. So a run that has gone far out must have brought it down.
     has_fallen = sizes.max() <= epsilon ** (1 / 3) * course.first_force

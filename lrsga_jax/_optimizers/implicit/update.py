@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from lrsga_jax._common.linear import positive, select
 from lrsga_jax._game import scaling
-from lrsga_jax._game.reason import Reason
+from lrsga_jax._game.reason import Reason, first_of
 from lrsga_jax._game.residual import Sets
 from lrsga_jax._game.scaling import Units
 from lrsga_jax._optimizers.implicit import control
@@ -78,7 +78,8 @@ class Search(NamedTuple):
     def sizes(self) -> jax.Array:
         """A variable that has never left zero takes the size of the largest."""
         peak = self.course.peak
-        return jnp.maximum(abs(self.x), jnp.minimum(jnp.where(peak > 0, peak, positive(peak.max())), 1))
+        floor = jnp.minimum(jnp.where(peak > 0, peak, positive(peak.max())), 1)
+        return jnp.where(abs(self.x) >= floor, abs(self.x), floor)  # `maximum` would split the derivative at a tie
 
     @property
     def model(self) -> Model:
@@ -93,7 +94,10 @@ class Search(NamedTuple):
         allowed = scaling.allowed_without_rates(
             sets, self.x, self.course.start, self.units.variable, aim=0, is_low=False
         )
-        return self.estimate.spread(allowed) / 2 + sets.players.epsilon * abs(self.gradient)
+        spread = self.estimate.spread(allowed)
+        if not self.is_full:  # a survey empties this estimate, and measures the units
+            spread = jnp.maximum(spread, self.units.metric * allowed)
+        return spread / 2 + sets.players.epsilon * abs(self.gradient)
 
 
 def advance(
@@ -107,8 +111,8 @@ def advance(
     is_trial = ~begins & ~rests & ~is_probe
     now = _learn(sets, now, point, gradient, is_probe, is_trial)
 
-    course = Course.first(point, gradient)
-    course = course._replace(reason=jnp.where(jnp.isfinite(gradient).all(), course.reason, int(Reason.UNDEFINED)))
+    reason = first_of({Reason.UNDEFINED: ~jnp.isfinite(gradient).all(), Reason.FLOOR: ~gradient.any()})
+    course = Course.first(point, gradient)._replace(reason=reason)
     now = select(begins, now._replace(x=point, gradient=gradient, course=course), now)
     is_seeded = (count == 0) & is_given
     is_surveyed = (is_probe & (now.probes_left == 0)) | is_seeded
@@ -160,10 +164,10 @@ def _learn(
         gradient=jnp.where(is_accepted, gradient, now.gradient),
         estimate=now.estimate.absorbed(move, change, now.units, is_clear & (teaches | (is_probe & now.measures_m))),
         course=select(is_trial, course, now.course),
-        probes_left=now.probes_left - is_probe,
+        probes_left=now.probes_left - is_probe.astype(jnp.int32),
         responses=jnp.where(is_probe, jnp.maximum(now.responses, abs(change)), now.responses),
-        trials=now.trials + is_trial,
-        rejections=jnp.where(is_accepted, 0, now.rejections + is_trial),
+        trials=now.trials + is_trial.astype(jnp.int32),
+        rejections=jnp.where(is_accepted, 0, now.rejections + is_trial.astype(jnp.int32)),
         is_fresh=now.is_fresh & ~is_accepted,
     )
 

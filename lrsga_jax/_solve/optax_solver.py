@@ -216,6 +216,10 @@ class ImplicitAdapter(OptaxSolver):
     def terminate(self, problem: Problem, progress: Progress, limits: Limits) -> Progress:
         return progress
 
+    def doubt(self, reason: Array) -> Array:
+        """In limited memory no step is Newton's, so a run cannot get closer to the rounding than its `FLOOR`."""
+        return super().doubt(reason) if self.is_dense else jnp.where(reason == int(Reason.FLOOR), reason, 0)
+
     def work_of_a_step(self, problem: Problem) -> int:
         """Probes are cheap, and foretell nothing of the factorisations after them."""
         return problem.players.dimension**3 * self.is_dense

@@ -107,15 +107,19 @@ def test_no_trap_ends_converged_at_a_wrong_point(kind, dtype, method):
     [
         ("float32", "multi_lrsga"),
         ("float64", "multi_lrsga"),
+        ("float32", "measured_tau"),
         ("float64", "measured_tau"),
         ("float32", "extragradient"),
         ("float32", "sgd"),
     ],
 )
 def test_a_run_with_rates_converges_if_and_only_if_it_arrives(kind, dtype, method):
-    found = outcomes(traps.check, Shape(kind, 2, 3, dtype), 40, traps.METHODS_WITH_RATES[method])
-    # On strategy sets, the paper's rates come with γ = 1, and so the scale of the losses changes the steps themselves.
-    depends_on_scale = method == "multi_lrsga" and kind in ("rates_box", "rates_simplex")
-    faults = ("wrong",) if depends_on_scale else ("wrong", "failed")
-    assert [seed for seed, outcome in enumerate(found) if outcome in faults] == []
+    shape = Shape(kind, 2, 3, dtype)
+    found = outcomes(traps.check, shape, 40, traps.METHODS_WITH_RATES[method])
+    assert [seed for seed, outcome in enumerate(found) if outcome == "wrong"] == []
+    failed = [seed for seed, outcome in enumerate(found) if outcome == "failed"]
+    if method == "multi_lrsga" and kind in ("rates_box", "rates_simplex"):
+        # Given rates keep the iterates of 0.3.0, whose natural residual has γ = 1. So other units make another method.
+        failed = [seed for seed in failed if traps.draw(shape, seed).data.weight[0] == 1]
+    assert failed == []
     assert {"right", "refused"} <= set(found)

@@ -307,6 +307,9 @@ def _with_rates(trap, random, condition, steepness):
     A run with rates stops at about AIM times its first residual, or at the precision's floor. So its error is at
     most the condition number times that fraction of the way that it had to go, or of the size of y if that is
     larger. Ten times as much is allowed, since the residual's norm and its step onto the sets are the solver's choice.
+
+    The floor depends on the rate: a run rests where its step falls below the spacing of y. The manual lets such a run
+    pass if it has half of the precision's digits.
     """
     data = trap.data
     unit = _decades(random, -2, 2) ** random.choice([0, 1])
@@ -316,7 +319,9 @@ def _with_rates(trap, random, condition, steepness):
     least, most = [(-9, -1.5), (-1.5, 0.3), (-1.5, 0.3), (0.3, 6)][random.integers(4)]
     rates = matching * np.array([_decades(random, least, most), _decades(random, -1, 0)])
     way = max(np.linalg.norm(data.start - data.planted), np.linalg.norm(data.planted))
-    allowed = condition * (10 * AIM * way + SPACINGS * _eps(trap.shape))
+    epsilon = _eps(trap.shape)
+    resting = condition * epsilon * np.abs(data.planted).max() * matching / rates[0]
+    allowed = max(condition * (10 * AIM * way + SPACINGS * epsilon), min(resting, epsilon**0.5 * way))
     data = _rounded(trap.shape, data)
     return trap._replace(data=data, answer=data.planted, allowed=allowed, rates=tuple(rates.astype(trap.shape.dtype)))
 

@@ -78,9 +78,14 @@ def test_scarfs_exchange_economy_is_never_cleared_falsely(x64_off, method):
         return (1 - (prices / (wanted @ prices)) @ wanted)[1:]
 
     game = lrsga.Game(gradient=lambda w: (excess_supply(w[0], jnp),), w0=(jnp.ones(2),), bounds=(1e-5, jnp.inf))
-    found = from_each(game, method, (np.exp(np.random.default_rng(0).uniform(-1.5, 1.5, (40, 2))).round(1),))
+    # Play spirals away from the equilibrium at (1, 1), so from afar a run finds it only by chance.
+    random = np.random.default_rng(0)
+    far = np.exp(random.uniform(-1.5, 1.5, (40, 2))).round(1)
+    near = 1 + random.uniform(-0.01, 0.01, (10, 2))
+    found = from_each(game, method, (np.r_[far, near],))
     ends = found.w[0][found.status == Status.CONVERGED].astype(float)
-    assert len(ends) and max(np.abs(np.minimum(end, excess_supply(end, np))).max() for end in ends) < 1e-3
+    assert len(ends) >= 3
+    assert max(np.abs(np.minimum(end, excess_supply(end, np))).max() for end in ends) < 1e-3
 
 
 @pytest.mark.slow

@@ -60,11 +60,14 @@ def test_shared_losses_run_once_and_do_not_leak_infinite_slopes():
 
 
 def test_code_size_does_not_grow_with_the_rows():
-    def size(rows):
+    def size(rows, tol):
         game = lrsga.Game(lambda w: w * (w + jnp.roll(w, 1)), jnp.ones(rows))
-        return len(str(jax.make_jaxpr(lambda: lrsga.solve(game, lrsga.multi_lrsga(0.1, 1.0)))()).splitlines())
+        return len(str(jax.make_jaxpr(lambda: lrsga.solve(game, lrsga.multi_lrsga(0.1, 1.0), tol=tol))()).splitlines())
 
-    assert size(100) < 1.2 * size(10) and size(9000) < 1.2 * size(3000)  # large games take another path
+    assert size(1000, 1e-6) < 1.2 * size(3, 1e-6)
+    # The test of stationarity forms H up to 200 variables, and has GMRES beyond.
+    assert size(200, None) < 1.2 * size(3, None)
+    assert size(2000, None) < 1.2 * size(201, None)
 
 
 def test_a_game_is_an_immutable_pytree():

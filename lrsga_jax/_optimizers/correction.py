@@ -15,22 +15,11 @@ import optax
 from lrsga_jax._common.checks import check_scalar
 from lrsga_jax._common.linear import norm
 from lrsga_jax._game.players import Players, PyTree
-from lrsga_jax._optimizers.common import (
-    Rate,
-    check_rates,
-    is_placeholder,
-    required_params,
-)
+from lrsga_jax._optimizers.common import Rate, check_rates, is_placeholder, required_params
 from lrsga_jax._optimizers.dense import DenseEstimate, SecantRule
 from lrsga_jax._optimizers.field import ExtraArgs, is_sampled, shifted
 from lrsga_jax._optimizers.limited import LimitedEstimate
-from lrsga_jax._optimizers.secant import (
-    InitialMatrix,
-    Pair,
-    Parts,
-    check_estimate,
-    check_memory,
-)
+from lrsga_jax._optimizers.secant import InitialMatrix, Pair, Parts, check_estimate, check_memory
 
 
 class MultiLRSGAState(NamedTuple):

@@ -146,8 +146,8 @@ class DenseEstimate(NamedTuple):
     def saved(self, players: Players, w: PyTree, gradient: Parts) -> tuple[PyTree, Parts]:
         return jax.tree.map(jnp.copy, (w, gradient))
 
-    def stored(self, players: Players, pair: Pair) -> Pair:
-        return pair
+    def condensed(self, players: Players, pair: Pair) -> tuple["DenseEstimate", Players, Pair]:
+        return self, players, pair
 
     def _advance_large(self, players: Players, pair: Pair, vector: jax.Array) -> tuple["DenseEstimate", Parts]:
         """The same in two reads and one rewrite of each band, which is 2.5 times faster once M leaves the cache.

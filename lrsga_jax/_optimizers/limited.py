@@ -13,9 +13,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lrsga_jax._common.linear import is_large, matmul
+from lrsga_jax._common.linear import is_large, matmul, positive
 from lrsga_jax._game.players import Players, PyTree
-from lrsga_jax._jaxpr.xla import copy_after
+from lrsga_jax._jaxpr.xla import computed_once
 from lrsga_jax._optimizers.secant import Pair, Parts
 
 _MOST_UNROLLED = 32  # slots, past which compiling would take long
@@ -24,6 +24,10 @@ _MOST_UNROLLED = 32  # slots, past which compiling would take long
 def _slot_axis(players: Players) -> int:
     """After the axis of players if there is one, so that each player's history is one block of memory."""
     return int(players.are_rows)
+
+
+def _only_slot(players: Players, histories: PyTree) -> Parts:
+    return [history.squeeze(_slot_axis(players)) for history in jax.tree.leaves(histories)]
 
 
 class LimitedEstimate(NamedTuple):
@@ -61,16 +65,24 @@ class LimitedEstimate(NamedTuple):
         # Until these products are known, the pair can live in the buffers of the last w and F. That saves two vectors
         # of scratch memory, and up to half the time. XLA shares the products with `skew_product`.
         products = [_inner_products(players, history, gradient) for history in (self.steps, self.gradient_changes)]
-        return copy_after((w, gradient), (self.overlaps, products))
+        return computed_once((w, gradient), (self.overlaps, products))
 
-    def stored(self, players: Players, pair: Pair) -> Pair:
+    def condensed(self, players: Players, pair: Pair) -> tuple["LimitedEstimate", Players, Pair]:
+        """With one slot, a player's part of the estimate and of the newest pair lies in a plane. In that plane's two
+        coordinates all inner products are the same, and cost no further pass over memory.
+        """
         if len(self.overlaps) > 1 or not is_large(pair.step):
-            return pair
-        step, change = (
-            [history.squeeze(_slot_axis(players)) for history in jax.tree.leaves(histories)]
-            for histories in (self.steps, self.gradient_changes)
-        )
-        return pair._replace(step=step, gradient_change=change)
+            return self, players, pair
+        step, change = (_only_slot(players, histories) for histories in (self.steps, self.gradient_changes))
+        unit = positive(pair.steepness)  # of y, so that its square is in range
+        # Without the factor XLA would store the squares, to share them with `absorb`.
+        length = (_inner_products(players, self.steps, [2 * part for part in step]) / 2) ** 0.5
+        along = _inner_products(players, self.gradient_changes, step) / unit / positive(length)
+        squared = _inner_products(players, self.gradient_changes, [part / unit for part in change]) / unit
+        s = jnp.hstack([length, jnp.zeros_like(length)])
+        y = unit * jnp.hstack([along, jnp.maximum(squared - along**2, 0) ** 0.5])
+        estimate = self._replace(steps=s[:, None], gradient_changes=y[:, None])
+        return estimate, Players.of(s), pair._replace(step=[s], gradient_change=[y])
 
     def absorb(self, players: Players, pair: Pair) -> "LimitedEstimate":
         """Put the pair in place of the oldest."""
@@ -85,7 +97,7 @@ class LimitedEstimate(NamedTuple):
         steps = write(self.steps, pair.step)
         newest = pair.step
         if len(self.overlaps) == 1 and is_large(newest):  # reading it from the history saves a tenth of the time
-            newest = [history.squeeze(_slot_axis(players)) for history in jax.tree.leaves(steps)]
+            newest = _only_slot(players, steps)
         overlap = _inner_products(players, steps, newest).sum(0)
         overlaps = self.overlaps.at[slot].set(overlap).at[:, slot].set(overlap)
         return LimitedEstimate(
@@ -108,10 +120,7 @@ class LimitedEstimate(NamedTuple):
         of_changes = matmul(of_the_others(self.steps), inverse.T / 2)
         of_steps = matmul(of_the_others(self.gradient_changes), inverse / 2)
 
-        def weighted(
-            weights: jax.Array,
-            history: jax.Array,
-        ) -> jax.Array:
+        def weighted(weights: jax.Array, history: jax.Array) -> jax.Array:
             terms = jnp.expand_dims(weights, range(weights.ndim, history.ndim))
             if history.shape[axis] > _MOST_UNROLLED:
                 return (terms * history).sum(axis)

@@ -9,12 +9,7 @@ import jax.numpy as jnp
 import optax
 
 from lrsga_jax._game.players import PyTree
-from lrsga_jax._optimizers.common import (
-    LearningRate,
-    Rate,
-    descend,
-    rate_at,
-)
+from lrsga_jax._optimizers.common import LearningRate, Rate, descend, rate_at
 from lrsga_jax._optimizers.correction import Correction, MultiLRSGAState, corrected
 from lrsga_jax._optimizers.dense import SecantRule
 from lrsga_jax._optimizers.field import on_natural_residual
@@ -33,8 +28,11 @@ def corrected_gradient(matrix: jax.Array, gradient: jax.Array, tau: float, owner
     return gradient - tau * skew @ gradient
 
 
-def _with_given_tau(correction: Correction, tau: Rate) -> optax.GradientTransformationExtraArgs:
+def _direction(correction: Correction) -> optax.GradientTransformationExtraArgs:
     """The paper's (I − τÂ)F."""
+    tau = correction.tau
+    if tau is None:
+        return with_measured_rates(correction, descends=False)
 
     def update_fn(
         updates: PyTree, state: MultiLRSGAState, params: PyTree = None, **extra_args: PyTree
@@ -90,8 +88,7 @@ def scale_by_multi_lrsga(
         >>> [matrix.shape for matrix in state[0].matrices]
         [(2, 5), (3, 5)]
     """
-    correction = Correction(tau, memory, initial_matrix, same_batch, max_correction, secant_update)
-    return with_measured_rates(correction, descends=False) if tau is None else _with_given_tau(correction, tau)
+    return _direction(Correction(tau, memory, initial_matrix, same_batch, max_correction, secant_update))
 
 
 def multi_lrsga(
@@ -129,5 +126,4 @@ def multi_lrsga(
     correction = Correction(tau, memory, initial_matrix, same_batch, max_correction, secant_update)
     if learning_rate is None:
         return optax.chain(with_measured_rates(correction, descends=True))  # so that the state is always `state[0]`
-    direction = with_measured_rates(correction, descends=False) if tau is None else _with_given_tau(correction, tau)
-    return optax.chain(direction, descend(learning_rate))
+    return optax.chain(_direction(correction), descend(learning_rate))

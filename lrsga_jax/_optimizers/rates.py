@@ -21,18 +21,10 @@ from lrsga_jax._common.linear import is_large, norm, positive
 from lrsga_jax._game.game import Projection
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._game.problem import natural_residual
-from lrsga_jax._optimizers.common import (
-    is_placeholder,
-    rate_at,
-)
+from lrsga_jax._optimizers.common import is_placeholder, rate_at
 from lrsga_jax._optimizers.correction import Correction, Ends, MultiLRSGAState, corrected
 from lrsga_jax._optimizers.field import explaining_masks, is_sampled
-from lrsga_jax._optimizers.secant import (
-    Pair,
-    Parts,
-    length_of,
-    secant_pair,
-)
+from lrsga_jax._optimizers.secant import Pair, Parts, length_of, secant_pair
 
 _DECAY = 0.99  # of L, a pair. A shorter memory would let noise raise τ until the run diverges.
 _LEAST_STEP = 0.1  # times 1/L. Under pure rotation ⟨z, s⟩ is zero until Â is known.
@@ -98,21 +90,21 @@ def with_measured_rates(correction: Correction, descends: bool) -> optax.Gradien
         ends = correction.ends(updates, inner, params, extra_args)
         players = ends.players
         pair = secant_pair(*ends)
+        probe = _probe_size(last, ends.w, ends.gradient)
         project = extra_args.get("projection_fn")
         if project is None:
-            field = ends.gradient
-            inner, product = correction.advance(inner, params, ends, pair, field)
-            pair = inner.estimate.stored(players, pair)
+            inner, product = correction.advance(inner, params, ends, pair, ends.gradient)
+            field = inner.last_gradient  # once F is read from its copy, XLA needs no second one
+            estimate, owners, pair = inner.estimate.condensed(players, pair)
             slope = _measured_slope(last.slope, pair)
-            probe = _probe_size(last, slope, ends.w, ends.gradient)
         else:  # the natural residual needs L first
             slope = _measured_slope(last.slope, pair)
-            probe = _probe_size(last, slope, ends.w, ends.gradient)
             with explaining_masks(params, "MultiLRSGA"):
                 residuals = _on_residuals(ends, inner, project, _reciprocal(slope, probe))
             field = residuals.gradient
             pair = secant_pair(*residuals)
             inner, product = correction.advance(inner, params, ends, pair, field)
+            estimate, owners, pair = inner.estimate.condensed(players, pair)
 
         tau = correction.tau
         strength = _reciprocal(slope, 0) if tau is None else rate_at(tau, state.inner.count, players)
@@ -121,8 +113,12 @@ def with_measured_rates(correction: Correction, descends: bool) -> optax.Gradien
         step_size = None
         if last.step_size is not None:
             change = pair.gradient_change
-            change = corrected(change, strength, inner.estimate.skew_product(players, change))
-            step_size = jnp.where(slope > 0, _measured_step_size(last, slope, pair, change), probe)
+            change = corrected(change, strength, estimate.skew_product(owners, change))
+            step_size = jnp.where(
+                slope > 0,
+                _measured_step_size(last, slope, pair, change),
+                probe,
+            )
             # At a stationary point there is nothing to learn, and η would grow without end.
             step_size = jnp.where(length_of(field) > 0, step_size, last.step_size)
             direction = [-step_size * part for part in direction]
@@ -155,14 +151,14 @@ def _reciprocal(slope: jax.Array, otherwise: jax.typing.ArrayLike) -> jax.Array:
 
 
 @functools.partial(jax.jit, inline=True)  # or else each call outside jit would compile the branches again
-def _probe_size(last: Rates, slope: jax.Array, w: Parts, gradient: Parts) -> jax.Array:
+def _probe_size(last: Rates, w: Parts, gradient: Parts) -> jax.Array:
     """η while L is unknown. It grows until a step changes F, which a linear stretch or rounding may put off."""
 
     def first_size() -> jax.Array:
         return _PROBE * positive(norm(w)) / positive(norm(gradient))
 
-    # Once L is known, this would only cost four passes over memory.
-    first = jax.lax.cond(slope > 0, lambda: jnp.ones_like(slope), first_size) if is_large(w) else first_size()
+    # Once L is known, nobody reads the result, which would cost four passes over memory.
+    first = jax.lax.cond(last.slope > 0, lambda: last.slope, first_size) if is_large(w) else first_size()
     if last.step_size is None:
         return first
     return jnp.where(last.step_size > 0, _PROBE_GROWTH * last.step_size, first)

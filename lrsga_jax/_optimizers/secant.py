@@ -9,7 +9,7 @@ MultiLRSGA has two estimates, in `dense.py` and `limited.py`, with the same meth
 - `absorb` is the one place where a pair updates M.
 - `skew_product` is the one place where Â, the skew part of M without its diagonal blocks, is applied to a vector.
 - `advance` does the one and then the other.
-- `stored` gives a usable pair back after that, from the estimate's own buffers if that saves copies of it.
+- `condensed` gives the estimate, the players and the pair just absorbed in fewer coordinates, if it can.
 - `saved` copies w and F for the state. The caller may donate that with the parameters, so they must share no buffer.
 """
 
@@ -37,6 +37,7 @@ class Pair(NamedTuple):
     gradient_change: Parts
     usable: jax.Array
     length: jax.Array  # ‖s‖₁
+    steepness: jax.Array  # ‖y‖₁ / ‖s‖₁
 
 
 def secant_pair(
@@ -48,11 +49,12 @@ def secant_pair(
     change = jax.tree.map(jnp.subtract, gradient, last_gradient)
     # The update does not depend on the pair's scale, so the scale needs no derivative.
     length = jax.lax.stop_gradient(length_of(step))
-    is_in_range = (length < 1 / limits.tiny) & (length_of(change) * limits.max**-0.5 < length)
+    rise = jax.lax.stop_gradient(length_of(change))
+    is_in_range = (length < 1 / limits.tiny) & (rise * limits.max**-0.5 < length)
     usable = has_started & _is_clear(players.epsilon, length, step, w) & is_in_range
     scale = 1 / jnp.where(usable, length, 1)
     step, change = jax.tree.map(lambda part: jnp.where(usable, part, 0) * scale, (step, change))
-    return Pair(step, change, usable, length)
+    return Pair(step, change, usable, length, jnp.where(usable, rise * scale, 0))
 
 
 def length_of(vector: Parts) -> jax.Array:

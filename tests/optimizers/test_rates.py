@@ -193,13 +193,18 @@ def test_a_bad_rule_is_refused():
 
 
 @pytest.mark.slow
-def test_a_large_game_takes_the_steps_of_its_small_twin():
-    matrix, root, start = monotone(5)
+@pytest.mark.parametrize("as_tuple", [False, True])
+@pytest.mark.parametrize(("dtype", "weight", "rtol"), [(np.float64, 1.0, 1e-7), (np.float32, 1e-15, 1e-2)])
+def test_a_large_game_takes_the_steps_of_its_small_twin(dtype, weight, rtol, as_tuple):
+    matrix, root, start = (jnp.asarray(part, dtype) for part in monotone(5))
+    shaped = tuple if as_tuple else jnp.asarray
 
     def end(copies):
         def gradient(w):
-            return (matrix @ (w.reshape(6, copies) - root.reshape(6, 1))).reshape(w.shape)
+            w = jnp.asarray(w)
+            return shaped(weight * (matrix @ (w.reshape(6, copies) - root.reshape(6, 1))).reshape(w.shape))
 
-        return play(lrsga.multi_lrsga(memory=1), gradient, jnp.repeat(start, copies, 1), 20)[0][:, ::copies]
+        w, _ = play(lrsga.multi_lrsga(memory=1), gradient, shaped(jnp.repeat(start, copies, 1)), 20)
+        return jnp.asarray(w)[:, ::copies]
 
-    np.testing.assert_allclose(end(100_000), end(1), rtol=1e-7)
+    np.testing.assert_allclose(end(100_000), end(1), rtol=rtol)

@@ -14,11 +14,14 @@ import typer
 
 from lrsga_jax._cli.games import GAMES, GameName, find_game
 from lrsga_jax._cli.settings import Precision, use_precision
-from lrsga_jax._cli.text import say, show_table
+from lrsga_jax._cli.starts import read_file
+from lrsga_jax._cli.sweep import Size, Style, read_size, read_style
+from lrsga_jax._cli.text import is_number, say, show_table
 from lrsga_jax._common.names import as_known, file_of, find_function
 from lrsga_jax._compare import run_comparison
 from lrsga_jax._compare.conditions import Options
 from lrsga_jax._compare.methods import default_names, entrant
+from lrsga_jax._game.players import Players
 from lrsga_jax._optimizers.by_name import METHODS, split_at_commas
 
 
@@ -33,7 +36,12 @@ def compare(
             "By default implicit_lrsga, multi_lrsga and the usual rivals."
         ),
     ] = None,
-    starts: Annotated[int, typer.Option(help="The game's own start, and random ones around it.")] = Options.starts,
+    starts: Annotated[
+        str,
+        typer.Option(
+            metavar="COUNT|FILE", help="So many: the game's own and random ones around it. Or a table of them."
+        ),
+    ] = str(Options.starts),
     seed: Annotated[int, typer.Option(help="Draws the random starts.")] = Options.seed,
     settings: Annotated[int, typer.Option(help="How many each method may try: a square number.")] = Options.settings,
     tol: Annotated[
@@ -49,6 +57,8 @@ def compare(
         str | None, typer.Option(help="With --budget: file.py:name of a function of a run, which gives that error.")
     ] = None,
     seeds: Annotated[int, typer.Option(help="Runs from each start, on a game with noise.")] = Options.seeds,
+    style: Style = None,
+    size: Size = None,
 ) -> None:
     """Tune methods on a game with the same effort, and write the tables and figures that compare them.
 
@@ -57,8 +67,12 @@ def compare(
     use_precision(precision)
     game = as_known(game, GAMES)
     function = None if metric is None else find_function(metric, Path(), "metric", {})
-    options = Options(starts, seed, settings, tol, max_steps, budget, seeds, function, out)
     found = find_game(game)
+    points = (
+        float(starts) if is_number(starts) else Players.of(found.w0).unflatten(read_file(Path(starts), found.w0, say))
+    )
+    looks = style and read_style(style), size and read_size(size)
+    options = Options(points, seed, settings, tol, max_steps, budget, seeds, function, out, None, *looks)
     given = _split(method) if method else default_names(found)
     labelled = [*map(_unlabelled, given)]
     # A file's method is labelled without its folder, unless that is all that tells it from another.
@@ -71,13 +85,14 @@ def compare(
     def origin(record: dict[str, Any]) -> dict[str, Any]:
         # Every default is spelled out, since defaults may change.
         names = ["budget", "seeds"] if record["budget"] else []
-        names += ["starts", "seed", "settings", "tol", "max_steps", "precision"]
-        flags = [("out", out), *(("method", one) for one in given), ("metric", metric)]
+        names += ["seed", "settings", "tol", "max_steps", "precision"]
+        flags = [("out", out), *(("method", one) for one in given), ("metric", metric), ("starts", starts)]
+        flags += [("style", style), ("size", size)]
         words = ["lrsga", "compare", game]
         for name, value in flags + [(name, record[name]) for name in names]:
             if value is not None and (name, value) != ("tol", 0):  # that default of a budget cannot be typed
                 words += f"--{name.replace('_', '-')}", str(value)
-        files = _digests([game, metric or "", *(name for _, name in labelled)])
+        files = _digests([game, metric or "", f"{starts}:", *(name for _, name in labelled)])
         return {"command": shlex.join(words), "game": game, "files": files} | record
 
     try:

@@ -1,7 +1,5 @@
 """`lrsga reproduce`: the paper's experiment, its spread over seeds, and the convergence region around it."""
 
-import dataclasses
-import functools
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -27,7 +25,7 @@ OURS = "MultiLRSGA"
 BASELINE = "gradient descent"
 RATES = {"learning_rate": 1e-3, "tau": 1.0}  # the paper's
 LIMITS: dict[str, Any] = {"tol": 1e-6, "max_steps": 20_000}
-REGION = {"learning_rate": np.geomspace(5e-4, 4, 64), "tau": np.linspace(0, 4, 41)}
+REGION = {"learning_rate": np.geomspace(5e-4, 4, 257), "tau": np.linspace(0, 4, 257)}
 RECORD_EVERY = 10
 SEED_COUNT = 20
 
@@ -55,9 +53,8 @@ def reproduce(
     optimizers = {OURS: method(), BASELINE: optax.sgd(RATES["learning_rate"])}
     runs = {name: solve(game, one, record_every=RECORD_EVERY, **LIMITS) for name, one in optimizers.items()}
     seeds = sweep(game, method, {"seed": seed + np.arange(SEED_COUNT)}, **LIMITS)
-    region = sweep(game, method, REGION, **LIMITS)
-    theory: Any = diagnose(game, optax.tree.zeros_like(game.w0))
-    theory = dataclasses.replace(theory, _frozen_map=functools.cache(theory._frozen_map))  # two figures draw from it
+    region = sweep(game, method, REGION, refine=True, **LIMITS)
+    theory = diagnose(game, optax.tree.zeros_like(game.w0))
 
     with page_style():
         output.figure("paper", paper_page(runs))
@@ -90,7 +87,9 @@ def reproduce(
 
 def _result(method: str, setting: str, runs: Any, learning_rate: float, tau: float) -> dict[str, Any]:
     """`runs` is a solution or a sweep. The steps of a run that did not converge are `None`."""
-    steps = np.where(np.ravel(runs.status) == Status.CONVERGED, np.ravel(runs.steps), np.array(None)).tolist()
+    steps = np.where(
+        np.ravel(runs.status) == Status.CONVERGED, np.ravel(runs.steps).astype(int), np.array(None)
+    ).tolist()
     return {"method": method, "setting": setting, "learning_rate": learning_rate, "tau": tau, "steps": steps}
 
 

@@ -3,6 +3,7 @@
 Both end by writing the same figures and table, through `SweepFiles`.
 """
 
+import functools
 import os
 import re
 import signal
@@ -13,16 +14,21 @@ import jax
 import numpy as np
 import typer
 
+from lrsga_jax._analysis.diagnose import Diagnosis, diagnose
 from lrsga_jax._cli.settings import Precision, use_precision
 from lrsga_jax._cli.sweep_file import load_sweep_file
 from lrsga_jax._cli.text import read_text, say
 from lrsga_jax._common.output import Output, figure_files
+from lrsga_jax._solve import solve
 from lrsga_jax._solve.solution import Status
+from lrsga_jax._solve.solver import Limits
 from lrsga_jax._sweep.plan import chunk_shape, regions
+from lrsga_jax._sweep.request import Request, checked_axes, default
 from lrsga_jax._sweep.sweep import load_sweep
 from lrsga_jax._sweep.sweep import sweep as run_sweep
 
 STORE = "results.zarr"
+_COUNTS = "steps", "evaluations", "trend"
 Csv = Annotated[bool, typer.Option("--csv", help="Also write results.csv, with one row a run.")]
 Style = Annotated[
     str | None, typer.Option(metavar="NAME|FILE", help="A Matplotlib style for the figures, such as ggplot.")
@@ -62,6 +68,7 @@ def sweep(
     use_precision(precision)
     leads = jax.process_index() == 0
     arguments = load_sweep_file(file, say) if leads else load_sweep_file(file)
+    has_theory = arguments.pop("theory", False)
     files = SweepFiles(out, "record" in arguments, csv, style, size)
     try:
         runs = run_sweep(
@@ -75,10 +82,24 @@ def sweep(
         say("Interrupted. Finished chunks are kept: run the same command to resume.", error=True)
         raise
     if leads:
-        counts = enumerate(np.bincount(runs.status.values.ravel()))
-        say(f"{runs.status.size:,} runs: " + ", ".join(f"{count:,} {Status(code)}" for code, count in counts if count))
+        counts = {status: int((runs.status == status).sum()) for status in Status}
+        total = f"{sum(counts.values()):,}" + f" of {runs.status.size:,}" * ("refined" in runs.attrs)
+        say(f"{total} runs: " + ", ".join(f"{count:,} {status}" for status, count in counts.items() if count))
         say(f"Results are in {out / STORE}")
-        files.write(runs)
+        files.write(runs, theory_at=functools.partial(_theory_at, arguments) if has_theory else None)
+
+
+def _theory_at(arguments: dict[str, Any], runs: Any) -> Diagnosis:
+    """Of the game that a panel's runs played, at the equilibrium that `solve` finds."""
+    point = {
+        axis.name: axis.values.item(np.argmax(axis.labels == runs[axis.name].values.item(0)))
+        for axis in checked_axes(arguments["grid"])
+    }
+    game = Request(arguments["game"], default, [], Limits(None, 0), args=arguments.get("args")).game_at(point)
+    solution = solve(game, seed=None)
+    if solution.status != Status.CONVERGED:
+        raise ValueError(f"theory = true needs an equilibrium, and solve found none. {solution.message}")
+    return diagnose(game, solution.w)
 
 
 def plot(
@@ -91,6 +112,10 @@ def plot(
     ] = "steps",
     x: Annotated[str | None, typer.Option(help="The grid's name to put across, or evaluations for the curves.")] = None,
     y: Annotated[str | None, typer.Option(help="The grid's name to put upwards.")] = None,
+    col: Annotated[str | None, typer.Option(help="The grid's name that gets a panel for each value.")] = None,
+    forecast: Annotated[
+        bool, typer.Option("--forecast", help="Show which unfinished runs are forecast to converge.")
+    ] = False,
     csv: Csv = False,
     style: Style = None,
     size: Size = None,
@@ -98,26 +123,28 @@ def plot(
     """Draw a stored sweep again, without computing."""
     store = folder if (folder / "zarr.json").exists() else folder / STORE
     runs = load_sweep(store)
-    SweepFiles(store.parent, "curve" in runs, csv, style, size).write(runs, value, x, y)
+    SweepFiles(store.parent, "curve" in runs, csv, style, size).write(
+        runs, value=value, x=x, y=y, col=col, forecast=forecast
+    )
 
 
 class SweepFiles:
     """The figures and the table of a sweep. Bad flags and taken names are refused here, before the sweep runs."""
 
     def __init__(self, folder: Path, has_curves: bool, csv: bool, style: Style, size: Size) -> None:
-        self.style = read_style(style) if style else {}
-        self.size = read_size(size) if size else None
+        self.style = style and read_style(style)
+        self.size = size and read_size(size)
         self.csv = csv
         self.output = Output(folder, figure_files("region", "basins", *["curves"] * has_curves) + ["results.csv"] * csv)
 
-    def write(self, runs: Any, value: str = "steps", x: str | None = None, y: str | None = None) -> None:
+    def write(self, runs: Any, **choices: Any) -> None:
         from lrsga_jax.plot._pages import sweep_pages
         from lrsga_jax.plot._style import page_style
 
         if self.csv:
             write_runs(self.output, "results.csv", runs)
-        with page_style(self.style):
-            for stem, figure in sweep_pages(runs, value, x, y, self.size).items():
+        with page_style(self.style, self.size):
+            for stem, figure in sweep_pages(runs, **choices).items():
                 self.output.figure(stem, figure)
         for path in self.output.written:
             say(f"Wrote {path}")
@@ -131,12 +158,15 @@ def write_runs(output: Output, name: str, runs: Any) -> None:
 
     def frame(region: tuple[slice, ...]) -> pd.DataFrame:
         part = runs.isel(dict(zip(dims, region, strict=True)))
-        tables = [part.status.to_series().map(lambda code: Status(code).name).reset_index()]
+        is_run = part.status.notnull().values.ravel()
+        tables = [part.status.to_series()[is_run].map({status: status.name for status in Status}).reset_index()]
         # A variable with an axis of its own, such as w, takes a column for each entry. Those come last.
         for key, values in sorted(part.drop_vars("status").items(), key=lambda item: item[1].ndim):
             header = [key] if values.dims == dims else [f"{key}_{j}" for j in part[values.dims[-1]].values]
-            # As Python's numbers, so that a float32 reads back as the value that it has.
-            tables.append(pd.DataFrame(values.values.reshape(-1, len(header)).tolist(), columns=header))
+            # In 64 bits, so that a float32 reads back as the value that it has. Refining has made the counts floats.
+            is_count = values.dtype.kind == "i" or (key in _COUNTS and "refined" in runs.attrs)
+            rows = values.values.reshape(-1, len(header))[is_run].astype(int if is_count else float)
+            tables.append(pd.DataFrame(rows, columns=header))
         return pd.concat(tables, axis=1)
 
     block = chunk_shape(2**21 * runs.status.size // runs.nbytes, runs.status.shape)

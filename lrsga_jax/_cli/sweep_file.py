@@ -23,18 +23,17 @@ from lrsga_jax._cli.games import GAMES, as_game
 from lrsga_jax._cli.starts import check_size, read_file
 from lrsga_jax._cli.text import UNKNOWN, is_number, read_text
 from lrsga_jax._common.checks import MOST_VALUES, suggestion, whole_number
-from lrsga_jax._common.names import as_known, find, find_function, for_method, keywords, taking
+from lrsga_jax._common.names import find, find_function, keywords, taking
 from lrsga_jax._game.game import has_samples
 from lrsga_jax._game.players import Players, PyTree
-from lrsga_jax._optimizers.by_name import METHODS, Build, find_method
 from lrsga_jax._sweep.observables import Record
-from lrsga_jax._sweep.request import Axis, checked_seeds, default
+from lrsga_jax._sweep.request import Axis, checked_seeds, named_methods
 
 Reader = Callable[[Any], Any]
 
 
 def load_sweep_file(path: Path, say: Callable[[str], object] = lambda text: None) -> dict[str, Any]:
-    """`say` is told which column of a file of starts went to which coordinate."""
+    """Besides them it may give `theory`. `say` is told which column of a file of starts went to which coordinate."""
     source = read_text(path)
     try:
         table = tomllib.loads(source)
@@ -73,6 +72,8 @@ def _arguments(table: dict[str, Any], folder: Path, say: Callable[[str], object]
         "record": _record,
         "tol": _tolerance,
         "max_steps": _whole,
+        "refine": _flag,
+        "theory": _flag,
         "seeds": lambda given: [*map(_whole, given)] if isinstance(given, list) else _whole(given, 1),
         # These are read below, once the methods and the game are known.
         "grid": _as_table,
@@ -101,7 +102,8 @@ def _arguments(table: dict[str, Any], folder: Path, say: Callable[[str], object]
     with _at_key("game"):
         game = as_game(table["game"], found, **{name: axes[name].values.item(0) for name in for_game})
     # Its names have no defaults now, which tells `sweep` that they are meant for the game.
-    arguments["game"] = taking(_parameters(for_game), lambda **point: found(**point)) if for_game else game
+    parameters = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY) for name in for_game]
+    arguments["game"] = taking(parameters, lambda **point: found(**point)) if for_game else game
     with _at_key("seeds"):
         if "seeds" in table and not has_samples(game):
             raise ValueError("the game has no sample, so seeds would change nothing. Build it with sample=.")
@@ -110,37 +112,23 @@ def _arguments(table: dict[str, Any], folder: Path, say: Callable[[str], object]
         with _at_key("starts"):
             arguments["starts"] = _read_starts(table["starts"], game.w0, folder, say)
 
-    if len(methods) == 1 and not isinstance(table.get("method"), dict):
-        return arguments | {"method": methods.popitem()[1]}
-    with _at_key("method"):
-        if "optimizer" in (*axes, *of_args.known):
-            raise ValueError(
-                "these methods make an axis 'optimizer', and the grid or args has that name too. Rename it there."
-            )
-
-    def compared(optimizer: str, **point: Any) -> Any:
-        return methods[optimizer](**for_method(methods[optimizer], [*of_args.known, *for_game], point))
-
-    # It names all that any method names, or a name that `args` takes too would not reach it.
-    parameters = _parameters(["optimizer", *taken], default=None)
-    parameters += [inspect.Parameter("_others", inspect.Parameter.VAR_KEYWORD)] * takes_any
-    return arguments | {"method": taking(parameters, compared), "grid": {"optimizer": [*methods]} | arguments["grid"]}
+    if arguments.get("theory") and not {"learning_rate", "tau"} <= set(axes):
+        with _at_key("theory"):
+            raise ValueError("the theory is drawn over learning_rate and tau, so the grid needs both.")
+    is_single = len(methods) == 1 and not isinstance(table.get("method"), dict)
+    return arguments | {"method": methods.popitem()[1] if is_single else methods}
 
 
-def _parameters(names: list[str], **default: Any) -> list[inspect.Parameter]:
-    return [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, **default) for name in names]
+def _methods(given: Any, folder: Path) -> dict[str, Callable[..., Any]]:
+    for name in given.values() if isinstance(given, dict) else _listed(given):
+        _text(name)
+    return named_methods(given, folder)
 
 
-def _methods(given: Any, folder: Path) -> dict[str, Build]:
-    """By their labels, from one name, a list of names, or a table from labels to names."""
-    if not given:
-        raise ValueError("name at least one method.")
-
-    def method(name: str) -> Build:
-        return default if as_known(name, ["default"]) == "default" else find_method(name, folder)
-
-    names = given if isinstance(given, dict) else {as_known(_text(name), METHODS): name for name in _listed(given)}
-    return {label: method(_text(name)) for label, name in names.items()}
+def _flag(given: Any) -> bool:
+    if (word := str(given).strip().lower()) not in ("true", "false"):
+        raise ValueError(f"this must be true or false, but got {given!r}.")
+    return word == "true"
 
 
 def _tolerance(given: Any) -> float | None:

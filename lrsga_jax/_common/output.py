@@ -18,7 +18,7 @@ import re
 import sys
 import unicodedata
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -201,9 +201,6 @@ def is_watched() -> bool:
     return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
 
 
-@contextlib.contextmanager
-def progress_bar(unit: str, total: int, shown: bool | None) -> Iterator[Callable[[int], None]]:
-    """Gives a function that advances the bar. With `shown=None` it shows only where it is watched, and goes after."""
-    is_shown = is_watched() if shown is None else shown
-    with tqdm(total=total, unit=f" {unit}", disable=not is_shown, leave=bool(shown)) as bar:
-        yield bar.update
+def progress_bar(total: int, shown: bool | None) -> tqdm:
+    """Over runs. With `shown=None` it shows only where it is watched, and goes when they are done."""
+    return tqdm(total=total, unit=" runs", disable=not (is_watched() if shown is None else shown), leave=bool(shown))

@@ -22,6 +22,7 @@ from lrsga_jax._common.output import Output, is_watched, local_path
 from lrsga_jax._compare.conditions import Conditions, Ends, Options
 from lrsga_jax._compare.methods import Method, default_names, entrant
 from lrsga_jax._game.game import Game, check_game, has_samples
+from lrsga_jax._game.players import PyTree
 from lrsga_jax._optimizers.by_name import METHODS, Build
 
 if TYPE_CHECKING:
@@ -38,7 +39,7 @@ class Comparison:
     Attributes:
         table: A row for each label, with the columns of `table.csv`.
         runs: A sweep for each label of a method that ran. With a budget it has the curves at the best setting, and
-            otherwise every setting.
+            otherwise every setting that was tried, with NaN between those of different grids.
     """
 
     table: pd.DataFrame
@@ -59,7 +60,7 @@ def compare(
     budget: int | None = None,
     metric: Callable[..., Any] | None = None,
     out: str | os.PathLike[str] | None = None,
-    starts: int = Options.starts,
+    starts: PyTree = Options.starts,
     seed: int = Options.seed,
     seeds: int = Options.seeds,
     settings: int = Options.settings,
@@ -78,10 +79,11 @@ def compare(
         budget: The evaluations of F that a run may spend.
         metric: With a budget, `metric(run)` gives the error in place of the residual. `run` is as for `track`.
         out: A folder for the tables, the figures and the sweeps. The same call resumes.
-        starts: How many: the game's own, and random ones around it.
-        seed: Draws those starts.
+        starts: How many: the game's own, and random ones around it. Or the starts themselves, as for `sweep`.
+        seed: Draws the random starts.
         seeds: How many runs from each start, on a game with `sample`.
-        settings: How many each method may try: a square number.
+        settings: How many each method may try: a square number. From 36 up, they are spent on a coarse grid and then
+            on three fine ones.
         tol: The residual at which a run stops. By default a run ends near a stationary point, as in `solve`, and with
             a budget it goes on.
         max_steps: The most updates in a run, without a budget.

@@ -25,7 +25,8 @@ from lrsga_jax._analysis.flat import FlatProblem, largest_slope
 from lrsga_jax._analysis.judge import Judge, distances
 from lrsga_jax._common.checks import MOST_STEPS, whole_number
 from lrsga_jax._game.game import Game, exact, has_constraints
-from lrsga_jax._game.players import Players
+from lrsga_jax._game.players import Players, PyTree
+from lrsga_jax._game.points import flat_starts
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._jaxpr.program import NO_DERIVATIVE
 from lrsga_jax._optimizers.by_name import Build
@@ -33,12 +34,12 @@ from lrsga_jax._solve import solve
 from lrsga_jax._solve.choice import LARGEST_SEED, implicit_for
 from lrsga_jax._solve.solver import DEFAULT_TOL, Limits
 
+_MOST_STARTS = 10_000
 _SCOUTS = 8
 _SCOUT_STEPS = 2000
 _SPREAD = 0.5  # of the random starts, in sizes of a variable
 _WIDEST = 1e3  # ratio of the slopes that one grid spans
 _WHOLE_OPTIONS = {  # each with its least and its largest value
-    "starts": (1, 10_000),
     "seed": (0, LARGEST_SEED),
     "max_steps": (1, MOST_STEPS),
     "settings": (4, 256**2),
@@ -52,7 +53,7 @@ Setting = dict[str, Any]  # a value for each tuned rate
 class Options:
     """The keywords of `compare`, whose docstring explains them."""
 
-    starts: int = 8
+    starts: PyTree = 8
     seed: int = 0
     settings: int = 256
     tol: float | None = None
@@ -62,6 +63,8 @@ class Options:
     metric: Callable[..., Any] | None = None
     out: Path | None = None
     progress: bool | None = None
+    style: Any = None  # of the figures
+    size: Any = None
 
     def __post_init__(self) -> None:
         for name, ends in _WHOLE_OPTIONS.items():
@@ -150,7 +153,7 @@ class Conditions:
         self.flat = FlatProblem(self.problem.unconstrained())  # a start has no multipliers
         self.players = self.flat.players
         self.sizes = self._variable_sizes()
-        self.starts = self._draw_starts()
+        self.starts = self._given_or_drawn_starts()
         self.scouted = self.starts[:_SCOUTS]
         self.implicit = Runner(game, functools.partial(implicit_for, game))
 
@@ -177,18 +180,23 @@ class Conditions:
             sizes[rows] = np.where(sizes[rows] > 0, sizes[rows], sizes[rows].max(initial=0) or 1.0)
         return sizes
 
-    def _draw_starts(self) -> np.ndarray:
-        """The game's own start and random ones around it. A move is halved until the game is defined at its end."""
+    def _given_or_drawn_starts(self) -> np.ndarray:
+        """For a count, the game's own and random ones around it. A move is halved until the game is defined there."""
 
         def is_usable(x: np.ndarray) -> Any:
             return np.isfinite(self.flat.gradient(x)).all() and self.flat.problem.is_defined(self.players.unflatten(x))
 
-        own = self.flat.start
-        if not is_usable(own):
-            raise ValueError("F or a loss is not finite at the game's start. Give it a w0 where they are.")
+        given = self.options.starts
+        is_count = given is None or np.isscalar(given)
+        starts = [*map(self.flat.project, flat_starts(self.game, None if is_count else given)[1].astype(float))]
+        count = whole_number(given if is_count else len(starts), "starts", 1, _MOST_STARTS)
+        for number, start in enumerate(starts):
+            if not is_usable(start):
+                place = "the game's start. Give it a w0" if is_count else f"start {number}. Give starts"
+                raise ValueError(f"F or a loss is not finite at {place} where they are.")
+        own = starts[0]
         random = np.random.RandomState(self.options.seed)  # NumPy keeps this generator's stream fixed
-        starts = [own]
-        while len(starts) < self.options.starts:
+        while len(starts) < count:
             move = _SPREAD * self.sizes * random.uniform(-1, 1, len(own))
             candidates = (self.flat.project(own + move / 2**halvings) for halvings in range(60))
             starts.append(next(filter(is_usable, candidates), own))

@@ -1,17 +1,19 @@
 """The pipeline of a comparison: each method is tuned, and its best setting is run again.
 
-1. A sweep tries every setting of the method's grid. Its runs become a `DataFrame` with a row for each.
-2. The settings are put in order by the scores of their runs.
+1. A sweep tries every setting of the method's coarse grid. Its runs become a `DataFrame` with a row for each.
+2. The settings are put in order by the scores of their runs, and finer grids around the best are tried in turn.
 3. The best runs again, since the runs that chose it may have been lucky. Only these new runs are reported.
 
 There are two kinds of contest. A `race` counts the evaluations of F that reach a Nash equilibrium, and `spend_budget`
 measures the error after a fixed number of them. Both fill in a method's `Entry`.
 """
 
+import functools
 import itertools
 import math
 import re
 import timeit
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,7 +21,7 @@ import pandas as pd
 import xarray as xr
 
 from lrsga_jax._compare.conditions import Conditions, Ends, Outcome, Runner, Setting
-from lrsga_jax._compare.methods import Grid, Method
+from lrsga_jax._compare.methods import Grid, Method, finer, stage_sizes
 from lrsga_jax._game.game import has_samples
 from lrsga_jax._optimizers.implicit import implicit_lrsga
 from lrsga_jax._solve.solution import Status
@@ -38,6 +40,7 @@ class Entry:
 
     failure = ""  # the error that the method raised, in a line
     runs: xr.Dataset  # the sweep that `compare` returns
+    coarse: xr.Dataset  # that of the coarse grid, in a race
     tried: pd.DataFrame  # the runs that tuned the method
     setting: Setting  # the best one
     best: pd.DataFrame  # the runs that are reported, at that setting
@@ -50,9 +53,9 @@ class Entry:
         self.conditions = conditions
         # Under noise, the best constant rate is about the least that gets there within the budget.
         slowest = 1 / conditions.limits.max_steps if has_samples(conditions.game) else math.inf
-        self.grid = method.grid(conditions.units, conditions.options.settings, slowest)
-        points = itertools.product(*(values.tolist() for values in self.grid.values()))
-        self.settings = [dict(zip(self.grid, point, strict=True)) for point in points]  # without rates, one empty one
+        coarse, *self.fine_sizes = stage_sizes(conditions.options.settings)
+        self.grid = method.grid(conditions.units, coarse, slowest)
+        self.settings: list[Setting] = []  # that have been tried. Without rates there is one, which is empty.
         self.stores: list[str] = []  # the names of its sweeps on disk
 
     def edges(self, setting: Setting) -> list[str]:
@@ -63,6 +66,20 @@ class Entry:
             for side, place in (("lowest", 0), ("highest", -1))
             if value == self.grid[key][place]
         ]
+
+    def tune(self, attempt: Callable[[str, Grid], pd.DataFrame], ranked: Callable[[pd.DataFrame], pd.Index]) -> None:
+        """Fills in `tried`. `attempt` gives the runs of a named stage's grid, and `ranked` orders their settings."""
+        has_reals = any(values.dtype.kind == "f" for values in self.grid.values())
+        stages = []
+        for stage in range(1 + len(self.fine_sizes) * has_reals):
+            grid = self.grid
+            if stage:
+                grid = finer(self.grid, self.settings[ranked(self.tried)[0]], stage, self.fine_sizes[stage - 1])
+            points = [*itertools.product(*(values.tolist() for values in grid.values()))]
+            rows = attempt(f"stage{stage}", grid)
+            stages.append(rows.assign(stage=stage, setting=rows.setting + len(self.settings)))
+            self.settings += [dict(zip(grid, point, strict=True)) for point in points]
+            self.tried = pd.concat(stages, ignore_index=True)
 
     def sweep(self, stage: str, grid: Grid, **keywords: Any) -> xr.Dataset:
         """With a folder, it resumes the first of the method's stores that holds this very sweep, or starts a new one.
@@ -87,10 +104,10 @@ class Entry:
         return runs.load()
 
 
-def _as_rows(runs: xr.Dataset, settings: int, value: str) -> pd.DataFrame:
-    """A row for each run of a sweep over so many settings. The column `setting` is a place in `Entry.settings`."""
+def _as_rows(runs: xr.Dataset, grid: Grid, value: str) -> pd.DataFrame:
+    """A row for each run of a sweep over the grid. The column `setting` is a place in that."""
     rows = pd.DataFrame({name: runs[name].values.ravel() for name in ("status", "steps", "evaluations", value)})
-    return rows.assign(setting=rows.index * settings // len(rows))
+    return rows.assign(setting=rows.index * math.prod(map(len, grid.values())) // len(rows))
 
 
 def race(entry: Entry, ends: Ends) -> None:
@@ -98,10 +115,18 @@ def race(entry: Entry, ends: Ends) -> None:
     conditions = entry.conditions
     starts = conditions.starts
     limits = conditions.limits
-    entry.runs = entry.sweep("race", entry.grid, starts=conditions.players.unflatten(starts))
-    tried = _as_rows(entry.runs, len(entry.settings), "residual")
-    tried["w"] = list(entry.runs.w.values.reshape(len(tried), -1).astype(float))
-    entry.tried = _judged(tried, ends, len(ends.verdicts) + _MOST_NEW_ENDS)
+    sweeps = []
+    most_verdicts = len(ends.verdicts) + _MOST_NEW_ENDS
+
+    def attempt(stage: str, grid: Grid) -> pd.DataFrame:
+        sweeps.append(runs := entry.sweep(stage, grid, starts=conditions.players.unflatten(starts)))
+        rows = _as_rows(runs, grid, "residual")
+        rows["w"] = list(runs.w.values.reshape(len(rows), -1).astype(float))
+        return _judged(rows, ends, most_verdicts)
+
+    entry.tune(attempt, functools.partial(_fastest_first, entry))
+    entry.coarse = sweeps[0]
+    entry.runs = functools.reduce(xr.Dataset.combine_first, sweeps)
 
     build = entry.method.build
     entry.runner = run = conditions.implicit if build is implicit_lrsga else Runner(conditions.game, build)
@@ -201,10 +226,9 @@ def spend_budget(entry: Entry) -> None:
         tuning["seeds"] = range(seeds, seeds + TUNING_SEEDS)
         tuning["starts"] = conditions.players.unflatten(conditions.starts[:TUNING_STARTS])
 
-    entry.tried = tried = _with_errors(entry.sweep("tuning", entry.grid, **reported | tuning), len(entry.settings))
-    is_lost = np.isinf(tried.error)
-    scores = pd.DataFrame({"lost": is_lost, "error": tried.error.mask(is_lost, 0)}).groupby(tried.setting).sum()
-    winner = scores.sort_values(["lost", "error"]).index[0]
+    entry.tune(lambda stage, grid: _with_errors(entry.sweep(stage, grid, **reported | tuning), grid), _closest_first)
+    tried = entry.tried
+    winner = _closest_first(tried)[0]
     entry.setting = entry.settings[winner]
 
     # A sweep of that one setting records the error, at a hundred even steps and as many by ratio.
@@ -212,7 +236,7 @@ def spend_budget(entry: Entry) -> None:
     record = np.unique(np.round([*np.linspace(0, last, 101), *np.geomspace(1, last, 100)])).astype(int)
     point = {name: np.array([value]) for name, value in entry.setting.items()}
     entry.runs = runs = entry.sweep("best", point, record=record, **reported).squeeze(list(point))
-    entry.best = _with_errors(runs, 1)
+    entry.best = _with_errors(runs, {})
     errors = entry.best.error.values.reshape(-1, runs.sizes.get("seed", len(entry.best)))
     entry.quartiles = quartiles(np.median(errors, 0))
     curves = xr.Dataset({"evaluations": runs.curve_evaluations, "error": runs.get("error", runs.curve)})
@@ -221,9 +245,15 @@ def spend_budget(entry: Entry) -> None:
     entry.curves = rows.reindex(columns=["method", "start", "seed", "step", "evaluations", "error", "label"])
 
 
-def _with_errors(runs: xr.Dataset, settings: int) -> pd.DataFrame:
+def _closest_first(runs: pd.DataFrame) -> pd.Index:
+    is_lost = np.isinf(runs.error)
+    scores = pd.DataFrame({"lost": is_lost, "error": runs.error.mask(is_lost, 0)}).groupby(runs.setting).sum()
+    return scores.sort_values(["lost", "error"]).index
+
+
+def _with_errors(runs: xr.Dataset, grid: Grid) -> pd.DataFrame:
     """The column `error` is the metric or else the residual. It is infinite if that is not finite, or diverged."""
     name = "error_at_end" if "error_at_end" in runs else "residual"
-    rows = _as_rows(runs, settings, name)
+    rows = _as_rows(runs, grid, name)
     errors = rows.pop(name).astype(float)
     return rows.assign(error=errors.where(np.isfinite(errors) & (rows.status != Status.DIVERGED), np.inf))

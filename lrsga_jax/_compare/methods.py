@@ -1,8 +1,12 @@
 """A method in a comparison: the form in which it enters, which of its rates are tuned, and over which values.
 
 A method is a function from rates to an optimizer, and its signature says which rates it has. At most two are tuned.
-Their ranges follow the game's `Units`, unless the function has `ranges` of its own. Every grid has the same number of
-settings, whether it has one axis or two.
+Their ranges follow the game's `Units`, unless the function has `ranges` of its own. Every method tries the same
+number of settings, whether it has one rate or two.
+
+A single grid would favour a method with one rate, whose values lie far closer together. So the settings are spent in
+*stages*: a coarse grid over the whole ranges, and then three fine ones, each around the best setting so far and half as
+wide as the last.
 """
 
 import dataclasses
@@ -18,7 +22,7 @@ import optax
 
 from lrsga_jax._common.checks import suggestion
 from lrsga_jax._common.names import as_known, keywords
-from lrsga_jax._compare.conditions import Units
+from lrsga_jax._compare.conditions import Setting, Units
 from lrsga_jax._compare.tune import limited_memory
 from lrsga_jax._game.game import Game, has_samples
 from lrsga_jax._game.players import Players
@@ -62,7 +66,7 @@ class Method:
         self.is_normalised = core and core.is_normalised  # its rate is a length, as Adam's
 
     def grid(self, units: Units, settings: int, slowest: float = math.inf) -> Grid:
-        """That many settings. What a range of whole numbers leaves unused goes to the other rate.
+        """The coarse one, of that many settings. What a range of whole numbers leaves unused goes to the other rate.
 
         The learning rates reach down to `slowest` at least, in units of 1/slope.
         """
@@ -83,6 +87,26 @@ class Method:
         if key == "learning_rate":
             low = min(low, slowest)
         return low / units.steep, high / units.gentle
+
+
+def stage_sizes(settings: int) -> list[int]:
+    """The settings of the coarse grid, and of any fine ones. All are squares: 256 gives 144 and three times 36."""
+    fine = (3 * math.isqrt(settings) // 8) ** 2
+    return [math.isqrt(settings - 3 * fine) ** 2, fine, fine, fine] if fine > 1 else [settings]
+
+
+def finer(coarse: Grid, best: Setting, stage: int, settings: int) -> Grid:
+    """The grid of a fine stage, counted from 1. It stays within the coarse one, and keeps the best whole numbers."""
+    reals = [key for key, values in coarse.items() if values.dtype.kind == "f"]
+    count = settings if len(reals) == 1 else math.isqrt(settings)
+    reach = (1 - 1 / count) / 2 ** (stage - 1)  # in gaps of the coarse grid
+    grid = {key: np.array([value]) for key, value in best.items()}
+    for key in reals:
+        places = np.arange(len(coarse[key]))
+        middle = np.interp(best[key], coarse[key], places)
+        ends = np.interp([middle - reach, middle + reach], places, coarse[key])
+        grid[key] = np.clip(_spaced(ends, count), *coarse[key][[0, -1]])
+    return grid
 
 
 def default_names(game: Game) -> list[str]:

@@ -16,6 +16,7 @@ import textwrap
 from collections.abc import Callable
 from typing import Any
 
+import matplotlib.style
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -56,17 +57,6 @@ _BUDGET = {
     "evaluations of F": "{evaluations:,.0f}",
     "tuning, evaluations": "{tuning_evaluations:,}",
 }
-_LATEX = r"""% Needs \usepackage{{booktabs,graphicx}}.
-\begin{{table*}}
-\centering\small
-\caption{{{caption}}}
-\smallskip
-\resizebox{{\ifdim\width>\linewidth\linewidth\else\width\fi}}{{!}}{{%
-{tabular}}}
-\par\smallskip\raggedright\footnotesize
-{notes}
-\end{{table*}}
-"""
 _COLUMN = 3.4  # inches
 _STYLE = {"font.size": 8, "xtick.labelsize": 7, "ytick.labelsize": 7, "legend.fontsize": 7, "lines.linewidth": 1.1}
 _DASHES = ("-", "--", ":", "-.", (0, (6, 1.5)))
@@ -97,7 +87,7 @@ def _race_numbers(entry: Entry, rates: Row) -> tuple[Row, list[str]]:
         if entry.grid:
             notes.insert(0, "No setting was seen to reach an equilibrium. The curve is that of the lowest residual.")
 
-    tried = entry.tried
+    tried = entry.tried[entry.tried.stage == 0]
     share = tried.solved.groupby(tried.setting).all().mean()
     is_lower_bound = (tried.solved | (tried.outcome == Outcome.UNCHECKED)).groupby(tried.setting).all().mean() > share
     before_steps = entry.curves.evaluations[entry.curves.step == 0].sum()
@@ -166,16 +156,17 @@ def _row(entry: Entry, place: int) -> Row:
 
 def _caption(conditions: Conditions, entries: list[Entry], title: str) -> str:
     options = conditions.options
+    starts = len(conditions.starts)
     said = [f"Methods on {title}, in {conditions.players.dtype}. A product with the Jacobian counts as one evaluation."]
     if not options.budget:
         goal = f"the residual falls to {options.tol:g}" if options.tol else "the test of stationarity passes"
         said.append(
             f"A start is solved if {goal} within {options.max_steps:,} steps, "
             "at a local Nash equilibrium. Evaluations and time are medians over the solved starts, without tuning or "
-            f"compilation. Each tuned method tried up to {options.settings} settings on the starts that the table "
-            "reports. That effort is equal in steps, so a method with more evaluations per step may spend more: the "
-            "last column gives what each spent. The column before it counts the settings that solve every start, "
-            "and has ≥ where runs ended at too many different points to check them all."
+            f"compilation. Each tuned method tried up to {options.settings} settings, coarse and then fine, on the "
+            "starts that the table reports. That effort is equal in steps, so a method with more evaluations per step "
+            "may spend more: the last column gives what each spent. The column before it counts the coarse settings "
+            "that solve every start, and has ≥ where runs ended at too many different points to check them all."
         )
         if any(entry.method.core is implicit_lrsga for entry in entries):
             said.append("The implicit method goes on until the point has settled, and its test is counted.")
@@ -188,10 +179,10 @@ def _caption(conditions: Conditions, entries: list[Entry], title: str) -> str:
             f"tried up to {options.settings} settings with that budget."
         )
         said.append(
-            f"It did so on {TUNING_SEEDS} seeds and {min(options.starts, TUNING_STARTS)} of the starts. Medians and "
-            f"quartiles are over {options.seeds} other seeds, each by its median over {options.starts} start(s)."
+            f"It did so on {TUNING_SEEDS} seeds and {min(starts, TUNING_STARTS)} of the starts. Medians and "
+            f"quartiles are over {options.seeds} other seeds, each by its median over {starts} start(s)."
             if has_samples(conditions.game)
-            else f"Medians and quartiles are over the same {options.starts} start(s)."
+            else f"Medians and quartiles are over the same {starts} start(s)."
         )
     said += [f"{entry.method.label} runs with {entry.method.form}." for entry in entries if entry.method.form]
     if conditions.problem.has_sets:
@@ -202,7 +193,7 @@ def _caption(conditions: Conditions, entries: list[Entry], title: str) -> str:
 def file_names(options: Options) -> list[str]:
     """Those that `Report.write` will write."""
     stems = ["errors"] if options.budget else ["residuals", "regions"]
-    return ["table.csv", "table.md", "table.tex", "record.json", f"{stems[0]}.csv", *figure_files(*stems)]
+    return ["table.csv", "table.md", "table.tex", "notes.tex", "record.json", f"{stems[0]}.csv", *figure_files(*stems)]
 
 
 class Report:
@@ -250,23 +241,25 @@ class Report:
         body = "<p>".join([cells.to_html(index=False, escape=False), *paragraphs])
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'  # or a notebook reads $ as mathematics
 
-    def as_latex(self) -> str:
-        """A float that is at most as wide as the page."""
-        cells, (caption, *notes) = self._escaped(latex_text)
+    def as_latex(self) -> tuple[str, str]:
+        """A bare `tabular`, which needs booktabs, and the paragraphs that explain it."""
+        cells, paragraphs = self._escaped(latex_text)
         cells.columns = [r"\shortstack[r]{" + title.replace(" ", r"\\") + "}" for title in cells]  # a word a line
         tabular = cells.to_latex(index=False, column_format="ll".ljust(cells.shape[1], "r"))
-        return _LATEX.format(caption=caption, tabular=tabular.strip(), notes="\\par\n".join(notes))
+        return tabular, "\n\n".join(paragraphs) + "\n"
 
     def write(self, output: Output, origin: Callable[[Row], Row]) -> None:
         conditions = self.conditions
         output.table("table.csv", [self.table])
         output.text("table.md", self.as_markdown())
-        output.text("table.tex", self.as_latex())
+        for name, text in zip(("table.tex", "notes.tex"), self.as_latex(), strict=True):
+            output.text(name, text)
         methods = self.table.assign(
             grid=[entry.grid for entry in self.entries], stores=[entry.stores for entry in self.entries]
         )
         record = {
-            **{key: x for key, x in vars(conditions.options).items() if key not in ("metric", "out", "progress")},
+            **{key: getattr(conditions.options, key) for key in ("seed", "settings", "max_steps", "budget", "seeds")},
+            "starts": len(conditions.starts),
             "tol": conditions.limits.tol,
             "precision": str(conditions.players.dtype),
             **provenance(local_devices()[0]),
@@ -295,9 +288,13 @@ def _filled(template: str, row: Row) -> str:
 
 def _write_figures(output: Output, conditions: Conditions, entries: list[Entry]) -> None:
     """`entries` are those that did not fail. An empty figure is written too, or an earlier one would stay."""
-    with _style.page_style({key: _style.preferred(key, ours) for key, ours in _STYLE.items()}):
-        if conditions.options.budget:
-            output.figure("errors", _errors(entries, "error" if conditions.options.metric else "curve"))
+    options = conditions.options
+    with (
+        _style.page_style(options.style, options.size),
+        matplotlib.style.context({key: _style.preferred(key, ours) for key, ours in _STYLE.items()}),
+    ):
+        if options.budget:
+            output.figure("errors", _errors(entries, "error" if options.metric else "curve"))
         else:
             output.figure("residuals", _residuals(entries, conditions))
             output.figure("regions", _regions([entry for entry in entries if entry.grid]))
@@ -367,12 +364,12 @@ def _regions(entries: list[Entry]) -> Figure:
     panels = {}
     for place, entry in enumerate(entries, 1):
         ax = figure.add_subplot(rows, columns, place)
-        tried = entry.tried
+        tried = entry.tried[entry.tried.stage == 0]
         doubted = tried[tried.outcome.isin([Outcome.NOT_NASH, Outcome.UNCHECKED])]
         _mark_settings(ax, entry, doubted, label="some ends not Nash or unchecked", **_style.mark("D", 0.4, "#D55E00"))
         _mark_settings(ax, entry, entry.best[entry.best.solved], label="best setting", **_style.mark("*", 1.5))
-        counted = entry.runs.evaluations.where(tried.solved.values.reshape(entry.runs.status.shape))
-        panels[entry.method.label] = entry.runs.assign(evaluations=counted)
+        counted = entry.coarse.evaluations.where(tried.solved.values.reshape(entry.coarse.status.shape))
+        panels[entry.method.label] = entry.coarse.assign(evaluations=counted)
     region(panels, figure.axes, value="evaluations")
     return figure
 

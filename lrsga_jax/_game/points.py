@@ -47,3 +47,14 @@ def flat_starts(game: Game, starts: PyTree) -> tuple[Players, np.ndarray]:
     if not np.isfinite(flat).all():
         raise ValueError(f"Start {np.argmin(np.isfinite(flat).all(1))} holds NaN or infinity. Give finite starts.")
     return players, flat
+
+
+def plane_of(starts: np.ndarray) -> np.ndarray | None:
+    """If flat starts fill a grid over two coordinates, their indices on it. The first coordinate runs along a row."""
+    varying = starts.T[np.ptp(starts, axis=0) > 0]
+    if len(varying) != 2:
+        return None
+    across, up = map(np.unique, varying)
+    order = np.lexsort(varying)
+    is_full = len(across) * len(up) == len(starts) and np.diff(varying[:, order]).any(0).all()
+    return order.reshape(len(up), len(across)) if is_full else None

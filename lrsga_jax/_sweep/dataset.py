@@ -27,13 +27,13 @@ class Variable(NamedTuple):
 
 
 def variables(job: Job, runs: int = 0) -> dict[str, Variable]:
-    """With room for so many runs."""
+    """With room for so many runs, which are all missing."""
     real = job.players.dtype
     found = {}
 
     def add(name: str, dtype: Any, description: str = "", **last_axis: int) -> None:
         # The user's own variables have their names for a description, by which a store tells them.
-        rows = np.empty((runs, *last_axis.values()), dtype)
+        rows = np.full((runs, *last_axis.values()), missing_mark(name, np.dtype(dtype)), dtype)
         found[name] = Variable((*job.labels, *last_axis), rows, {"long_name": description or name})
 
     add("status", np.int8, "why the run ended")
@@ -56,6 +56,11 @@ def variables(job: Job, runs: int = 0) -> dict[str, Variable]:
         add(name, real, step=records)
         add(at_end(name), real)
     return found
+
+
+def missing_mark(name: str, dtype: np.dtype) -> float:
+    """What a variable holds for a run that was not made. xarray shows it as NaN."""
+    return np.nan if dtype.kind != "i" else -128 if name == "trend" else -1
 
 
 def blank_results(job: Job, runs: int) -> Results:
@@ -116,6 +121,8 @@ def settings(job: Job) -> dict[str, Any]:
     }
     if job.limits.tol is None:
         attrs["convergence"] = "stationarity"
+    if job.refined:
+        attrs["refined"] = " ".join(job.refined)
     if job.seeds is not None:
         attrs["noise"] = "sampled"
     if job.limits.budget is not None:

@@ -1,6 +1,6 @@
 """Runs any cells of a job on the local devices.
 
-`run_batches` is the one way to get results, whether for memory, for a store or for a replay. It deals each batch of
+`running` is the one way to get results, whether for memory, for a store or for a replay. It deals each batch of
 cells out into queues, and a pool of threads works through those with the kernel. The caller's thread turns finished
 queues into results. The threads are some batches ahead of it, so they go on while it writes to a disk.
 """
@@ -14,7 +14,7 @@ import operator
 import queue
 import threading
 import time
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from typing import TypeAlias
 
 import jax
@@ -41,6 +41,9 @@ from lrsga_jax._sweep.kernel import (
 from lrsga_jax._sweep.lane import End, Runner
 
 Report: TypeAlias = Callable[[int], None]  # told how many more runs have ended
+Start: TypeAlias = Callable[
+    [np.ndarray], Callable[[], Results]
+]  # from cells to a function that waits for their results
 
 _CALL_SECONDS = 0.5  # bounds the wait after Ctrl-C
 _CALL_BYTES = 2**25  # tile size × bursts of one call, for steps that suddenly grow costly
@@ -185,10 +188,9 @@ class _Worker:
             return self.kernel, self.need
 
 
-def run_batches(
-    job: Job, batches: Iterable[np.ndarray], report: Report = _silent, tiling: Tiling | None = None
-) -> Generator[Results]:
-    """Yield the results of each batch of cells, with a row for each cell. Closing the generator stops the work."""
+@contextlib.contextmanager
+def running(job: Job, report: Report = _silent, tiling: Tiling | None = None) -> Iterator[Start]:
+    """Gives the function that hands cells to the threads. Leaving the context stops their work."""
     devices = local_devices()
     threads = plan.thread_count()
     tiling = tiling or plan.plan_tiling(job, devices[0].platform)
@@ -210,7 +212,6 @@ def run_batches(
             free.put(mine)
 
     def start(cells: np.ndarray) -> Callable[[], Results]:
-        """Hand a batch to the threads. The function that it gives waits for the results."""
         tasks = [
             (variant, columns, _submitted(pool, work, variant, cells[:, columns]))
             for variant, its_columns in job.by_variant(cells)
@@ -226,18 +227,26 @@ def run_batches(
 
         return collect
 
-    pending: collections.deque = collections.deque()
     try:
+        yield start
+    finally:
+        stop.set()
+        pool.shutdown(cancel_futures=True)
+        aside.shutdown(cancel_futures=True)
+
+
+def run_batches(
+    job: Job, batches: Iterable[np.ndarray], report: Report = _silent, tiling: Tiling | None = None
+) -> Generator[Results]:
+    """Yield the results of each batch of cells, with a row for each cell. Closing the generator stops the work."""
+    pending: collections.deque = collections.deque()
+    with running(job, report, tiling) as start:
         for cells in batches:
             pending.append(start(cells))
             if len(pending) > _BATCHES_AHEAD:
                 yield pending.popleft()()
         while pending:
             yield pending.popleft()()
-    finally:
-        stop.set()
-        pool.shutdown(cancel_futures=True)
-        aside.shutdown(cancel_futures=True)
 
 
 def run_all(job: Job, report: Report = _silent, tiling: Tiling | None = None) -> Results:

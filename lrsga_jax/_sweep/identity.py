@@ -156,6 +156,7 @@ def _other_settings(job: Job, store: Store, stored: Json) -> list[str]:
 
     wanted = settings(job)
     pairs: Json = {key: (store.attrs.get(key), wanted.get(key)) for key in ("max_steps", "precision", "budget")}
+    pairs["refine"] = "refined" in store.attrs, bool(job.refined)
     pairs["the grid's names"] = store.dims, [*job.labels]
     pairs["record"] = (
         stored.get("step", "damaged") if "curve" in store.arrays else None,
@@ -237,7 +238,7 @@ def _not_repeated(job: Job, store: Store, has_slow_steps: bool) -> list[str]:
     if not len(chunks):
         return []
     quota = max(1, min(_MOST_RUNS, _MOST_BYTES // job.run_bytes) // len(chunks))
-    parts = [random.permutation(store.cells(chunk), axis=1)[:, :quota] for chunk in chunks]
+    parts = [random.permutation(made, axis=1)[:, :quota] for made in map(store.cells_run, chunks) if made.size]
     cells = np.hstack(parts)
     sample = jax.tree.map(lambda *rows: np.concatenate(rows), *map(store.reader(), parts))
 

@@ -12,7 +12,7 @@ import dataclasses
 import functools
 import itertools
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 
 import jax
 import numpy as np
@@ -45,6 +45,7 @@ class Job:
     start_axes: tuple[int, ...] = ()  # those on which the game's own start depends, if no starts were given
     static: tuple[int, ...] = ()  # the axes whose values need code of their own
     variants: tuple[Variant, ...] = ()  # one for each combination of those values
+    refined: Sequence[str] = ()  # the dimensions along which only some runs are made
 
     @functools.cached_property
     def labels(self) -> dict[str, np.ndarray]:

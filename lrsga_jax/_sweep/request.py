@@ -8,21 +8,25 @@ the function that builds the game, and `args`. Each gets the names in its signat
 import dataclasses
 import functools
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
 import optax
 
 from lrsga_jax._common.checks import MOST_VALUES, PyTree, at_most, suggestion, whole_number
-from lrsga_jax._common.names import check_unshared, for_method, keywords, named_by
+from lrsga_jax._common.names import as_known, check_unshared, for_method, keywords, named_by, parameters_of, taking
 from lrsga_jax._game.game import Game, check_game, off_mesh, with_args
 from lrsga_jax._jaxpr.program import full_precision
+from lrsga_jax._optimizers.by_name import METHODS, find_method
 from lrsga_jax._optimizers.common import check_optimizer
 from lrsga_jax._solve.choice import LARGEST_SEED
 from lrsga_jax._solve.solver import Limits
 
 Point: TypeAlias = dict[str, Any]  # the values of the grid's axes, by name
+Method: TypeAlias = Callable[..., Any] | str | None
+Methods: TypeAlias = Method | Sequence[Method] | Mapping[str, Method]
 
 # No axis, metric or tracked value may have one of these names.
 BUILT_IN = (
@@ -122,6 +126,33 @@ def default() -> Any:
     return default
 
 
+def named_methods(given: Methods, folder: Path) -> dict[str, Callable[..., Any]]:
+    """By their labels, from one method, a list or a dict. The path of a `file.py:name` starts at the folder."""
+
+    def found(method: Any) -> Callable[..., Any]:
+        if isinstance(method, str):
+            return default if as_known(method, ["default"]) == "default" else find_method(method, folder)
+        if not (method is None or callable(method)):
+            raise TypeError(
+                "method must be a name, or a function that builds an optimizer from the grid's values: "
+                "pass multi_lrsga, not multi_lrsga(0.1)."
+            )
+        return method or default
+
+    if isinstance(given, Mapping):
+        labelled = [(str(label), found(method)) for label, method in given.items()]
+    else:  # an optimizer is a tuple too
+        listed: Any = given if type(given) in (list, tuple) else [given]
+        labelled = [
+            (as_known(one, METHODS) if isinstance(one, str) else method_name(found(one)), found(one)) for one in listed
+        ]
+    if not labelled:
+        raise ValueError("There is no method: name at least one.")
+    if len(methods := dict(labelled)) < len(labelled):
+        raise ValueError(f"Two methods have the same name, among {', '.join(methods)}. Give each a label, in a dict.")
+    return methods
+
+
 @dataclasses.dataclass(frozen=True)
 class Request:
     """The arguments of `sweep` that decide its results. Their docs are there."""
@@ -146,6 +177,25 @@ class Request:
     def game_names(self) -> list[str]:
         """Those of a grid that reach the game."""
         return keywords(self.builder).known + keywords(self.args).known
+
+    def with_methods(self, given: Methods) -> "Request":
+        """Several methods become one, which picks among them by a first axis `optimizer`."""
+        methods = named_methods(given, Path())
+        if len(methods) == 1 and not isinstance(given, Mapping):
+            return dataclasses.replace(self, method=methods.popitem()[1])
+        if "optimizer" in (*(axis.name for axis in self.axes), *keywords(self.args).known):
+            raise ValueError(
+                "These methods make an axis 'optimizer', and the grid or args has that name too. Rename it there."
+            )
+
+        def compared(optimizer: str, **point: Any) -> Any:
+            return methods[optimizer](**for_method(methods[optimizer], self.game_names, point))
+
+        # It takes what any of the methods takes, and needs what any needs.
+        taken = parameters_of(compared)[:1] + [one for method in methods.values() for one in parameters_of(method)]
+        taken.sort(key=lambda one: one.default is not one.empty)
+        axes = [Axis.checked("optimizer", [*methods]), *self.axes]
+        return dataclasses.replace(self, method=taking(taken, compared), axes=axes)
 
     def built_game(self, point: Point) -> Game:
         """With its own args."""
@@ -174,11 +224,6 @@ class Request:
             check_game(self.game)
         if self.args is not None and not callable(self.args):
             raise TypeError("args must be a function from grid values to the game's args, as in lambda tax: (tax,).")
-        if not callable(self.method):
-            raise TypeError(
-                "method must be a function that builds an optimizer from the grid's values: "
-                "pass multi_lrsga, not multi_lrsga(0.1)."
-            )
         if self.track is not None and self.record is None:
             raise ValueError("track= needs the steps at which to call it, as in record=range(0, 1001, 10).")
         names = [axis.name for axis in self.axes]

@@ -19,20 +19,22 @@ import shutil
 import signal
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from pathlib import Path
 
 import filelock
 import jax
 import numpy as np
 import xarray as xr
+from tqdm import tqdm
 
 from lrsga_jax._common.checks import local_devices
 from lrsga_jax._common.output import disk_remedy
 from lrsga_jax._sweep import dataset, plan
-from lrsga_jax._sweep.engine import Report, run_batches
+from lrsga_jax._sweep.engine import run_batches
 from lrsga_jax._sweep.identity import Identity, own_signature, platform, signatures
 from lrsga_jax._sweep.job import Job
+from lrsga_jax._sweep.refine import run_refined
 from lrsga_jax._sweep.store import Json, Store, beside, create, standing, values_digest, write_header
 
 VISIBILITY = 90.0  # seconds until another host's file shows: NFS caches a folder for up to 60 by default
@@ -45,7 +47,7 @@ class StoredSweep:
     path: Path
     extend: bool
     assume_unchanged: bool
-    report: Report
+    bar: tqdm
 
     def __post_init__(self) -> None:
         self.identity = Identity(self.job)
@@ -94,6 +96,17 @@ class StoredSweep:
                 if self.draft.exists():  # or another process was first
                     _replace(store, self.draft)
         return Store(path).dataset()
+
+    def report(self, runs: int) -> None:
+        """Count runs that need not be made. The bar of a refined sweep counts only those that are."""
+        self.bar.update(0 if self.job.refined else runs)
+
+    def _results_of(self, batches: Iterator[np.ndarray]) -> Generator[dataset.Results]:
+        """A refined sweep is made whole, by every process, since its runs depend on each other."""
+        if not self.job.refined:
+            return run_batches(self.job, batches, self.bar.update)
+        whole = run_refined(self.job, self.bar)
+        return ({name: values[*cells] for name, values in whole.items()} for cells in batches)
 
     def _holds_runs(self) -> bool:
         stores = filter(None, map(_existing, [standing(self.path), self.draft]))
@@ -146,7 +159,7 @@ class StoredSweep:
         # The bar counts the peers' shares as done.
         self.report(job.size - sum(target.cells(chunk).shape[1] for chunk in mine))
         batches = (np.hstack([*map(missing_cells, group)]) for group in groups)
-        with writers.computing(), contextlib.closing(run_batches(job, batches, self.report)) as computed:
+        with writers.computing(), contextlib.closing(self._results_of(batches)) as computed:
             for group, found in zip(groups, computed, strict=True):
                 for chunk in group:
                     results = waiting.pop(chunk)

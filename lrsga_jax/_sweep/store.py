@@ -28,12 +28,12 @@ from zarr.storage import LocalStore, StorePath, WrapperStore
 
 from lrsga_jax._common.output import draft_beside, written_atomically
 from lrsga_jax._jaxpr.program import array_digest
-from lrsga_jax._sweep.dataset import Results, Variable
+from lrsga_jax._sweep.dataset import Results, Variable, missing_mark
 from lrsga_jax._sweep.plan import regions
 from lrsga_jax._sweep.request import SEL_KEYWORDS
 
 FORMAT = "lrsga-jax sweep"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 SEALS = "status/seals"  # inside an array's folder, where Zarr does not look
 _SPARE_HEADER = f"{SEALS}/zarr-copy.json"
 _FIRST_VARIABLES = '["status", "steps", "residual", "rate", "w"]'  # of a store that does not list its own
@@ -142,6 +142,10 @@ class Store:
     def cells(self, chunk: int) -> np.ndarray:
         return np.mgrid[self.regions[chunk]].reshape(len(self.dims), -1)
 
+    def cells_run(self, chunk: int) -> np.ndarray:
+        """Those of a finished chunk that refining has not left out."""
+        return self.cells(chunk)[:, self.arrays["status"][self.regions[chunk]].ravel() >= 0]
+
     def write(self, chunk: int, results: Results) -> None:
         """The results have a row for each of the chunk's cells."""
         seal, files = self._files(chunk)
@@ -185,7 +189,9 @@ class Store:
                 f"The sweep in {self.path} is {state}. "
                 f"Run the same sweep again to restore just that{'' if self.frame_faults else otherwise}."
             )
-        runs = _opened(self._view(), mask_and_scale=bool(unfinished))[[*self.arrays]]
+        runs = _opened(self._view(), mask_and_scale=bool(unfinished) or "refined" in self.attrs)[[*self.arrays]]
+        if unfinished:  # or a figure would fill in the missing chunks
+            runs.attrs.pop("refined", None)
         for variable in runs.variables.values():
             variable.attrs.pop("_FillValue", None)
         return runs
@@ -249,9 +255,8 @@ def create(path: Path, variables: dict[str, Variable], coordinates: Json, attrs:
             dtype = str if values.dtype == object else values.dtype
             group.create_array(name, shape=values.shape, dtype=dtype, dimension_names=dims, **options)[:] = values
         for name, (dims, rows, described) in variables.items():
-            fill = np.nan
+            fill = missing_mark(name, rows.dtype)
             if rows.dtype.kind == "i":
-                fill = -128 if name == "trend" else -1
                 described = described | {"_FillValue": fill}  # so plain xarray shows a missing run as NaN
             if name == "w":
                 described = described | {"coordinates": "w0"}

@@ -20,7 +20,8 @@ from lrsga_jax._sweep.dataset import coordinates, settings, variables
 from lrsga_jax._sweep.engine import run_all
 from lrsga_jax._sweep.job import build_job
 from lrsga_jax._sweep.observables import Run
-from lrsga_jax._sweep.request import Request, checked_axes, default
+from lrsga_jax._sweep.refine import refined_dims, run_refined
+from lrsga_jax._sweep.request import Methods, Request, checked_axes, default
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 
 def sweep(
     game: Game | Callable[..., Game],
-    method: Callable[..., Any] | None,
+    method: Methods,
     grid: Mapping[str, Any],
     *,
     starts: PyTree = None,
@@ -43,14 +44,17 @@ def sweep(
     seeds: int | Iterable[int] | None = None,
     track: Callable[[Run], Mapping[str, Any]] | None = None,
     assume_unchanged: bool = False,
+    refine: bool = False,
 ) -> xr.Dataset:
     """Solve the game at every point of a grid and from every start, on all local devices.
 
     Args:
         game: The game. Its `w0` sets the precision, and is the start unless `starts` is given. Or a function that
             builds it from the grid names in its signature, as `games.ring` does.
-        method: Builds the optimizer as `method(**point)`: `multi_lrsga`, `optax.sgd` or your own function.
-            `None` is the default solver, as `solve(game)` runs it under `jit`.
+        method: Builds the optimizer as `method(**point)`: `multi_lrsga`, `optax.sgd` or your own function. Or a name,
+            such as `"sga"` or `"lookahead(extragradient, steps=3)"`. `None` is the default solver, as `solve(game)`
+            runs it under `jit`. A list of several, or a dict of them by label, makes a dimension `optimizer`. Each
+            then gets the names of the grid that it takes.
         grid: The values of each hyperparameter; `{}` for a method that needs none.
             Numbers reach `method` as traced values. Booleans, text,
             `None` and whole numbers that set a size or need Python's arithmetic reach it as they are,
@@ -71,6 +75,9 @@ def sweep(
             start), `.state` (the optimizer's), `.args` and `.step`.
         assume_unchanged: Vouch that code which the store cannot check, such as a host callback, gives what it gave
             for the stored runs. Such a sweep resumes or extends only with this. Any change that shows is still refused.
+        refine: Run only where the map changes, over the two longest axes of numbers or over a plane of starts. The
+            other cells are NaN, and figures fill them in. The map is that of the status and the steps, so a metric
+            that varies by itself is sampled coarsely. A store is written when all runs have ended.
 
     Returns:
         A dataset over the grid's names and `start`. `status`, `steps`, `evaluations`, `residual` and `w`
@@ -90,13 +97,17 @@ def sweep(
         raise ValueError("extend=True lets a stored sweep grow, so it needs store=.")
     path = None if store is None else local_path(store)
     limits = Limits.checked(tol, max_steps)
-    method = default if method is None else method
-    request = Request(game, method, checked_axes(grid), limits, starts, args, seeds, record, metrics, track)
-    return run_request(request, path, progress, extend, assume_unchanged)
+    request = Request(game, default, checked_axes(grid), limits, starts, args, seeds, record, metrics, track)
+    return run_request(request.with_methods(method), path, progress, extend, assume_unchanged, refine)
 
 
 def run_request(
-    request: Request, path: Path | None, progress: bool | None, extend: bool = False, assume_unchanged: bool = False
+    request: Request,
+    path: Path | None,
+    progress: bool | None,
+    extend: bool = False,
+    assume_unchanged: bool = False,
+    refine: bool = False,
 ) -> xr.Dataset:
     """`sweep` for the library's own callers, whose limits may include a budget of evaluations."""
     advice = "Use fewer starts, a smaller game, or limited memory, such as memory=5."
@@ -106,22 +117,25 @@ def run_request(
 
             stack.enter_context(resume.ending_on_sigterm())
         job = build_job(request if request.builder else dataclasses.replace(request, game=off_mesh(request.game)))
-        report = stack.enter_context(progress_bar("runs", job.size, progress))
-        if path:
-            return resume.StoredSweep(job, path.resolve(), extend, assume_unchanged, report).run()
+        if refine:
+            job = dataclasses.replace(job, refined=refined_dims(job))
         layout = variables(job, 1)
         size = job.size * sum(variable.rows.nbytes for variable in layout.values())
-        if size > host_memory() / 2:
+        if size > host_memory() / 2 and (refine or not path):
             raise MemoryError(
                 f"The results of {job.size:,} runs take {gigabytes(size)}, more than half of this machine's "
-                f"{gigabytes(host_memory())}. Pass store='folder' to write them to disk chunk by chunk."
+                f"{gigabytes(host_memory())}. Pass store='folder', without refine, to write them chunk by chunk."
             )
-        results = run_all(job, report)
+        bar = stack.enter_context(progress_bar(0 if refine else job.size, progress))
+        if path:
+            return resume.StoredSweep(job, path.resolve(), extend, assume_unchanged, bar).run()
+        results = run_refined(job, bar) if refine else run_all(job, bar.update)
 
     import xarray as xr  # only now, since the engine has loaded it while XLA compiled
 
     data = {name: variable._replace(rows=results[name]) for name, variable in layout.items()}
-    return xr.Dataset(data, coordinates(job), settings(job))
+    runs = xr.Dataset(data, coordinates(job), settings(job))
+    return runs.where(runs.status >= 0) if refine else runs
 
 
 def load_sweep(store: str | os.PathLike[str], *, partial: bool = False) -> xr.Dataset:

@@ -9,18 +9,19 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from matplotlib import cm, colors
 from matplotlib.axes import Axes
 
 from lrsga_jax._common.checks import check_scalar
+from lrsga_jax._game.points import plane_of
 from lrsga_jax._solve.solution import Status
-from lrsga_jax.plot._cells import LOOKS, Labelled, Sweeps, labelled_sweeps, outcomes
+from lrsga_jax.plot._cells import REFINED, Labelled, Sweeps, labelled_sweeps, looks, nearest_runs, outcomes
 from lrsga_jax.plot._scales import Colouring, cell_edges
 from lrsga_jax.plot._style import (
     Look,
     Panels,
+    add_key,
     colours,
     legend_below,
     mark,
@@ -44,6 +45,7 @@ class Plane(NamedTuple):
     """The runs of one panel. The arrays have a row for each start upwards, and a column for each start across."""
 
     title: str
+    runs: xr.Dataset
     coordinates: np.ndarray  # the two in which the starts differ
     edges: list[np.ndarray]  # of the starts' cells, across and upwards
     outcome: np.ndarray
@@ -70,15 +72,16 @@ def _plane_of(title: str, runs: xr.Dataset) -> Plane:
             raise ValueError(f"basins draws one point of the grid. Pick it first, as in runs.isel({name}=0).")
     runs = runs.squeeze(grid).dropna("coordinate", subset=["w0"])  # those that only the larger games of a sweep have
     starts = np.atleast_2d(runs.w0.values)
-    coordinates = np.flatnonzero(np.ptp(starts, axis=0))
-    places = pd.MultiIndex.from_arrays(starts.T[coordinates]) if len(coordinates) == 2 else None
-    if places is None or not places.is_unique or len(places) != math.prod(places.levshape):
+    places = plane_of(starts)
+    if places is None:
         raise ValueError("basins needs starts that fill a grid over two coordinates, with the others fixed.")
-    stride = math.ceil(max(places.levshape) / _MOST_ACROSS)
-    drawn = np.lexsort(places.codes).reshape(-1, places.levshape[0])[::stride, ::stride]
-    status, steps, ends = (runs[name].values[drawn] for name in ("status", "steps", "w"))
-    edges = [cell_edges(line.values[::stride]) for line in places.levels]
-    return Plane(title, coordinates, edges, outcomes(status), np.maximum(steps, 1), ends)
+    across, up = coordinates = np.flatnonzero(np.ptp(starts, axis=0))
+    stride = math.ceil(max(places.shape) / _MOST_ACROSS)
+    edges = [cell_edges(starts[places[0, ::stride], across]), cell_edges(starts[places[::stride, 0], up])]
+    if runs.attrs.get("refined") == "start":
+        places = places[nearest_runs(np.isnan(runs.status.values[places]), [True, True])]
+    status, steps, ends = (runs[name].values[places[::stride, ::stride]] for name in ("status", "steps", "w"))
+    return Plane(title, runs, coordinates, edges, outcomes(status), np.maximum(steps, 1), ends)
 
 
 def basins(runs: Sweeps, ax: Panels | None = None, *, radius: float | None = None, legend: bool = True) -> Any:
@@ -119,8 +122,8 @@ def draw_basins(axes: Any, planes: list[Plane], radius: float | None = None) -> 
         _draw_plane(ax, plane, points, radius, colouring.norm)
         set_title(ax, plane.title)
     shades = colors.LinearSegmentedColormap.from_list("steps", ["black", str(_PALEST + 0.15)])
-    bar = axes[0].figure.colorbar(cm.ScalarMappable(colouring.norm, shades), ax=list(axes), label="steps", pad=0.03)
-    colouring.put_on(bar.ax)
+    scale = cm.ScalarMappable(colouring.norm, shades)
+    colouring.put_on(axes[0].figure.colorbar(scale, ax=list(axes), label="steps", pad=0.03).ax)
 
 
 def _draw_plane(ax: Axes, plane: Plane, points: list[np.ndarray], radius: float, norm: Any) -> None:
@@ -137,10 +140,12 @@ def _draw_plane(ax: Axes, plane: Plane, points: list[np.ndarray], radius: float,
     if is_left.any():
         paint(ax, _OTHERS)
     picture += (1 - picture) * _PALEST * norm(plane.steps).filled(0)[..., None]
-    for outcome, look in LOOKS.items():
+    for outcome, look in looks(plane.runs).items():
         if (failed := plane.outcome == outcome).any():
             picture[failed] = colors.to_rgb(look.colour)
             paint(ax, look._replace(hatch=""))  # a pattern would be lost in single pixels
+    if "refined" in plane.runs.attrs:
+        add_key(ax, REFINED, linestyle="")
 
     ax.pcolormesh(*plane.edges, picture.clip(0, 1), rasterized=True)
     ax.grid(False)

@@ -8,12 +8,14 @@ Each run has an *outcome*. That is its status, except that the forecast tells ap
 that a partial store lacks some runs. A cell's *quantity* is a median over the runs whose outcome counts for it.
 """
 
+import math
 import warnings
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
+from scipy import ndimage
 
 from lrsga_jax._common.checks import suggestion
 from lrsga_jax._jaxpr.tally import UNKNOWN
@@ -27,16 +29,12 @@ Labelled = list[tuple[str, xr.Dataset]]  # users' text in the labels is already 
 # These outcomes go on from the values of Status.
 FALLING, LEVEL, RISING, MISSING = range(len(Status), len(Status) + 4)
 _FAILURES = (LEVEL, RISING, Status.MAX_STEPS, Status.STALLED, Status.DIVERGED)
-LOOKS: dict[int, Look] = {
-    FALLING: Look("forecast", "#FFFFFF", "\\" * 5, "#00456B"),
-    LEVEL: Look("level", "#E8E8E8", "---", "#B4B4B4"),
-    RISING: Look("rising", "#BEBEBE", "|||", "#8A8A8A"),
-    Status.MAX_STEPS: Look("out of steps", "#DDDDDD"),
-    Status.STALLED: Look("stalled", "#F3D9C4", "...", "#A9805F"),
-    Status.DIVERGED: Look("diverged", "#8A8A8A", "xxx", "#666666"),
-    MISSING: Look("not computed", "#FFFFFF"),
-}
 _NO_VALUE = Look("no finite value", "#FFFFFF", "++", "#999999")
+_SOME_CONVERGED = Look("only some runs converged", "#FFFFFF", "////", "#222222")
+_SOME_DIVERGED = Look("some runs diverged", "#FFFFFF", "xx", "#222222")
+REFINED = "refined map: smooth parts are filled in"
+_MOST_PANELS = 9  # that a figure gets unasked
+_RATES = "learning_rate", "tau"
 _SYMBOLS = {"learning_rate": r"$\eta$", "tau": r"$\tau$"}
 
 
@@ -55,9 +53,9 @@ class Quantity(NamedTuple):
 _BUILT_IN = {
     "steps": Quantity("steps", "steps", "count"),
     "evaluations": Quantity("evaluations", "evaluations", "count"),
-    "rate": Quantity("rate", "mean rate", "rate"),
+    "rate": Quantity("rate", "mean contraction", "rate"),
     "converged": Quantity("status", "share converged", "share", colours="cividis"),
-    "late_rate": Quantity("late_rate", "late rate", "nines", (Status.CONVERGED, FALLING)),
+    "late_rate": Quantity("late_rate", "late contraction", "nines", (Status.CONVERGED, FALLING)),
 }
 
 
@@ -69,7 +67,27 @@ class Cells(NamedTuple):
     values: np.ndarray  # NaN where there is nothing to show
     sets_scale: np.ndarray  # false where the value is that of runs whose residual grows
     patterns: dict[Look, np.ndarray]  # the cells that each covers
-    marks: dict[tuple[str, str], np.ndarray]  # the same, by label and marker, for cells whose runs did not end alike
+
+
+class Panel(NamedTuple):
+    title: str
+    key: tuple  # its label in a dict of sweeps, and its values on the axes that give panels
+    runs: xr.Dataset
+    axes: list[str]  # the one or two that it is drawn over
+
+
+def looks(runs: xr.Dataset) -> dict[int, Look]:
+    """Of the outcomes other than convergence."""
+    unfinished = "not converged" + (f" in {runs.attrs['max_steps']:,} steps" if "max_steps" in runs.attrs else "")
+    return {
+        FALLING: Look("forecast to converge later", "#FFFFFF", "\\" * 5, "#00456B"),
+        LEVEL: Look(f"{unfinished}, residual steady", "#E8E8E8", "---", "#B4B4B4"),
+        RISING: Look(f"{unfinished}, residual growing", "#BEBEBE", "|||", "#8A8A8A"),
+        Status.MAX_STEPS: Look(unfinished, "#DDDDDD"),
+        Status.STALLED: Look("stalled before converging", "#F3D9C4", "...", "#A9805F"),
+        Status.DIVERGED: Look("diverged", "#8A8A8A", "xxx", "#666666"),
+        MISSING: Look("not computed", "#FFFFFF"),
+    }
 
 
 def labelled_sweeps(runs: Sweeps) -> Labelled:
@@ -81,6 +99,27 @@ def labelled_sweeps(runs: Sweeps) -> Labelled:
         if not isinstance(one, xr.Dataset) or not {"status", "steps", "rate", "w"} <= set(one):
             raise TypeError("Expected the dataset that sweep or load_sweep gives.")
     return [(plain(label), one) for label, one in named.items()]
+
+
+def panels_of(runs: Sweeps, x: str | None, y: str | None, col: str | None, count: int | None = None) -> list[Panel]:
+    """As `region` describes. Axes give panels unasked only if that makes the `count` which the caller has room for."""
+    sweeps = labelled_sweeps(runs)
+    labels = [()] if isinstance(runs, xr.Dataset) else [(label,) for label in runs]
+    panels = []
+    for label, (title, one) in zip(labels, sweeps, strict=True):
+        grid = grid_of(one)
+        for name in x, y, col:
+            if name is not None and name not in grid:
+                raise ValueError(f"The sweep has no axis {name!r}. {suggestion(name, grid)}")
+        split = [name for name in grid if name == col or (name == "optimizer" and not label and name not in (x, y))]
+        axes = _chosen_axes({name: size for name, size in grid.items() if name not in split}, x, y)
+        further = [name for name, size in grid.items() if size > 1 and name not in split + axes]
+        total = len(sweeps) * math.prod(grid[name] for name in split + further)
+        if col is None and total <= _MOST_PANELS and count in (None, total):
+            split += further
+        for text, setting in settings_of(one, split, title):
+            panels.append(Panel(text, (*label, *(setting[name].item() for name in split)), setting, axes))
+    return panels
 
 
 def settings_of(runs: xr.Dataset, axes: Collection[str], title: str = "") -> Labelled:
@@ -158,10 +197,16 @@ def outcomes(status: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(status), MISSING, status).astype(np.int8)
 
 
-def summarise(title: str, runs: xr.Dataset, quantity: Quantity, x: str | None, y: str | None, forecast: bool) -> Cells:
-    """The cells over the axes `x` and `y`, which by default are the first two that vary."""
-    names, pooled = _chosen_axes(grid_of(runs), x, y)
-    if pooled:
+def nearest_runs(is_missing: np.ndarray, sides: Collection[bool]) -> tuple[np.ndarray, ...]:
+    """The index of the nearest cell of a refined map that was run, along those axes that are its `sides`."""
+    distances = [1 if is_side else is_missing.size for is_side in sides]
+    return tuple(ndimage.distance_transform_edt(is_missing, distances, return_distances=False, return_indices=True))
+
+
+def summarise(panel: Panel, quantity: Quantity, forecast: bool) -> Cells:
+    title, _, runs, names = panel
+    grid = grid_of(runs)
+    if pooled := [name for name, size in grid.items() if size > 1 and name not in names]:
         title = f"{title}\npooled over {plain(', '.join(pooled))}".lstrip("\n")
     scales = []
     order = {}
@@ -173,9 +218,16 @@ def summarise(title: str, runs: xr.Dataset, quantity: Quantity, x: str | None, y
         else:
             scales.append(Scale(name, np.arange(len(values)), values))
 
+    runs = runs.isel(order).transpose(*names, *pooled, ...)
+    source: Any = ...
+    refined = runs.attrs.get("refined", "").split()
+    if refined and set(refined) <= {*names, *pooled}:  # a slice through a map does not hold its blocks' corners
+        gaps = runs.status.isnull().all([dim for dim in runs.status.dims if dim not in names + pooled])
+        source = nearest_runs(gaps.values, [dim in refined for dim in gaps.dims])
+
     def table(variable: str) -> np.ndarray:
         """With the runs of each cell along the last axis."""
-        values = runs[variable].isel(order).transpose(*names, ...).values
+        values = runs[variable].values[source]
         return values.reshape(*values.shape[: len(names)], -1)
 
     kinds = outcomes(table("status"))
@@ -191,10 +243,11 @@ def summarise(title: str, runs: xr.Dataset, quantity: Quantity, x: str | None, y
 
     converged = kinds == Status.CONVERGED
     is_missing = some(MISSING)
+    look_of = looks(runs)
     if quantity.spacing == "share":
-        patterns = {LOOKS[FALLING]._replace(label="more forecast"): some(FALLING) & ~is_missing}
+        patterns = {look_of[FALLING]._replace(label="more are forecast to converge"): some(FALLING) & ~is_missing}
         values = np.where(is_missing, np.nan, converged.mean(-1))
-        return Cells(title, scales, values, ~is_missing, patterns | {LOOKS[MISSING]: is_missing}, {})
+        return Cells(title, scales, values, ~is_missing, patterns | {look_of[MISSING]: is_missing})
 
     counted = np.isin(kinds, quantity.counted)
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # of cells in which no run counts
@@ -207,29 +260,25 @@ def summarise(title: str, runs: xr.Dataset, quantity: Quantity, x: str | None, y
     falls = (kinds == FALLING).mean(-1) >= 0.5
     commonest = np.take(_FAILURES, np.argmax([(kinds == kind).sum(-1) for kind in _FAILURES], axis=0))
     outcome = np.select([is_missing, converged.any(-1), falls], [MISSING, Status.CONVERGED, FALLING], commonest)
-    patterns = {look: outcome == kind for kind, look in LOOKS.items()}
+    patterns = {look: outcome == kind for kind, look in look_of.items()}
     # Running out of steps says nothing against a metric, and under noise it is how every run ends.
-    patterns[LOOKS[Status.MAX_STEPS]] &= is_empty
+    patterns[look_of[Status.MAX_STEPS]] &= is_empty
     patterns[_NO_VALUE] = (outcome == Status.CONVERGED) & is_empty
-
-    succeeds = np.isin(outcome, (Status.CONVERGED, FALLING))
-    marks = {
-        ("some fail", "o"): succeeds & some(*_FAILURES),
-        ("some forecast", "v"): (outcome == Status.CONVERGED) & some(FALLING) & ~some(*_FAILURES),
-        # A metric's median leaves out the runs that diverged, which flatters the cell.
-        ("some diverged", "X"): ~succeeds & ~is_empty & some(Status.DIVERGED) & (outcome != Status.DIVERGED),
-    }
-    return Cells(title, scales, values, 2 * grows.sum(-1) < counted.sum(-1), patterns, marks)
+    patterns[_SOME_CONVERGED] = (outcome == Status.CONVERGED) & ~converged.all(-1)
+    # A metric's median leaves out the runs that diverged, which flatters the cell.
+    patterns[_SOME_DIVERGED] = (
+        ~is_empty & some(Status.DIVERGED) & ~np.isin(outcome, (Status.CONVERGED, Status.DIVERGED))
+    )
+    return Cells(title, scales, values, 2 * grows.sum(-1) < counted.sum(-1), patterns)
 
 
-def _chosen_axes(grid: dict[str, int], x: str | None, y: str | None) -> tuple[list[str], list[str]]:
-    """The one or two axes of the figure, and the others that vary."""
-    for name in x, y:
-        if name is not None and name not in grid:
-            raise ValueError(f"The sweep has no axis {name!r}. {suggestion(name, grid)}")
-    spare = (name for name, size in grid.items() if size > 1 and name not in (x, y))
+def _chosen_axes(grid: dict[str, int], x: str | None, y: str | None) -> list[str]:
+    """The one or two axes of the figure. Those that the caller leaves open keep the grid's order."""
+    varying = [name for name, size in grid.items() if size > 1 and name not in (x, y)]
+    best = sorted(varying, key=lambda name: (name not in _RATES, -grid[name]))[: [x, y].count(None)]
+    spare = (name for name in varying if name in best)
     across = x or next(spare, None) or next((name for name in grid if name != y), None)
     up = y or next(spare, None)
-    if across is None or across == up:
-        raise ValueError("A region needs a grid axis for x, and another or none for y.")
-    return [across, up] if up else [across], list(spare)
+    if across is None or across == up or not {across, up} <= {*grid, None}:
+        raise ValueError("A region needs a grid axis for x, another or none for y, and a third for any col.")
+    return [across, up] if up else [across]

@@ -1,7 +1,7 @@
 """Whole figures for the commands. They are built without pyplot, so they need no display and leave nothing open."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import xarray as xr
@@ -10,11 +10,12 @@ from matplotlib.figure import Figure
 from lrsga_jax._analysis.diagnose import Diagnosis
 from lrsga_jax._game.players import Players
 from lrsga_jax._solve.solution import Solution, flat_trace
+from lrsga_jax._sweep.refine import first_block
 from lrsga_jax.plot._basins import draw_basins, planes_of
-from lrsga_jax.plot._cells import grid_of, recorded_names, setting_label, settings_of
+from lrsga_jax.plot._cells import grid_of, panels_of, recorded_names, setting_label, settings_of
 from lrsga_jax.plot._curves import MOST_LINES, curves, residuals, trajectories
 from lrsga_jax.plot._region import region
-from lrsga_jax.plot._style import Size, colours, draw_lines, ink, legend_below, mark, new_page, new_panels, set_title
+from lrsga_jax.plot._style import colours, draw_lines, ink, legend_below, mark, new_page, new_panels, set_title
 
 _MOST_BASINS = 6
 _THINNED_LINES = 9
@@ -30,11 +31,17 @@ def _label_outer(axes: list) -> None:
 
 
 def sweep_pages(
-    runs: xr.Dataset, value: str = "steps", x: str | None = None, y: str | None = None, size: Size | None = None
+    runs: xr.Dataset,
+    value: str = "steps",
+    x: str | None = None,
+    y: str | None = None,
+    col: str | None = None,
+    forecast: bool = False,
+    theory_at: Callable[[xr.Dataset], Diagnosis] | None = None,
 ) -> dict[str, Figure]:
     """Basins if the starts fill a plane and the grid is small, or else the region of a grid, and any curves.
 
-    A tracked `value`, and "evaluations" as `x`, choose what the curves show.
+    A tracked `value`, and "evaluations" as `x`, choose what the curves show. `theory_at` gets each panel's runs.
     """
     grid = grid_of(runs)
     recorded = recorded_names(runs)
@@ -43,20 +50,22 @@ def sweep_pages(
         along = x
         x = None
     pages = {}
-    if page := _basins_page(runs, size):
+    if page := _basins_page(runs):
         pages["basins"] = page
-    is_asked_for = x or y or (value != "steps" and (grid or value not in recorded))
+    is_asked_for = x or y or col or theory_at or (value != "steps" and (grid or value not in recorded))
     if is_asked_for or (grid and not pages):
-        axes = new_panels(1 if "optimizer" in (x, y) else grid.get("optimizer", 1), 2.9, 2.8, size)
-        region(runs, axes, value=value, x=x, y=y)
+        panels = panels_of(runs, x, y, col)
+        theory = {panel.key: theory_at(panel.runs) for panel in panels} if theory_at else None
+        axes = new_panels(len(panels), 2.9, 2.8)
+        region(runs, axes, value=value, x=x, y=y, col=col, theory=theory, forecast=forecast)
         _label_outer(axes)
         pages["region"] = axes[0].figure
     if recorded or along == "evaluations":
-        pages["curves"] = _curves_page(runs, value if value in recorded else "curve", along, size)
+        pages["curves"] = _curves_page(runs, value if value in recorded else "curve", along)
     return pages
 
 
-def _basins_page(runs: xr.Dataset, size: Size | None) -> Figure | None:
+def _basins_page(runs: xr.Dataset) -> Figure | None:
     """With a panel for each point of the grid and each seed, if those are few and their starts fill planes."""
     sizes = {str(name): count for name, count in runs.status.sizes.items() if name != "start"}
     if math.prod(sizes.values()) > _MOST_BASINS:
@@ -65,7 +74,7 @@ def _basins_page(runs: xr.Dataset, size: Size | None) -> Figure | None:
         planes = planes_of(settings_of(runs, sizes))
     except ValueError:
         return None
-    axes = new_panels(len(planes), 2.2, 2.1, size)
+    axes = new_panels(len(planes), 2.2, 2.1)
     draw_basins(axes, planes)
     if runs.w0.ndim == 2:  # all have the same starts
         _label_outer(axes)
@@ -73,8 +82,11 @@ def _basins_page(runs: xr.Dataset, size: Size | None) -> Figure | None:
     return axes[0].figure
 
 
-def _curves_page(runs: xr.Dataset, value: str, x: str, size: Size | None) -> Figure:
+def _curves_page(runs: xr.Dataset, value: str, x: str) -> Figure:
     """Of a large grid, a few settings that are spread evenly along each axis."""
+    if refined := runs.attrs.get("refined", "").split():  # all of its first lattice was run
+        block = first_block(min(runs.sizes[dim] for dim in refined))
+        runs = runs.sortby(refined).thin({dim: block for dim in refined if dim != "start"})
     grid = grid_of(runs)
     points = math.prod(grid.values())
     counts = dict(grid)
@@ -83,7 +95,7 @@ def _curves_page(runs: xr.Dataset, value: str, x: str, size: Size | None) -> Fig
     lines = math.prod(counts.values())
     # The middles of equal parts, since the ends of a grid are often its failures.
     runs = runs.isel({name: ((np.arange(n) + 0.5) * grid[name] / n).astype(int) for name, n in counts.items()})
-    figure = new_page(4.2, 3.2 + 0.1 * lines, size)
+    figure = new_page(4.2, 3.2 + 0.1 * lines)
     ax = curves(runs, figure.add_subplot(), value=value, x=x)
     if lines < points:
         fixed = setting_label({name: runs[name].item() for name in grid if counts[name] == 1 < grid[name]})

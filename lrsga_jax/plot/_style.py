@@ -30,7 +30,6 @@ from matplotlib.path import Path
 
 from lrsga_jax._common.output import latex_text
 
-Size = tuple[float, float]  # inches
 Panels = Axes | Sequence[Axes] | np.ndarray
 Keywords = dict[str, Any]  # for Matplotlib
 
@@ -72,10 +71,15 @@ def preferred(key: Any, ours: Any) -> Any:
     return ours if rcParams[key] == matplotlib.rcParamsDefault[key] else rcParams[key]
 
 
-def page_style(style: Any = None) -> contextlib.AbstractContextManager[None]:
-    """Draw and save a command's figures within this. Their colours are our palette, unless the user has chosen any."""
+def page_style(style: Any = None, size: Any = None) -> contextlib.AbstractContextManager[None]:
+    """Draw and save a command's figures within this. Their colours are our palette, unless the user has chosen any.
+
+    A `size` in inches holds for each figure, whatever the style says.
+    """
     ours = {"axes.prop_cycle": preferred("axes.prop_cycle", matplotlib.rcsetup.cycler(color=_PALETTE))}
-    return matplotlib.style.context([ours, style or {}])
+    # The last bit tells a chosen 6.4 × 4.8 from Matplotlib's default.
+    sized = {"figure.figsize": np.nextafter(size, np.inf)} if size else {}
+    return matplotlib.style.context([ours, style or {}, sized])
 
 
 def plain(text: object) -> str:
@@ -164,18 +168,16 @@ def set_title(ax: Axes, title: str) -> None:
         ax.set_title(title, fontsize=preferred("axes.titlesize", "medium"), wrap=True)
 
 
-def new_page(width: float, height: float, size: Size | None = None, make: Callable[..., Figure] = Figure) -> Figure:
-    """A figure, by default made without pyplot. `size` overrides the style's size, and that overrides ours."""
-    return make(figsize=size or preferred("figure.figsize", (width, height)), layout="constrained")
+def new_page(width: float, height: float, make: Callable[..., Figure] = Figure) -> Figure:
+    """A figure, by default made without pyplot. The style's size overrides ours."""
+    return make(figsize=preferred("figure.figsize", (width, height)), layout="constrained")
 
 
-def new_panels(
-    count: int, width: float, height: float, size: Size | None = None, make: Callable[..., Figure] = Figure, **kind: Any
-) -> list[Any]:
+def new_panels(count: int, width: float, height: float, make: Callable[..., Figure] = Figure, **kind: Any) -> list[Any]:
     """A new page with up to three panels a row, each of about `width` × `height` inches. `kind` is for the axes."""
     columns = 2 if count == 4 else min(count, 3)
     rows = math.ceil(count / columns)
-    figure = new_page(1.3 + width * columns, 0.9 + height * rows, size, make)
+    figure = new_page(1.3 + width * columns, 0.9 + height * rows, make)
     return [figure.add_subplot(rows, columns, place + 1, **kind) for place in range(count)]
 
 

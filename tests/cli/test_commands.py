@@ -103,7 +103,7 @@ def test_recorded_residuals_and_metrics_are_drawn(lrsga_command, tmp_path, monke
     lrsga_command("plot out --value first")
     np.testing.assert_allclose(drawn["region"].lines[0].get_ydata(), ends.real)
     lrsga_command("plot out --value late_rate")
-    assert "late rate" in drawn["region"].get_ylabel()
+    assert "late contraction" in drawn["region"].get_ylabel()
     assert "Did you mean 'first'" in lrsga_command("plot out --value frist", 2)
 
 

@@ -4,6 +4,7 @@ import pytest
 import lrsga_jax as lrsga
 from lrsga_jax._cli.sweep_file import load_sweep_file
 from lrsga_jax._optimizers.by_name import METHODS
+from lrsga_jax._sweep.request import Request, checked_axes
 from tests.processes import ROOT
 
 HEAD = 'game = "bilinear"\n[grid]\nlearning_rate = 0.1\n'
@@ -39,7 +40,7 @@ def test_names_in_any_case_and_numbers_in_quotes(load):
         'learning_rate = { from = "0.1", to = 10, count = "3", scale = "Log" }\n'
         '[starts]\nrandom = { count = "2", low = "-1", high = ["1", 1, 1, 1] }'
     )
-    assert (found["max_steps"], found["tol"], found["grid"]["optimizer"]) == (50, 1e-3, ["multi_lrsga", "sga"])
+    assert (found["max_steps"], found["tol"], [*found["method"]]) == (50, 1e-3, ["multi_lrsga", "sga"])
     np.testing.assert_allclose(found["grid"]["learning_rate"], [0.1, 1, 10])
 
 
@@ -83,11 +84,11 @@ def test_columns_named_after_the_players_are_taken_by_name(load, tmp_path):
 
 def test_compared_methods_each_get_their_own_hyperparameters(load):
     found = load(f"method = {list(METHODS)}\n{HEAD}tau = 2.0\ngamma = 3.0\nextrapolation = 0.3")
-    assert found["grid"]["optimizer"] == list(METHODS)
+    request = Request(found["game"], None, checked_axes(found["grid"]), None).with_methods(found["method"])
+    assert request.axes[0].labels.tolist() == list(METHODS)
     for name in METHODS:
-        assert hasattr(
-            found["method"](optimizer=name, learning_rate=0.1, tau=2.0, gamma=3.0, extrapolation=0.3), "update"
-        )
+        point = {"optimizer": name, "learning_rate": 0.1, "tau": 2.0, "gamma": 3.0, "extrapolation": 0.3}
+        assert hasattr(request.optimizer_at(point), "update")
 
 
 @pytest.mark.parametrize(
@@ -119,7 +120,7 @@ def test_compared_methods_each_get_their_own_hyperparameters(load):
         ("max_steps = true\n" + HEAD, "line 1, max_steps: .*number"),
         ("max_steps = 1.5\n" + HEAD, "line 1, max_steps: .*whole number"),
         ("starts = 3\n" + HEAD, "line 1, starts: this must be a table"),
-        ("method = []\n" + HEAD, "line 1, method: name at least one"),
+        ("method = []\n" + HEAD, "line 1, method: There is no method"),
         ("[grid]\nlearning_rate = 0.1", "game: this key is missing"),
         (HEAD + "[starts]", "exactly one"),
         (HEAD + "[starts]\npoints = [[1, 2], [3]]", "line 5, starts.points: point 2 has 1 numbers"),
@@ -171,7 +172,7 @@ def test_a_python_file_is_read_as_python_reads_it(load, tmp_path):
 def test_a_label_in_a_code_page_is_refused_and_not_garbled(tmp_path, label, encoding):
     source = f'game = "paper"\n[method]\n"{label}" = "sgd"\n[grid]\nlearning_rate = 0.1\n'
     (tmp_path / "sweep.toml").write_bytes(source.encode())
-    assert label in load_sweep_file(tmp_path / "sweep.toml")["grid"]["optimizer"]
+    assert label in load_sweep_file(tmp_path / "sweep.toml")["method"]
     (tmp_path / "sweep.toml").write_bytes(source.encode(encoding))
     with pytest.raises(ValueError, match="UTF-8"):
         load_sweep_file(tmp_path / "sweep.toml")

@@ -163,18 +163,18 @@ def test_a_stored_sweep_is_reused_only_for_the_same_game_and_options(out, record
         conditions = copy.copy(judge.conditions)
         vars(conditions).update(changes)
         entry = Entry(Method("sgd", "sgd", optax.sgd), conditions)
-        entry.sweep("race", grid or entry.grid, starts=tuple(conditions.starts.T + shift))
+        entry.sweep("stage0", grid or entry.grid, starts=tuple(conditions.starts.T + shift))
         return entry.stores
 
     before = snapshot(out)
-    assert store() == record["methods"]["sgd"]["stores"] == ["sgd-race-1.zarr"] and snapshot(out) == before
+    assert store() == record["methods"]["sgd"]["stores"] == ["sgd-stage0-1.zarr"] and snapshot(out) == before
     old = judge.conditions.game
     steeper = Game(gradient=lambda w: jax.tree.map(lambda x: 1.001 * x, old.gradient(w)), w0=old.w0)
-    assert store(game=steeper) == ["sgd-race-2.zarr"]
-    assert store(shift=1e-9) == ["sgd-race-3.zarr"]
-    assert store(limits=judge.conditions.limits._replace(tol=1e-7)) == ["sgd-race-4.zarr"]
-    assert store({"learning_rate": np.array([1e-4, 2e-4])}) == ["sgd-race-5.zarr"]
-    assert store(game=steeper) == ["sgd-race-2.zarr"]
+    assert store(game=steeper) == ["sgd-stage0-2.zarr"]
+    assert store(shift=1e-9) == ["sgd-stage0-3.zarr"]
+    assert store(limits=judge.conditions.limits._replace(tol=1e-7)) == ["sgd-stage0-4.zarr"]
+    assert store({"learning_rate": np.array([1e-4, 2e-4])}) == ["sgd-stage0-5.zarr"]
+    assert store(game=steeper) == ["sgd-stage0-2.zarr"]
 
 
 @pytest.mark.slow

@@ -115,5 +115,6 @@ def test_labels_and_errors_stay_text_in_every_table():
     markdown = result._report.as_markdown()
     assert r"| \<b\>\[x\](y)\|\`\*\\n\\x1b |" in markdown and r"\<i\>50%\</i\> \& \$x\_1\$" in markdown
     assert "<b>" not in result._repr_html_() and "&lt;i&gt;50%&lt;/i&gt; &amp; $x_1$" in result._repr_html_()
-    latex = result._report.as_latex()
-    assert r"\textless{}b\textgreater{}{[}x](y)\textbar{}" in latex and r"\& \$x\_1\$" in latex
+    latex, notes = result._report.as_latex()
+    assert latex.startswith(r"\begin{tabular}") and latex.rstrip().endswith(r"\end{tabular}")
+    assert r"\textless{}b\textgreater{}{[}x](y)\textbar{}" in latex and r"\& \$x\_1\$" in notes

@@ -10,7 +10,10 @@ from matplotlib.figure import Figure
 import lrsga_jax as lrsga
 from tests.plot.test_plot import TEXT, dataset, is_paler, legend
 
-FORECAST = "forecast"
+FORECAST = "forecast to converge later"
+STEADY = "not converged, residual steady"
+GROWING = "not converged, residual growing"
+SOME = "only some runs converged"
 NAN = np.nan
 
 
@@ -40,34 +43,40 @@ def hatched(ax):
     return covered(ax, "")
 
 
+def test_by_default_a_map_shows_only_what_was_measured():
+    ax = lrsga.plot.region(trended().assign_attrs(max_steps=5000), Figure().add_subplot())
+    assert legend(ax) == ["not converged in 5,000 steps", "diverged", SOME]
+    assert covered(ax, legend(ax)[0]) == [(0.1, 2), (0.2, 1), (0.2, 2)]
+    assert hatched(ax) == [(0.3, 2)]
+
+
 def test_slow_runs_are_a_forecast_with_a_pattern_of_their_own():
-    ax = lrsga.plot.region(trended(), Figure().add_subplot())
+    ax = lrsga.plot.region(trended(), Figure().add_subplot(), forecast=True)
     np.testing.assert_array_equal(shown(ax), [[20, NAN], [NAN, NAN], [NAN, 80]])
-    labels = [FORECAST, "level", "rising", "diverged"]
+    labels = [FORECAST, STEADY, GROWING, "diverged"]
     assert [covered(ax, label) for label in labels] == [[(0.1, 2)], [(0.2, 1)], [(0.2, 2)], [(0.3, 1)]]
-    assert len({patch.get_hatch()[0] for patch in ax.patches if patch.get_label()}) == 4
-    assert legend(ax) == [*labels, "some forecast"]
-    assert ax.lines[0].get_xydata().tolist() == [[0.3, 2]]
+    assert len({patch.get_hatch()[0] for patch in ax.patches if patch.get_label()}) == 5
+    assert legend(ax) == [*labels, SOME]
+    assert hatched(ax) == [(0.3, 2)]
 
 
 def test_a_cell_is_a_forecast_only_if_half_of_its_runs_fall():
     runs = trended().isel(start=[0, 0, 1])
     runs.trend[1] = [[-1, -1, 0], [-1, 1, 1]]
-    ax = lrsga.plot.region(runs, Figure().add_subplot())
-    assert covered(ax, FORECAST) == [(0.1, 2), (0.2, 1)] and covered(ax, "rising") == [(0.2, 2)]
-    assert ax.lines[0].get_xydata().tolist() == [[0.2, 1]] and "some fail" in legend(ax)
+    ax = lrsga.plot.region(runs, Figure().add_subplot(), forecast=True)
+    assert covered(ax, FORECAST) == [(0.1, 2), (0.2, 1)] and covered(ax, GROWING) == [(0.2, 2)]
 
 
 def test_a_forecast_adds_nothing_to_the_share_that_converged():
-    ax = lrsga.plot.region(trended(), Figure().add_subplot(), value="converged")
+    ax = lrsga.plot.region(trended(), Figure().add_subplot(), value="converged", forecast=True)
     np.testing.assert_array_equal(shown(ax), [[1, 0], [0, 0], [0, 0.5]])
-    assert hatched(ax) == [(0.1, 2), (0.3, 2)] and legend(ax) == ["more forecast"]
+    assert hatched(ax) == [(0.1, 2), (0.3, 2)] and legend(ax) == ["more are forecast to converge"]
 
 
 def test_the_late_rate_shares_its_scale_with_the_theory():
     axes, theory = Figure().subplots(1, 3), lrsga.diagnose(lrsga.games.bilinear(), (0.0, 0.0))
     runs = trended().assign_coords(tau=[0.15, 4.0])
-    measured, theorem, frozen = lrsga.plot.region(runs, axes, value="late_rate", theory=theory)
+    measured, theorem, frozen = lrsga.plot.region(runs, axes, value="late_rate", theory=theory, forecast=True)
     np.testing.assert_allclose(shown(measured), [[0.6, 0.999], [NAN, NAN], [NAN, 0.94]])
     eta, tau = np.meshgrid(runs.learning_rate, runs.tau, indexing="ij")
     rate = np.hypot(1 - eta * tau, eta)
@@ -95,10 +104,10 @@ def test_a_constant_metric_lies_on_its_scale(constant):
 def test_a_metric_counts_unconverged_runs_but_a_rising_one_does_not_set_the_scale():
     runs = trended()
     runs["gap"] = runs.status.dims, [[[-1, -3], [1, 1]], [[2, 2], [1e9, 1e9]], [[1e30, NAN], [0, 1]]]
-    ax = lrsga.plot.region(runs, Figure().add_subplot(), value="gap")
+    ax = lrsga.plot.region(runs, Figure().add_subplot(), value="gap", forecast=True)
     np.testing.assert_array_equal(shown(ax), [[-2, 1], [2, 1e9], [NAN, 0.5]])
     assert (ax.collections[0].norm.vmin, ax.collections[0].norm.vmax) == (-2, 2)
-    assert hatched(ax) == [(0.1, 2), (0.2, 1), (0.2, 2)] and "level" in legend(ax)
+    assert hatched(ax) == [(0.1, 2), (0.2, 1), (0.2, 2), (0.3, 2)] and STEADY in legend(ax)
 
 
 @pytest.mark.parametrize("value", ["steps", "late_rate", "converged"])
@@ -112,7 +121,7 @@ def test_a_partial_store_shows_its_gaps(value):
 def test_an_old_sweep_has_no_forecast_even_with_axes_of_the_new_names():
     runs = trended().drop_vars(["trend", "late_rate"]).rename(learning_rate="late_rate", tau="trend")
     runs = runs.assign_coords(trend=[-1, 1])
-    assert legend(lrsga.plot.region(runs, Figure().add_subplot())) == ["out of steps", "diverged", "some fail"]
+    assert legend(lrsga.plot.region(runs, Figure().add_subplot(), forecast=True)) == ["not converged", "diverged", SOME]
     with pytest.raises(ValueError, match="no late_rate"):
         lrsga.plot.region(runs, value="late_rate")
 
@@ -122,7 +131,7 @@ def test_regions_with_different_axes_share_one_scale_and_one_legend():
     runs["evaluations"] = 2 * runs.steps
     panels = {TEXT: runs.rename(tau="alpha"), "slow": runs * 1, "curve": runs.isel(tau=1)}
     panels["slow"]["evaluations"] = 50 * runs.steps
-    first, second, curve, bar = lrsga.plot.region(panels, value="evaluations")[0].figure.axes
+    first, second, curve, bar = lrsga.plot.region(panels, value="evaluations", forecast=True)[0].figure.axes
     np.testing.assert_array_equal(shown(first), [[40, NAN], [NAN, NAN], [NAN, 160]])
     for ax in first, second:
         assert (ax.collections[0].norm.vmin, ax.collections[0].norm.vmax) == (40, 4000)

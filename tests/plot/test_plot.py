@@ -49,7 +49,7 @@ def test_region_shows_the_right_number_in_each_cell(value, expected):
     assert (ax.get_xscale(), ax.get_yscale()) == ("log", "linear")
     assert dict(matplotlib.rcParams) == before
     if value == "steps":
-        assert legend(ax) == ["out of steps", "stalled", "diverged", "some fail"]
+        assert legend(ax) == ["not converged", "stalled before converging", "diverged", "only some runs converged"]
 
 
 def test_panels_curves_and_users_text():

@@ -107,9 +107,9 @@ def test_bad_curves(runs, options, message):
 
 def test_a_sampled_region_pools_the_seeds_and_has_no_forecast():
     runs = with_seeds(trended(), [0, 1])
-    ax = lrsga.plot.region(runs, Figure().add_subplot())
+    ax = lrsga.plot.region(runs, Figure().add_subplot(), forecast=True)
     np.testing.assert_array_equal(shown(ax), [[20, NAN], [NAN, NAN], [NAN, 80]])
-    assert legend(ax) == ["out of steps", "diverged", "some fail"] and not ax.get_title()
+    assert legend(ax) == ["not converged", "diverged", "only some runs converged"] and not ax.get_title()
     with pytest.raises(ValueError, match="samples have none"):
         lrsga.plot.region(runs, value="late_rate")
 

@@ -178,7 +178,7 @@ def test_bad_keywords(options, message):
 
 def test_the_forecast_and_the_legend_can_be_turned_off():
     ax = region(trended(), forecast=False, legend=False, value="late_rate")
-    assert covered(ax, "out of steps") == [(0.1, 2), (0.2, 1), (0.2, 2)] and ax.get_legend() is None
+    assert covered(ax, "not converged") == [(0.1, 2), (0.2, 1), (0.2, 2)] and ax.get_legend() is None
     np.testing.assert_allclose(shown(ax), [[0.6, NAN], [NAN, NAN], [NAN, 0.9]])
 
 
@@ -198,7 +198,9 @@ def test_a_metric_over_many_decades_is_logarithmic_whatever_blows_up(noise, fore
 def test_a_metric_says_where_it_leaves_out_runs_that_diverged():
     runs = dataset([[1, 1, 1], [1, 1, 2]], np.full((2, 3), 9), {"tau": [1.0, 2.0]})
     ax = region(runs.assign(gap=runs.steps * 1.0), value="gap")
-    assert legend(ax) == ["some diverged"] and ax.lines[1].get_xdata().tolist() == [2]
+    assert legend(ax) == ["some runs diverged"]
+    (strip,) = (patch.get_path().get_extents() for patch in ax.patches if len(patch.get_path()))
+    assert strip.intervalx.tolist() == [1.5, 2.5]
 
 
 @pytest.mark.parametrize(

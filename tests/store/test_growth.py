@@ -159,7 +159,7 @@ def test_the_migration_of_format_1_survives_a_kill_at_every_rename(tmp_path, mon
         patch.setattr(Path, "rename", copying(Path.rename))
         patch.setattr(Path, "replace", copying(Path.replace))
         whole = region(store, grid=grid, extend=extend).load()
-    assert len(moments) == 5 and whole.attrs["format_version"] == 3
+    assert len(moments) == 5 and whole.attrs["format_version"] == 4
     for moment in moments:
         found = lrsga.load_sweep(moment / "runs.zarr", partial=True).sel(tau=GRID["tau"])
         xr.testing.assert_equal(found.where(is_kept), old)

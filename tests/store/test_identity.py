@@ -42,11 +42,11 @@ def test_a_released_store_is_accepted_resumed_and_extended(released):
     resumed = region(released).load()
     xr.testing.assert_equal(resumed.steps[:, :2], whole.steps[:, :2])
     assert "a later release" in resumed.attrs.get("continued", resumed.attrs["source_digest"])
-    assert resumed.attrs["format_version"] == {1: 3, 2: 2}[whole.attrs["format_version"]]
+    assert resumed.attrs["format_version"] == {1: 4, 2: 2}[whole.attrs["format_version"]]
 
     larger = region(released, grid=GRID | {"tau": [0.0, 0.5, 1.0, 3.0]}, extend=True)
     xr.testing.assert_equal(larger.sel(tau=GRID["tau"]), resumed)
-    assert larger.attrs["format_version"] == 3 and json.loads(larger.attrs["extended_from"])
+    assert larger.attrs["format_version"] == 4 and json.loads(larger.attrs["extended_from"])
 
 
 def test_a_released_store_asks_for_the_tol_that_it_was_made_with(released):

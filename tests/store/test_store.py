@@ -107,7 +107,7 @@ def test_foreign_folders_and_newer_formats_are_refused(store, tmp_path):
     (tmp_path / "notes/a.txt").write_text("mine")
     zarr.create_group(tmp_path / "other.zarr")
     header = json.loads((store / "zarr.json").read_text())
-    header["attributes"]["format_version"] = 4
+    header["attributes"]["format_version"] = 5
     (store / "zarr.json").write_text(json.dumps(header))
     before = snapshot(tmp_path)
     cases = {

@@ -191,7 +191,7 @@ def test_the_papers_name_for_the_rate_gets_a_hint():
 
 def test_a_notebook_shows_the_progress_as_plain_text(monkeypatch, capsys):
     monkeypatch.setitem(sys.modules, "ipykernel", types.SimpleNamespace())
-    with progress_bar("runs", 1000, None):
+    with progress_bar(1000, None):
         assert "0/1000" in capsys.readouterr().err
 
 

@@ -138,3 +138,31 @@ def test_chunks_cover_each_run_once(runs):
 def test_bad_arguments(arguments, message):
     with pytest.raises((TypeError, ValueError, MemoryError), match=message):
         lrsga.sweep(**{"game": linear(), "method": lrsga.multi_lrsga, "grid": {"learning_rate": [0.1]}} | arguments)
+
+
+@pytest.mark.slow
+def test_methods_by_name_in_a_list_and_in_a_dict():
+    game = lrsga.games.bilinear()
+    grid = {"learning_rate": [0.3], "tau": [0.5, 1.0]}
+    runs = lrsga.sweep(game, ["SGA", lrsga.extragradient, None, "multi_lrsga(memory=1)"], grid)
+    assert runs.optimizer.values.tolist() == ["sga", "extragradient", "default", "multi_lrsga(memory=1)"]
+    assert runs.steps.sel(optimizer="sga", tau=0.5) == lrsga.solve(game, lrsga.sga(0.3, 0.5)).steps
+    assert (runs.steps.sel(optimizer="extragradient") == lrsga.solve(game, lrsga.extragradient(0.3)).steps).all()
+    assert lrsga.sweep(game, "sga", grid).steps.equals(runs.steps.sel(optimizer="sga", drop=True))
+    assert lrsga.sweep(game, {"mine": "sga"}, grid).optimizer.values.tolist() == ["mine"]
+
+
+@pytest.mark.parametrize(
+    ("method", "grid", "message"),
+    [
+        ([], {}, "no method"),
+        (["sga", lrsga.sga], {"learning_rate": [0.1]}, "same name"),
+        (["multi_lrsga", "sga"], {"tau": [1.0]}, "lacks 'learning_rate'"),
+        (["sgd", "sga"], {"learning_rate": [0.1], "taus": [1.0]}, "Did you mean 'tau'"),
+        (["sgd", lrsga.sga(0.1)], {"learning_rate": [0.1]}, "not multi_lrsga"),
+        ("sgaa", {}, "Did you mean 'sga'"),
+    ],
+)
+def test_bad_methods(method, grid, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        lrsga.sweep(lrsga.games.bilinear(), method, grid)

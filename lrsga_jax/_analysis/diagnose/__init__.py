@@ -13,7 +13,7 @@ import math
 import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -70,10 +70,11 @@ class Diagnosis:
     _is_blocked: bool = field(default=False, repr=False)  # whether a constraint is active
     # From a learning rate and a τ to the last three numbers above. Figures draw the theory with it.
     _frozen_map: Callable | None = field(default=None, repr=False, compare=False)
+    _problem: Any = field(default=None, repr=False, compare=False)  # by which a figure knows a sweep of this game
 
     def __getstate__(self) -> dict:
-        """A pickle leaves out the frozen map, which holds compiled code."""
-        return vars(self) | {"_frozen_map": None}
+        """A pickle leaves out what holds compiled code."""
+        return vars(self) | {"_frozen_map": None, "_problem": None}
 
     def __deepcopy__(self, memo: object = None) -> "Diagnosis":
         """A copy keeps it."""
@@ -138,11 +139,11 @@ def diagnose(game: Game, w: PyTree, *, learning_rate: float | None = None, tau: 
     if not (point.is_finite and point.restricted.is_known):
         return Diagnosis(*answers, math.nan, _verdicts=verdicts)
     local = point.restricted
-    frozen_map = partial(_frozen_map, local)
+    frozen_map = cache(partial(_frozen_map, local))  # the panels of figures mostly ask at the same points
     theory: tuple[Any, Any, Any] = None, None, None
     if tau is not None:
         theory = frozen_map(*np.array([learning_rate, tau], float))
-    return Diagnosis(*answers, _rotation(local), *theory, verdicts, len(point.x), local.is_blocked, frozen_map)
+    return Diagnosis(*answers, _rotation(local), *theory, verdicts, len(point.x), local.is_blocked, frozen_map, problem)
 
 
 def _rotation(local: Restricted) -> float:

@@ -45,7 +45,7 @@ def submatrix(operator: Operator, rows: np.ndarray, columns: np.ndarray) -> Oper
 
 def probe(operator: Operator) -> Vector:
     """A random unit vector for the operator to act on. It is the same at each call."""
-    vector = np.random.RandomState(0).standard_normal(operator.shape[0])
+    vector = np.random.default_rng(0).standard_normal(operator.shape[0])
     return vector / np.linalg.norm(vector)
 
 

@@ -57,6 +57,7 @@ _BUDGET = {
     "evaluations of F": "{evaluations:,.0f}",
     "tuning, evaluations": "{tuning_evaluations:,}",
 }
+_GREEK = {r"\blearning\\_rate=": r"$\\eta$=", r"\b(tau|alpha|beta|gamma)=": r"$\\\1$="}
 _COLUMN = 3.4  # inches
 _STYLE = {"font.size": 8, "xtick.labelsize": 7, "ytick.labelsize": 7, "legend.fontsize": 7, "lines.linewidth": 1.1}
 _DASHES = ("-", "--", ":", "-.", (0, (6, 1.5)))
@@ -242,8 +243,10 @@ class Report:
         return f'<div class="tex2jax_ignore mathjax_ignore">{body}</div>'  # or a notebook reads $ as mathematics
 
     def as_latex(self) -> tuple[str, str]:
-        """A bare `tabular`, which needs booktabs, and the paragraphs that explain it."""
+        """A bare `tabular`, which needs booktabs, and the paragraphs that explain it. It is cut to a page's width."""
         cells, paragraphs = self._escaped(latex_text)
+        cells = cells.drop(columns=["per step", "compile, s"], errors="ignore")
+        cells["best setting"] = cells["best setting"].replace(_GREEK, regex=True)
         cells.columns = [r"\shortstack[r]{" + title.replace(" ", r"\\") + "}" for title in cells]  # a word a line
         tabular = cells.to_latex(index=False, column_format="ll".ljust(cells.shape[1], "r"))
         return tabular, "\n\n".join(paragraphs) + "\n"

@@ -45,7 +45,7 @@ class Theory:
         self.diagnosis = diagnosis
         self.cells = cells
         self.frozen_map = np.vectorize(diagnosis._frozen_map)
-        shares = np.linspace(0, 1, _POINTS if diagnosis._dimension <= 20 else _POINTS // 3)
+        shares = np.linspace(0, 1, _POINTS if diagnosis._dimension <= 50 else _POINTS // 3)
         self.lines = [np.quantile(scale.positions, shares) for scale in cells.scales]
 
     def _predicted(self, lines: list[np.ndarray]) -> tuple:

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 
 import lrsga_jax as lrsga
 
-MOST_KERNELS, MOST_BYTES = 2, 600  # of the region job: in a step, and in a run's step
+# For each job: the form that it must get, its most kernels in a step, and its most bytes in a run's step.
+LIMITS = {"region": ("plain", 30, 3000), "million": ("fused", 2, 600)}
 
 
 def total_output(costs: jax.Array) -> jax.Array:
@@ -24,10 +25,11 @@ def total_output(costs: jax.Array) -> jax.Array:
 
 
 jax.config.update("jax_enable_x64", True)
-region = gpu.of_sweep(gpu.job_of(gpu.CASES["region"]))
-print("sweep:", region, flush=True)
-if region["kernels_per_step"] > MOST_KERNELS or region["bytes_per_run_step"] > MOST_BYTES:
-    sys.exit("The region job's step no longer fuses.")
+for job, (form, most_kernels, most_bytes) in LIMITS.items():
+    found = gpu.of_sweep(gpu.job_of(gpu.CASES[job]))
+    print(f"{job}: {found}", flush=True)
+    if found["form"] != form or found["kernels_per_step"] > most_kernels or found["bytes_per_run_step"] > most_bytes:
+        sys.exit(f"The {job} job must be {form}, with at most {most_kernels} kernels and {most_bytes} bytes a step.")
 
 noisy = gpu.job_of(gpu.CASES["sampled"], record=range(0, 501, 20), track=lambda run: {"size": abs(run.w).sum()})
 print("sweep with noise and track:", gpu.compiled_sweep(noisy)[0], flush=True)

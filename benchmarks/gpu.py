@@ -4,6 +4,7 @@ Nothing runs on a GPU. The runs' lengths, from which the steps in sequence follo
 """
 
 import argparse
+import dataclasses
 import functools
 import json
 import math
@@ -26,6 +27,7 @@ from lrsga_jax._sweep import engine, kernel, plan
 from lrsga_jax._sweep.job import Job, build_job
 from lrsga_jax._sweep.request import Request, checked_axes
 
+_SAMPLED_STARTS = 8  # whose runs stand for those of all the starts
 GRID = {"learning_rate": np.geomspace(1e-3, 2, 32), "tau": np.linspace(0, 4, 32)}
 SMALL_GRID = {"learning_rate": np.geomspace(1e-3, 2, 8), "tau": np.linspace(0, 4, 4)}
 
@@ -45,11 +47,11 @@ def bounded() -> lrsga.Game:
 
 CASES = {
     "region": Case(lrsga.games.paper),
-    "million": Case(lrsga.games.paper, starts=1024, max_steps=500),
+    "million": Case(lrsga.games.paper, starts=1024),
     "sampled": Case(
         lrsga.games.finite_sum, SMALL_GRID, 256, 500, functools.partial(lrsga.multi_lrsga, same_batch=True)
     ),
-    "bounds": Case(bounded),
+    "bounds": Case(bounded, starts=1024),
     "d = 50": Case(lambda: lrsga.games.random_monotone(players=10, sizes=5), SMALL_GRID),
 }
 
@@ -77,7 +79,9 @@ def compiled_sweep(job: Job) -> tuple[kernel.Tiling, _a100.Module, float]:
 
 def steps_in_sequence(job: Job, tiling: kernel.Tiling) -> int:
     """The engine's queues, and the kernel's refills, played through on the runs' true lengths."""
-    bursts = -(-engine.run_all(job)["steps"].ravel() // REVIEW_EVERY)
+    few = dataclasses.replace(job, starts=job.starts[:_SAMPLED_STARTS])
+    steps = engine.run_all(few)["steps"].take(np.arange(len(job.starts)) % _SAMPLED_STARTS, len(job.axes))
+    bursts = -(-steps.ravel() // REVIEW_EVERY)
     idle, total = tiling.lanes if job.seeds is not None else 1 + tiling.lanes // kernel.IDLE_SHARE, 0
     for first in range(0, len(bursts), tiling.queue):
         (queue,) = plan.dealt(bursts[first : first + tiling.queue], tiling, 1, 1)
@@ -145,6 +149,7 @@ def main() -> None:
     if unknown := [name for name in options.jobs if name not in CASES]:
         parser.error(f"unknown job {unknown[0]!r}")
     jax.config.update("jax_enable_x64", True)
+    jax.jit(jax.numpy.sin).lower(_a100.placed(np.ones(2))).compile()  # the compiler's own start is nobody's time
     for name in options.jobs:
         job = job_of(CASES[name])
         found[name] = of_sweep(job) | {"baseline": of_baseline(CASES[name], job)}

@@ -120,6 +120,10 @@ def local_devices() -> list[jax.Device]:
     return sorted(devices, key=lambda device: device != chosen)
 
 
+def is_accelerated() -> bool:
+    return local_devices()[0].platform != "cpu"
+
+
 def has_float64() -> bool:
     return local_devices()[0].platform in ("cpu", "gpu", "cuda", "rocm")
 

@@ -25,7 +25,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from lrsga_jax._common.checks import PyTree, local_devices
+from lrsga_jax._common.checks import PyTree, is_accelerated
 from lrsga_jax._jaxpr import equations
 from lrsga_jax._jaxpr.equations import Equation, Evaluated, Trace, Values, where_leading
 from lrsga_jax._jaxpr.program import Program, programs_in
@@ -293,10 +293,6 @@ def _is_cheap(shared: PyTree) -> bool:
     """Whether the user's code is a little plain arithmetic, which costs XLA less than starting its kernels does."""
     codes = [program.code for program in programs_in(shared)]
     return all(map(equations.is_plain, codes)) and sum(map(equations.operations, codes)) <= _CHEAP
-
-
-def is_accelerated() -> bool:
-    return local_devices()[0].platform != "cpu"
 
 
 class Batched:

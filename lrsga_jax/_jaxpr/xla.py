@@ -15,7 +15,7 @@ from typing import Generic, TypeVar
 import jax
 import jax.numpy as jnp
 
-from lrsga_jax._common.checks import PyTree, is_traced, local_devices
+from lrsga_jax._common.checks import PyTree, is_accelerated, is_traced
 from lrsga_jax._jaxpr.program import full_precision
 
 MOST_KEPT = 64
@@ -50,7 +50,7 @@ class Compiled(Generic[_Value]):
 
     def hasty(self, is_brief: bool = True) -> "Compiled[_Value]":
         """For brief work on a CPU: compiled sooner, to slower code. Only outside JAX's transformations."""
-        is_worth_it = is_brief and local_devices()[0].platform == "cpu"  # a GPU's compiler would take as long
+        is_worth_it = is_brief and not is_accelerated()  # a GPU's compiler would take as long
         return dataclasses.replace(self, options=known_options(_HASTY_OPTIONS)) if is_worth_it else self
 
     def jitted(self, *args: PyTree) -> jax.stages.Wrapped:

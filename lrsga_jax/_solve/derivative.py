@@ -247,6 +247,13 @@ def _examined_on_host(problem: Problem, point: jax.Array) -> tuple[System, Array
             lambda x, system: equations(jacobians.linearize(x, abs(x)), system).times,
             lambda system, rows: equations(local, system).solutions(rows),
         )
+    try:
+        jax.local_devices(backend="cpu")
+    except RuntimeError as error:
+        raise RuntimeError(
+            "The derivative of a sparse solve runs in a callback, for which JAX needs its CPU backend too. "
+            "Add it to JAX_PLATFORMS, as in JAX_PLATFORMS=cuda,cpu."
+        ) from error
     # JAX keeps a callback for good, with all that it closes over. So the system reaches ours as an array of bytes,
     # of which there are few lengths, and so few compilations.
     packed = np.frombuffer(pickle.dumps(equations(local, system)), np.uint8)

@@ -11,9 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from lrsga_jax._common.checks import MOST_STEPS, is_traced
+from lrsga_jax._common.checks import MOST_STEPS, is_accelerated, is_traced
+from lrsga_jax._common.linear import is_large, select
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._game.reason import Reason
+from lrsga_jax._jaxpr.equations import is_plain
 from lrsga_jax._jaxpr.tally import added
 from lrsga_jax._jaxpr.xla import Compiled, Static
 from lrsga_jax._optimizers.common import find_state
@@ -46,8 +48,8 @@ class Run(NamedTuple):
         return self.state.progress.reason == int(Reason.RUNNING)
 
 
-def _advance(task: Task, run: Run, until: ArrayLike | None) -> Run:
-    """Take steps until the run ends, or has made `until` of them."""
+def _advance(task: Task, run: Run, until: ArrayLike | None, in_bursts: bool = True) -> Run:
+    """Take steps until the run ends, or has made `until` of them. Few steps at a time are not worth whole bursts."""
     solver, problem, limits = task
     last = MOST_STEPS if until is None else until
 
@@ -60,7 +62,12 @@ def _advance(task: Task, run: Run, until: ArrayLike | None) -> Run:
 
     def burst(run: Run) -> Run:
         review = (jnp.maximum(run.state.progress.steps, 0) // REVIEW_EVERY + 1) * REVIEW_EVERY
-        run = jax.lax.while_loop(functools.partial(is_running, jnp.minimum(last, review)), step, run)
+        goes_on = functools.partial(is_running, jnp.minimum(last, review))
+        # A GPU waits for the host at each turn of an open loop. For a small run, steps that are dropped cost less.
+        if in_bursts and is_accelerated() and not is_large(run) and is_plain(jax.make_jaxpr(step)(run)):
+            run = jax.lax.fori_loop(0, REVIEW_EVERY, lambda _, run: select(goes_on(run), step(run), run), run)
+        else:
+            run = jax.lax.while_loop(goes_on, step, run)
         return run._replace(state=run.state._replace(progress=solver.terminate(problem, run.state.progress, limits)))
 
     def test(run: Run) -> Run:
@@ -158,7 +165,7 @@ def _records(
     def record(run: Run, index: jax.Array) -> tuple[Run, Trace]:
         was_unfinished = run.is_unfinished
         due = jnp.where(index <= MOST_STEPS // every, index * every, MOST_STEPS)
-        run = _advance(task, run, jnp.minimum(due, until))
+        run = _advance(task, run, jnp.minimum(due, until), in_bursts=False)
         progress = run.state.progress
         is_reached = was_unfinished & ((progress.steps == due) | ~run.is_unfinished)
         residual = task.solver.observe(task.problem, run.state).residual

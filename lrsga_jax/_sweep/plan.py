@@ -6,8 +6,8 @@ the array of runs. It is the unit in which runs are shared among processes and s
 The width of a tile can change the rounding. So it never depends on the chunks, or on the number of cores, devices
 or processes. A run does not notice which others share its tile, so all else may.
 
-A tile is planned from the size of a run's state. A game's temporaries may take far more, which shows only once the
-kernel is compiled. So the tile is then narrowed until it fits the `Room`.
+A tile is planned from the size of a run's state and, on an accelerator, of F's largest array. All the temporaries may
+take far more, which shows only once the kernel is compiled. So the tile is then narrowed until it fits the `Room`.
 """
 
 import contextlib
@@ -23,6 +23,7 @@ import numpy as np
 
 from lrsga_jax._common import checks
 from lrsga_jax._jaxpr.batching import Form
+from lrsga_jax._jaxpr.equations import largest_array
 from lrsga_jax._sweep.job import Job
 from lrsga_jax._sweep.kernel import Kernel, Tiling
 
@@ -35,6 +36,11 @@ _LANES_LAST_BYTES = 2**11  # a larger run fills the vector units by itself
 _CPU_TEMPORARIES = 2**28  # bytes. A larger tile is no faster on a CPU, unless it has very few lanes.
 _DEVICE_LANES = 2**18  # an A100 holds 221,184 threads at once
 _DEVICE_TILE_BYTES = 2**30
+# Fusing pays if it saves more seconds than it takes to compile. It saves about 19 kernels a step, and 1500 bytes a run
+# and step. At 5 µs a kernel and 1.5 TB/s, which are estimates for an A100, that is:
+_SAVED_A_STEP = 1e-4
+_SAVED_A_RUNS_STEP = 1e-9
+_FUSING_SECONDS = 5
 _QUEUE_NUMBERS = 2**22  # of the results
 _LARGEST_CHUNK = 2**16  # runs
 _SHARES = 32  # a store may be resumed by more processes than made it
@@ -103,8 +109,11 @@ def plan_tiling(job: Job, platform: str) -> Tiling:
     """
     runs = _power_of_two(_runs_at_stake(job, platform))
     if platform != "cpu":
-        lanes = min(runs, _DEVICE_LANES, _power_of_two(_DEVICE_TILE_BYTES / job.run_bytes))
-        return Tiling(lanes, min(runs, 4 * lanes), Form.FUSED)
+        numbers = max(largest_array(variant.setup.build.shapes[1].game_gradient.code) for variant in job.variants)
+        lane_bytes = job.run_bytes + numbers * job.players.dtype.itemsize
+        lanes = min(runs, _DEVICE_LANES, _power_of_two(_DEVICE_TILE_BYTES / lane_bytes))
+        saved = job.limits.max_steps * (_SAVED_A_STEP + job.size * _SAVED_A_RUNS_STEP)
+        return Tiling(lanes, min(runs, 4 * lanes), Form.FUSED if saved > _FUSING_SECONDS else Form.PLAIN)
     fitting = max(_CPU_TILE_BYTES / job.run_bytes, min(_FEW_LANES, _FEW_LANES_BYTES / job.run_bytes))
     lanes = min(runs, _CPU_LANES, _power_of_two(fitting))
     is_small = job.run_bytes <= _LANES_LAST_BYTES and lanes >= _FEW_LANES

@@ -53,6 +53,20 @@ def test_large_temporaries_shrink_the_tile(monkeypatch):
     assert len(set(seen)) == 1 and seen[0] <= 4 < tiling.lanes
 
 
+def test_only_a_job_that_repays_its_compilation_is_fused():
+    def form(runs, max_steps):
+        grid = {"learning_rate": np.linspace(0.1, 1, runs)}
+        return plan_tiling(forms.job_of(lrsga.games.bilinear(), optax.sgd, grid, 1e-6, max_steps), "gpu").form
+
+    assert [form(8192, 5000), form(2**20, 5000), form(8, 10**6)] == [Form.PLAIN, Form.FUSED, Form.FUSED]
+
+
+def test_the_first_tile_leaves_room_for_the_games_data():
+    data = jnp.ones((2**20, 2))
+    job = job_of(np.linspace(0.1, 1, 2**18), lambda w: w + jnp.tanh(data @ w) @ data)
+    assert 32 <= plan_tiling(job, "gpu").lanes <= 256  # each lane holds 8 MB
+
+
 def test_an_accelerators_budget_follows_its_own_memory():
     room = plan.Room(types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 16 * 10**9}))
     code = kernel.Kernel(None, None, kernel.Tiling(4096, 8192, Form.PLAIN))

@@ -54,10 +54,12 @@ def test_what_pandas_writes(path, style):
     frames += [(PAIR, pd.DataFrame(CLEAN, columns=["x", "y"])), (PAIR, pd.DataFrame(CLEAN, dtype=float))]
     frames += [(COMPASS, pd.DataFrame(CLEAN, dtype=float))]
     for w0, frame in frames:
-        frame.to_csv(path, index=False, **style)
+        is_numbered = frame.columns[0] == 0  # only a heading for an index tells that header from a start
+        frame.to_csv(path, index=False, header=not is_numbered, **style)
         assert read(path, w0) == CLEAN, path.read_text()
         for index in indices:
-            frame.set_index(index).to_csv(path, **style)
+            heading = "id" if is_numbered and style == {"sep": " "} else None  # spaces do not show an empty one
+            frame.set_index(index).to_csv(path, index_label=heading, **style)
             assert read(path, w0) == CLEAN, path.read_text()
     frames[0][1].assign(note="ok", cost=9.5).to_csv(path, **style)
     assert read(path, COMPASS) == CLEAN
@@ -68,7 +70,7 @@ def test_floats_come_back_exactly(path, style):
     random = np.random.default_rng(0)
     values = random.standard_normal((500, 2)) * 10.0 ** random.integers(-8, 8, (500, 2))
     values[-2:] = [[5e-324, 1.7976931348623157e308], [2.2250738585072011e-308, 0.1 + 0.2]]
-    pd.DataFrame(values).to_csv(path, index=False, **style)
+    pd.DataFrame(values, columns=["x", "y"]).to_csv(path, index=False, **style)
     assert read(path, PAIR) == values.tolist()
 
 
@@ -164,6 +166,7 @@ def test_a_start_of_0_and_1_below_a_header_is_kept(path):
         (PAIR, "1,0\n-2.0,1.5\n3.0,0.25\n", "header or a start"),
         (PAIR, "0,1\n1.5,2.5\n", "header or a start"),
         (PAIR, "0,1\n1.0,2\n", "header or a start"),
+        (PAIR, "# by %.17g\n0,1\n0.54881350392732475,0.71518936637241948\n", "line 2 may be a header or a start"),
         (PAIR, ",0,1\n,1.5,2\n", "header or a start"),
         *((PAIR, f"{header}\n0,1.5\n1,0.25\n", "1 columns of numbers besides") for header in (",x", "trial,x")),
         (PAIR, ",0\n0,1.5\n1,0.25\n", "line 1, column 1"),

@@ -63,6 +63,18 @@ def check_scalar(value: Any, name: str, *, least: float = -math.inf) -> None:
         raise ValueError(f"{name} must be finite{bound}, but got {value}.")
 
 
+def checked_coordinates(coordinates: Any, dimension: int, most: int = 2) -> list[int]:
+    """The flat coordinates that span a plane or, if `most` is 3, a plane or a space."""
+    chosen = np.asarray(coordinates)
+    are_indices = chosen.ndim == 1 and chosen.dtype.kind in "iu" and np.isin(chosen, range(dimension)).all()
+    if not are_indices or not 2 <= len(set(chosen)) == len(chosen) <= most:
+        raise ValueError(
+            f"coordinates must be {'two' if most == 2 else 'two or three'} different indices from 0 to "
+            f"{dimension - 1}, into w flattened as by jax.flatten_util.ravel_pytree, not {coordinates!r}."
+        )
+    return chosen.tolist()
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence that helps with a mistyped name."""
     known = list(known)

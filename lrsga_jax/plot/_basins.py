@@ -16,7 +16,7 @@ from matplotlib.axes import Axes
 from lrsga_jax._common.checks import check_scalar
 from lrsga_jax._game.points import plane_of
 from lrsga_jax._solve.solution import Status
-from lrsga_jax.plot._cells import REFINED, Labelled, Sweeps, labelled_sweeps, looks, nearest_runs, outcomes
+from lrsga_jax.plot._cells import MISSING, REFINED, Labelled, Sweeps, labelled_sweeps, looks, nearest_runs
 from lrsga_jax.plot._scales import Colouring, cell_edges
 from lrsga_jax.plot._style import (
     Look,
@@ -28,6 +28,7 @@ from lrsga_jax.plot._style import (
     number,
     paint,
     panel_axes,
+    plain,
     set_title,
     told_apart,
 )
@@ -81,7 +82,7 @@ def _plane_of(title: str, runs: xr.Dataset) -> Plane:
     if runs.attrs.get("refined") == "start":
         places = places[nearest_runs(np.isnan(runs.status.values[places]), [True, True])]
     status, steps, ends = (runs[name].values[places[::stride, ::stride]] for name in ("status", "steps", "w"))
-    return Plane(title, runs, coordinates, edges, outcomes(status), np.maximum(steps, 1), ends)
+    return Plane(title, runs, coordinates, edges, np.nan_to_num(status, nan=MISSING), np.maximum(steps, 1), ends)
 
 
 def basins(runs: Sweeps, ax: Panels | None = None, *, radius: float | None = None, legend: bool = True) -> Any:
@@ -102,7 +103,7 @@ def basins(runs: Sweeps, ax: Panels | None = None, *, radius: float | None = Non
         >>> runs = lrsga.sweep(game, optax.sgd, {"learning_rate": [0.1]}, starts=starts)
         >>> lrsga.plot.basins(runs).figure.savefig("basins.png")
     """
-    planes = planes_of(labelled_sweeps(runs))
+    planes = planes_of([(plain(label), one) for label, one in labelled_sweeps(runs).items()])
     if radius is not None:
         check_scalar(radius, "radius", least=0)
     axes = panel_axes(ax, len(planes), height=3.9)

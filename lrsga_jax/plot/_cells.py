@@ -26,7 +26,7 @@ from lrsga_jax.plot._style import Look, number, plain
 Sweeps = xr.Dataset | Mapping[str, xr.Dataset]
 Labelled = list[tuple[str, xr.Dataset]]  # users' text in the labels is already `plain`
 
-# These outcomes go on from the values of Status.
+# These outcomes go on from the values of Status. The first three are those of a trend of −1, 0 and 1.
 FALLING, LEVEL, RISING, MISSING = range(len(Status), len(Status) + 4)
 _FAILURES = (LEVEL, RISING, Status.MAX_STEPS, Status.STALLED, Status.DIVERGED)
 _NO_VALUE = Look("no finite value", "#FFFFFF", "++", "#999999")
@@ -90,59 +90,56 @@ def looks(runs: xr.Dataset) -> dict[int, Look]:
     }
 
 
-def labelled_sweeps(runs: Sweeps) -> Labelled:
-    """One sweep or a dict of them, checked."""
+def labelled_sweeps(runs: Sweeps) -> Mapping[str, xr.Dataset]:
+    """One sweep or a dict of them, checked. A single one has an empty label."""
     named = runs if isinstance(runs, Mapping) and not isinstance(runs, xr.Dataset) else {"": runs}
     if not named:
         raise ValueError("There is no sweep to draw.")
     for one in named.values():
         if not isinstance(one, xr.Dataset) or not {"status", "steps", "rate", "w"} <= set(one):
             raise TypeError("Expected the dataset that sweep or load_sweep gives.")
-    return [(plain(label), one) for label, one in named.items()]
+    return named
 
 
 def panels_of(runs: Sweeps, x: str | None, y: str | None, col: str | None, count: int | None = None) -> list[Panel]:
     """As `region` describes. Axes give panels unasked only if that makes the `count` which the caller has room for."""
     sweeps = labelled_sweeps(runs)
-    labels = [()] if isinstance(runs, xr.Dataset) else [(label,) for label in runs]
     panels = []
-    for label, (title, one) in zip(labels, sweeps, strict=True):
+    for label, one in sweeps.items():
         grid = grid_of(one)
         for name in x, y, col:
             if name is not None and name not in grid:
                 raise ValueError(f"The sweep has no axis {name!r}. {suggestion(name, grid)}")
-        split = [name for name in grid if name == col or (name == "optimizer" and not label and name not in (x, y))]
+        split = [name for name in grid if name == col or (name == "optimizer" and one is runs and name not in (x, y))]
         axes = _chosen_axes({name: size for name, size in grid.items() if name not in split}, x, y)
         further = [name for name, size in grid.items() if size > 1 and name not in split + axes]
         total = len(sweeps) * math.prod(grid[name] for name in split + further)
         if col is None and total <= _MOST_PANELS and count in (None, total):
             split += further
-        for text, setting in settings_of(one, split, title):
-            panels.append(Panel(text, (*label, *(setting[name].item() for name in split)), setting, axes))
+        for title, setting in settings_of(one, split, label):
+            values = tuple(setting[name].item() for name in split)
+            panels.append(Panel(title, values if one is runs else (label, *values), setting, axes))
     return panels
 
 
-def settings_of(runs: xr.Dataset, axes: Collection[str], title: str = "") -> Labelled:
-    """The runs at each point of these axes.
+def settings_of(runs: xr.Dataset, axes: Collection[str], label: str = "") -> Labelled:
+    """The runs at each point of these axes, each with a title.
 
-    A label has the title and the values that vary. If there is neither, it has all the values.
+    A title has the sweep's label and the values that vary. If there is neither, it has all the values.
     """
-    named = [name for name in axes if runs.sizes[name] > 1] or ([] if title else axes)
+    named = [name for name in axes if runs.sizes[name] > 1] or (axes if label == "" else [])
     settings = []
     for place in np.ndindex(*(runs.sizes[name] for name in axes)):
         setting = runs.isel(dict(zip(axes, place, strict=True)))
-        values = setting_label({name: setting[name].item() for name in named})
-        settings.append((f"{title}, {values}" if title and values else title or values, setting))
+        parts = [plain(label), *(_value_label(name, setting[name].item()) for name in named)]
+        settings.append((", ".join(filter(None, parts)), setting))
     return settings
 
 
-def setting_label(values: Mapping[str, object]) -> str:
-    """A point of a grid. A method's name stands alone."""
-    parts = []
-    for name, value in values.items():
-        shown = number(value) if isinstance(value, float) else plain(value)
-        parts.append(shown if name == "optimizer" else f"{_SYMBOLS.get(name, plain(name))} = {shown}")
-    return ", ".join(parts)
+def _value_label(name: str, value: object) -> str:
+    """A method's name stands alone."""
+    shown = number(value) if isinstance(value, float) else plain(value)
+    return shown if name == "optimizer" else f"{_SYMBOLS.get(name, plain(name))} = {shown}"
 
 
 def is_sampled(runs: xr.Dataset) -> bool:
@@ -192,11 +189,6 @@ def quantity_of(value: str, runs: xr.Dataset) -> Quantity:
     return _BUILT_IN.get(name, Quantity(name, label, "metric", ended, "viridis"))
 
 
-def outcomes(status: np.ndarray) -> np.ndarray:
-    """Without the forecast. In a partial store the status is a float, and NaN for the runs that it lacks."""
-    return np.where(np.isnan(status), MISSING, status).astype(np.int8)
-
-
 def nearest_runs(is_missing: np.ndarray, sides: Collection[bool]) -> tuple[np.ndarray, ...]:
     """The index of the nearest cell of a refined map that was run, along those axes that are its `sides`."""
     distances = [1 if is_side else is_missing.size for is_side in sides]
@@ -230,13 +222,12 @@ def summarise(panel: Panel, quantity: Quantity, forecast: bool) -> Cells:
         values = runs[variable].values[source]
         return values.reshape(*values.shape[: len(names)], -1)
 
-    kinds = outcomes(table("status"))
+    kinds = np.nan_to_num(table("status"), nan=MISSING)
     has_trend = "trend" in runs.data_vars and not is_sampled(runs)
     # Without a trend, all that is known is whether the residual ended above its start.
     trend = table("trend") if has_trend else table("rate") - 1
     if has_trend and forecast:
-        for sign, kind in (-1, FALLING), (0, LEVEL), (1, RISING):
-            kinds[(kinds == Status.MAX_STEPS) & (trend == sign)] = kind
+        kinds = np.where(kinds == Status.MAX_STEPS, LEVEL + trend, kinds)
 
     def some(*wanted: int) -> Any:
         return np.isin(kinds, wanted).any(-1)

@@ -6,7 +6,7 @@ interpolated, and no run drops out when it ends: dropping the fast runs or the l
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +15,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from lrsga_jax._common.checks import suggestion
+from lrsga_jax._common.checks import checked_coordinates, suggestion
 from lrsga_jax._game.players import Players
 from lrsga_jax._solve.solution import FlatTrace, Solution, Status, flat_trace
 from lrsga_jax._sweep.dataset import quartiles
@@ -135,21 +135,10 @@ def _traces(solutions: Solutions) -> dict[str, FlatTrace]:
     return {label: flat_trace(solution) for label, solution in named.items()}
 
 
-def checked_coordinates(coordinates: Any, players: Players, most: int) -> list[int]:
-    chosen = np.asarray(coordinates)
-    are_indices = chosen.ndim == 1 and chosen.dtype.kind in "iu" and np.isin(chosen, range(players.dimension)).all()
-    if not are_indices or not 2 <= len(set(chosen)) == len(chosen) <= most:
-        raise ValueError(
-            f"coordinates must be {'two' if most == 2 else 'two or three'} different indices from 0 to "
-            f"{players.dimension - 1}, into w flattened as by jax.flatten_util.ravel_pytree, not {coordinates!r}."
-        )
-    return chosen.tolist()
-
-
 def _views(players: Players, coordinates: Sequence[int] | None) -> list[tuple[str, slice]]:
     """The label and the flat coordinates of each axis of `trajectories`."""
     if coordinates is not None:
-        chosen = checked_coordinates(coordinates, players, most=3)
+        chosen = checked_coordinates(coordinates, players.dimension, most=3)
     elif 2 <= np.count_nonzero(players.sizes) <= 3:
         each = zip(map(plain, players.names), players.sizes, players.slices, strict=True)
         return [(name if size == 1 else rf"$\Vert${name}$\Vert$", rows) for name, size, rows in each if size]
@@ -181,17 +170,17 @@ def curves(runs: Sweeps, ax: Axes | None = None, *, value: str = "curve", x: str
         >>> lrsga.plot.curves(runs).figure.savefig("curves.png")
     """
     sweeps = labelled_sweeps(runs)
-    _check([one for _, one in sweeps], value, x)
+    _check(sweeps.values(), value, x)
     name = "residual" if value == "curve" else plain(value)
     bands = [
-        _band(setting, label or name, value, x)
-        for title, one in sweeps
-        for label, setting in settings_of(one, grid_of(one), title)
+        _band(setting, title or name, value, x)
+        for label, one in sweeps.items()
+        for title, setting in settings_of(one, grid_of(one), label)
     ]
 
     panel: Axes = panel_axes(ax)[0]
     panel.set(xlabel=x, ylabel=name, xmargin=0)
-    _scale_x(panel, [one["step"].values for _, one in sweeps], bands)
+    _scale_x(panel, [one["step"].values for one in sweeps.values()], bands)
     _scale_y(panel, bands, is_residual=value == "curve")
     medians = [(band.places, band.quartiles[1]) for band in bands]
     lines = draw_lines(panel, told_apart([band.label for band in bands]), medians)
@@ -204,7 +193,7 @@ def curves(runs: Sweeps, ax: Axes | None = None, *, value: str = "curve", x: str
     return panel
 
 
-def _check(sweeps: list[xr.Dataset], value: str, x: str) -> None:
+def _check(sweeps: Collection[xr.Dataset], value: str, x: str) -> None:
     if x not in ("step", "evaluations"):
         raise ValueError(f"x must be 'step' or 'evaluations', not {x!r}.")
     for runs in sweeps:

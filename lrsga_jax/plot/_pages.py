@@ -12,7 +12,7 @@ from lrsga_jax._game.players import Players
 from lrsga_jax._solve.solution import Solution, flat_trace
 from lrsga_jax._sweep.refine import first_block
 from lrsga_jax.plot._basins import draw_basins, planes_of
-from lrsga_jax.plot._cells import grid_of, panels_of, recorded_names, setting_label, settings_of
+from lrsga_jax.plot._cells import grid_of, panels_of, recorded_names, settings_of
 from lrsga_jax.plot._curves import MOST_LINES, curves, residuals, trajectories
 from lrsga_jax.plot._region import region
 from lrsga_jax.plot._style import colours, draw_lines, ink, legend_below, mark, new_page, new_panels, set_title
@@ -98,7 +98,7 @@ def _curves_page(runs: xr.Dataset, value: str, x: str) -> Figure:
     figure = new_page(4.2, 3.2 + 0.1 * lines)
     ax = curves(runs, figure.add_subplot(), value=value, x=x)
     if lines < points:
-        fixed = setting_label({name: runs[name].item() for name in grid if counts[name] == 1 < grid[name]})
+        fixed, _ = settings_of(runs, [name for name in grid if counts[name] == 1 < grid[name]])[0]
         set_title(ax, f"{lines} of {points:,} settings{', at ' if fixed else ''}{fixed}")
     return figure
 

@@ -15,13 +15,14 @@ from jax.flatten_util import ravel_pytree
 from matplotlib.axes import Axes
 from matplotlib.path import Path
 
+from lrsga_jax._common.checks import checked_coordinates
 from lrsga_jax._common.linear import norm
 from lrsga_jax._game.game import Game, check_game, constraint_values, has_sets, project
 from lrsga_jax._game.players import Players
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._jaxpr.program import full_precision
 from lrsga_jax._solve.solution import Solution, Status, flat_trace
-from lrsga_jax.plot._curves import Solutions, checked_coordinates, labelled_solutions
+from lrsga_jax.plot._curves import Solutions, labelled_solutions
 from lrsga_jax.plot._style import (
     Look,
     add_key,
@@ -38,8 +39,7 @@ from lrsga_jax.plot._style import (
 
 _ARROWS = 16  # along a side
 _FINER = 6  # samples for each arrow
-_MOST_PROJECTIONS = 200
-_LARGEST_BATCHED = 10_000  # variables; a whole row of samples of a larger game might not fit in memory
+_PROJECTIONS = 100  # rounds; a simplex needs about 20, and the rim of a ball the most
 _SMALL = 1e-3  # of the window: a distance that cannot be seen
 _ARROW_COLOUR = "#999999"
 # An arrow's direction and length are in the units of the data, and its width is in inches.
@@ -72,12 +72,6 @@ class _Samples(NamedTuple):
     defined: Any
     excess: Any  # the largest of the inequalities
     equalities: Any
-
-
-class _Projection(NamedTuple):
-    x: jax.Array
-    moves: Any  # whether the last round changed the two coordinates visibly
-    rounds: Any
 
 
 def phase(
@@ -113,7 +107,7 @@ def phase(
     players = Players.of(game.w0)
     if players.dimension < 2:
         raise ValueError("phase needs a game of at least two variables. For one, draw plot.residuals.")
-    chosen = checked_coordinates(coordinates, players, most=2)
+    chosen = checked_coordinates(coordinates, players.dimension)
     named = labelled_solutions([] if solutions is None else solutions)
     runs = {label: _run(solution, players, chosen) for label, solution in named.items()}
     panel: Axes = panel_axes(ax, width=3.4, height=4.0)[0]
@@ -177,30 +171,22 @@ def _window_around(game: Game, start: np.ndarray, chosen: list[int], runs: list[
     trusted = converged or [run.path for run in runs if run.status != Status.DIVERGED]
     starts = np.array([run.path[0] if len(run.path) > 1 else start[chosen] for run in runs] or [start[chosen]])
     # If nothing says where the game plays, look around the origin, as far out as the starts.
-    core = _box([starts, *(trusted or [-starts])])
+    core = np.vstack([starts, *(trusted or [-starts])])
     span = np.ptp(core, axis=0)
+    centre = core.min(0) + span / 2
     # A run that stays on a line has no extent across it, and takes one from its size or from the other coordinate.
-    size = np.abs(core).max(0)
-    span = np.select([span > 1e-6 * size, size > 0], [span, size], span.max() or 2)
-    centre = core.mean(0)
-    nearby = [run.path[(np.abs(run.path - centre) <= 1.25 * span).all(1)] for run in runs]
-    low, high = _box([centre - 0.6 * span, centre + 0.6 * span, *nearby])
+    span = np.select([span > 1e-6 * abs(centre), centre != 0], [span, abs(centre)], span.max() or 2)
+    reach = np.outer([-1, 1], span)
+    window = centre + (0.6 if len(trusted) == len(runs) else 1.25) * reach  # with room to see the other runs leave
 
     # Points far out along the two coordinates are projected on the edges of the sets, if there are any.
     players = Players.of(game.w0)
     far: Any = np.tile(start.astype(players.dtype), (4, 1))
-    far[range(4), chosen * 2] = np.ravel([low - 20 * span, high + 20 * span])
-    lower, upper = _box([players.flatten(project(game, players.unflatten(x)))[np.array(chosen)] for x in far])
-    # End at the edges that are near, and show all of a set that is not much larger.
-    near = np.where(upper - lower <= 10 * span, np.inf, 0.5 * span)
-    return np.array([np.where(low - lower <= near, lower, low), np.where(upper - high <= near, upper, high)])
-
-
-def _box(parts: list[Any]) -> np.ndarray:
-    """The lower and the upper corner of the finite points."""
-    points = np.vstack(parts)
-    points = points[np.isfinite(points).all(1)]
-    return np.array([points.min(0), points.max(0)]) if len(points) else np.zeros((2, 2))
+    far[range(4), chosen * 2] = np.ravel(centre + 20 * reach)
+    nearest = np.array([players.flatten(project(game, players.unflatten(x))) for x in far])[:, chosen]
+    edges = np.sort(nearest, axis=0)[[0, -1]]
+    # Show all of a set that is not much larger than the runs, and nothing beyond the edges of any other.
+    return np.where(np.ptp(edges, axis=0) <= 10 * span, edges, window.clip(*edges))
 
 
 def _draw_field(ax: Any, game: Game, anchor: np.ndarray, chosen: list[int], noise: float) -> None:
@@ -263,10 +249,11 @@ def _rim(lattice: np.ndarray) -> np.ndarray:
 
 
 def _sample(game: Game, anchor: np.ndarray, chosen: list[int], points: np.ndarray) -> _Samples:
-    """Evaluate at `points`, whose last axis holds the `chosen` coordinates."""
+    """Evaluate a row at a time at the lattice of `points`, whose last axis holds the `chosen` coordinates."""
     players = Players.of(game.w0)
     problem = Problem.of(game).unconstrained()
     onto_sets = players.in_flat(problem.project)
+    rounds = _PROJECTIONS if game._projections else 1  # bounds tie no coordinate to another
     index = np.array(chosen)
     base = jnp.asarray(anchor, players.dtype)
     spans = np.ptp(points, axis=(0, 1))
@@ -274,12 +261,7 @@ def _sample(game: Game, anchor: np.ndarray, chosen: list[int], points: np.ndarra
 
     def at(point: jax.Array) -> _Samples:
         # Projections alternate, onto the points with these two coordinates and onto the sets.
-        def again(state: _Projection) -> _Projection:
-            x = onto_sets(state.x.at[index].set(point))
-            return _Projection(x, (jnp.abs(x - state.x)[index] > unseen / 100).any(), state.rounds + 1)
-
-        first = _Projection(onto_sets(base.at[index].set(point)), has_sets(game), 0)
-        x = jax.lax.while_loop(lambda state: state.moves & (state.rounds < _MOST_PROJECTIONS), again, first).x
+        x = jax.lax.fori_loop(0, rounds, lambda _, x: onto_sets(x.at[index].set(point)), base)
         w = players.unflatten(x)
         gradient = problem.gradient(w)
         force = players.flatten(gradient)
@@ -299,6 +281,5 @@ def _sample(game: Game, anchor: np.ndarray, chosen: list[int], points: np.ndarra
             equalities=equalities,
         )
 
-    along_row: Any = jax.vmap(at) if players.dimension <= _LARGEST_BATCHED else lambda row: jax.lax.map(at, row)
     with full_precision():
-        return jax.device_get(jax.lax.map(along_row, points.astype(players.dtype)))
+        return jax.device_get(jax.lax.map(jax.vmap(at), points.astype(players.dtype)))

@@ -1,5 +1,6 @@
 """Which scale suits some values, on an axis or in colours, and which of Matplotlib's ticks suit that scale."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -12,7 +13,6 @@ from lrsga_jax.plot._style import plain
 _AXIS_LABELS = {"learning_rate": r"learning rate $\eta$", "tau": r"correction $\tau$"}
 _WIDEST_LINEAR = 100  # beyond this ratio, a linear scale cannot tell the least values from 0
 _FEW = 5  # so many values of a grid can each have a tick
-_ROUNDING = 1e-12  # values that differ by less, relative to their size, are one constant
 
 
 def is_logarithmic(values: np.ndarray) -> bool:
@@ -124,7 +124,7 @@ class Colouring(NamedTuple):
             ax.yaxis.set(major_formatter="{x:.12g}", minor_locator=ticker.NullLocator())
 
 
-def _natural_scale(spacing: str, shown: np.ndarray, limits: np.ndarray) -> tuple[str, list[float]]:
+def _natural_scale(spacing: str, shown: np.ndarray, limits: np.ndarray) -> tuple[str, Sequence[float]]:
     """A scale and its two ends.
 
     It is linear where one of the caller's `limits`, which are NaN unless given, has no place on the quantity's own.
@@ -139,6 +139,4 @@ def _natural_scale(spacing: str, shown: np.ndarray, limits: np.ndarray) -> tuple
     if is_log and not any(limits <= 0):
         least = min(shown[shown > 0], default=1)
         return "log", [least, shown.max(initial=2 * least)]
-    size = abs(shown.max())
-    margin = 0 if np.ptp(shown) > _ROUNDING * size else 0.1 * size or 1
-    return "linear", [shown.min() - margin, shown.max() + margin]
+    return "linear", ticker.AutoLocator().nonsingular(shown.min(), shown.max())  # which widens a constant

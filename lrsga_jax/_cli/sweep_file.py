@@ -4,7 +4,8 @@ A TOML table is checked against a dict from each key that it may have to a *read
 value and converts it. Readers of inner tables call `_read_keys` in turn. An error collects the keys that it passes
 through on its way out, so that the message gives the file, the line and the key of the mistake.
 
-Once each key is read, the grid's names are dealt out to the functions that take them: the methods, `args` and the game.
+`sweep` deals the grid's names out to the functions that take them. But a file cannot wrap a game's function to hide one
+of its defaults, as Python can. So the game gets only the names that it needs, and those that nothing else takes.
 """
 
 import contextlib
@@ -22,18 +23,18 @@ import numpy as np
 from lrsga_jax._cli.games import GAMES, as_game
 from lrsga_jax._cli.starts import check_size, read_file
 from lrsga_jax._cli.text import UNKNOWN, is_number, read_text
-from lrsga_jax._common.checks import MOST_VALUES, suggestion, whole_number
+from lrsga_jax._common.checks import MOST_VALUES, checked_coordinates, suggestion, whole_number
 from lrsga_jax._common.names import find, find_function, keywords, taking
 from lrsga_jax._game.game import has_samples
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._sweep.observables import Record
-from lrsga_jax._sweep.request import Axis, checked_seeds, named_methods
+from lrsga_jax._sweep.request import Axis, named_methods
 
 Reader = Callable[[Any], Any]
 
 
 def load_sweep_file(path: Path, say: Callable[[str], object] = lambda text: None) -> dict[str, Any]:
-    """Besides them it may give `theory`. `say` is told which column of a file of starts went to which coordinate."""
+    """The arguments, and perhaps `theory`. `say` is told which column of a file of starts went to which coordinate."""
     source = read_text(path)
     try:
         table = tomllib.loads(source)
@@ -43,7 +44,7 @@ def load_sweep_file(path: Path, say: Callable[[str], object] = lambda text: None
     except tomllib.TOMLDecodeError as error:
         raise ValueError(
             f'{path} is not valid TOML: {error}. Text needs "straight quotes", paths need / and not \\, '
-            "and numbers need a decimal point with a digit on each side."
+            "numbers need a decimal point with a digit on each side, and true and false are in lower case."
         ) from None
     except _MistakeError as error:
         raise ValueError(f"{path}{_line_of(error.keys, source)}, {'.'.join(error.keys)}: {error}") from error
@@ -65,7 +66,7 @@ def _arguments(table: dict[str, Any], folder: Path, say: Callable[[str], object]
 
     readers: dict[str, Reader] = {
         "game": lambda reference: find(_text(reference), folder, "game", GAMES),
-        "method": lambda given: _methods(given, folder),
+        "method": lambda given: named_methods(given, folder),
         "args": function,
         "metrics": function,
         "track": function,
@@ -74,7 +75,7 @@ def _arguments(table: dict[str, Any], folder: Path, say: Callable[[str], object]
         "max_steps": _whole,
         "refine": _flag,
         "theory": _flag,
-        "seeds": lambda given: [*map(_whole, given)] if isinstance(given, list) else _whole(given, 1),
+        "seeds": lambda given: _wholes(given) if isinstance(given, list) else _whole(given, 1),
         # These are read below, once the methods and the game are known.
         "grid": _as_table,
         "starts": _as_table,
@@ -82,47 +83,37 @@ def _arguments(table: dict[str, Any], folder: Path, say: Callable[[str], object]
     arguments = _read_keys({"method": "multi_lrsga", "grid": {}} | table, readers, "game")
     found = arguments["game"]
     methods = arguments["method"]
+    grid = arguments["grid"]
 
     of_game = keywords(found if callable(found) else None)
-    of_args = keywords(arguments.get("args"))
-    of_methods = [*map(keywords, methods.values())]
-    takes_any = any(one.takes_any for one in of_methods)
-    taken = [name for one in of_methods for name in one.known]
-    # A name that a method takes stays theirs, unless the game cannot do without it.
-    for_game = [name for name in of_game.known if name in of_game.needed or not (takes_any or name in taken)]
+    of_others = [*map(keywords, [*methods.values(), arguments.get("args")])]
+    taken = [name for one in of_others for name in (grid if one.takes_any else one.known)]
+    # A name that a method or `args` takes stays theirs, unless the game cannot do without it.
+    for_game = [name for name in of_game.known if name in of_game.needed or name not in taken]
     with _at_key("grid"):
-        known = [*taken, *of_args.known, *for_game, *(arguments["grid"] if takes_any else ())]
-        if misplaced := set(arguments["grid"]) & set(readers) - set(known):
+        axis_readers = {name: functools.partial(_axis, name) for name in taken + for_game}
+        if misplaced := set(grid) & set(readers) - set(axis_readers):
             raise ValueError(f"{min(misplaced)} is no hyperparameter. Move it above [grid].")
-        needed = [name for one in (*of_methods, of_args, of_game) for name in one.needed]
-        axes = _read_keys(arguments["grid"], {name: functools.partial(_axis, name) for name in known}, *needed)
-    arguments["grid"] = {name: axis.values for name, axis in axes.items()}
+        grid = _read_keys(grid, axis_readers, *(name for one in (*of_others, of_game) for name in one.needed))
 
-    for_game = [name for name in for_game if name in axes]
+    first_point = {name: grid[name].item(0) for name in for_game if name in grid}
     with _at_key("game"):
-        game = as_game(table["game"], found, **{name: axes[name].values.item(0) for name in for_game})
+        game = as_game(table["game"], found, **first_point)
     # Its names have no defaults now, which tells `sweep` that they are meant for the game.
-    parameters = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY) for name in for_game]
-    arguments["game"] = taking(parameters, lambda **point: found(**point)) if for_game else game
+    parameters = [inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY) for name in first_point]
+    arguments["game"] = taking(parameters, lambda **point: found(**point)) if parameters else game
     with _at_key("seeds"):
         if "seeds" in table and not has_samples(game):
             raise ValueError("the game has no sample, so seeds would change nothing. Build it with sample=.")
-        checked_seeds(arguments.get("seeds"), has_samples(game), list(axes))
     if "starts" in table:
         with _at_key("starts"):
             arguments["starts"] = _read_starts(table["starts"], game.w0, folder, say)
 
-    if arguments.get("theory") and not {"learning_rate", "tau"} <= set(axes):
-        with _at_key("theory"):
-            raise ValueError("the theory is drawn over learning_rate and tau, so the grid needs both.")
+    with _at_key("theory"):
+        if arguments.get("theory") and any(len(grid.get(name, ())) < 2 for name in ("learning_rate", "tau")):
+            raise ValueError("the theory is drawn over learning_rate and tau, so give each several values.")
     is_single = len(methods) == 1 and not isinstance(table.get("method"), dict)
-    return arguments | {"method": methods.popitem()[1] if is_single else methods}
-
-
-def _methods(given: Any, folder: Path) -> dict[str, Callable[..., Any]]:
-    for name in given.values() if isinstance(given, dict) else _listed(given):
-        _text(name)
-    return named_methods(given, folder)
+    return arguments | {"grid": grid, "method": methods.popitem()[1] if is_single else methods}
 
 
 def _flag(given: Any) -> bool:
@@ -139,21 +130,21 @@ def _tolerance(given: Any) -> float | None:
     return _number(given)
 
 
-def _axis(name: str, given: Any) -> Axis:
+def _axis(name: str, given: Any) -> np.ndarray:
     if isinstance(given, dict):
-        return Axis.checked(name, _range(given))
+        return Axis.checked(name, _range(given)).values
     values = _listed(given)
     for value in values:
         if isinstance(value, str) and is_number(value):
             raise ValueError(f"{value!r} is text. Write numbers without quotes, and with a decimal point.")
     if all(type(value) is int for value in values) and len(set(values)) < len(values):
         raise ValueError(f"{values} repeats a value. List each once, and write decimal points, not decimal commas.")
-    return Axis.checked(name, values)
+    return Axis.checked(name, values).values
 
 
 def _record(given: Any) -> np.ndarray:
     # A range is a spacing, and a logarithmic one crowds its first values onto the same steps.
-    steps = np.unique(np.round(_range(given))) if isinstance(given, dict) else [*map(_whole, _listed(given))]
+    steps = np.unique(np.round(_range(given))) if isinstance(given, dict) else _wholes(given)
     return Record.checked(steps).steps
 
 
@@ -204,11 +195,9 @@ def _random(table: Any, size: int) -> np.ndarray:
 
 
 def _plane(table: Any, w0: np.ndarray) -> np.ndarray:
-    given = _read_box(table, 2, 2, coordinates=_listed)
+    given = _read_box(table, 2, 2, coordinates=_wholes)
     count = given["count"]
-    coordinates = [*map(_whole, given.get("coordinates", [0, 1]))]
-    if len(coordinates) != 2 or len(set(coordinates) & set(range(len(w0)))) != 2:
-        raise ValueError(f"coordinates must be two different indices from 0 to {len(w0) - 1}.")
+    coordinates = checked_coordinates(given.get("coordinates", [0, 1]), len(w0))
     if np.equal(given["low"], given["high"]).any():
         raise ValueError("low must be below high.")
     check_size(count**2, len(w0))
@@ -257,10 +246,10 @@ def _read_keys(table: Any, readers: Mapping[str, Reader], *needed: str) -> dict[
     values = {}
     for key in dict.fromkeys([*_as_table(table), *needed]):
         with _at_key(key):
-            if key not in readers:
-                raise ValueError(f"unknown key. {suggestion(key, readers)}")
             if key not in table:
                 raise ValueError("this key is missing.")
+            if key not in readers:
+                raise ValueError(f"unknown key. {suggestion(key, readers)}")
             values[key] = readers[key](table[key])
     return values
 
@@ -284,6 +273,10 @@ def _whole(value: Any, least: int = 0) -> int:
     if isinstance(value, str) and re.search(r"\.\d{3}\s*$", value):
         raise ValueError(f"the mark in {value!r} may be for decimals or thousands. Write the digits alone.")
     return whole_number(_number(value), "this", least)
+
+
+def _wholes(value: Any) -> list[int]:
+    return [*map(_whole, _listed(value))]
 
 
 def _listed(value: Any) -> list[Any]:

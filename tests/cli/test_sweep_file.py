@@ -109,6 +109,11 @@ def test_compared_methods_each_get_their_own_hyperparameters(load):
         (HEAD + 'tau = ["0.5"]', "without quotes"),
         (HEAD + "tau = [0,5, 1,5]", "line 4, grid.tau: .*decimal commas"),
         (HEAD + "tau = 0,5", "not valid TOML.*line 4"),
+        ("theory = true\n" + HEAD + "tau = [0.5, 1.0]", "line 1, theory: .*several values"),
+        ("refine = True\n" + HEAD, "not valid TOML.*line 1.*true and false are in lower case"),
+        (HEAD + "theory = true", r"theory is no hyperparameter. Move it above \[grid\]"),
+        ("refine = 3\n" + HEAD, "line 1, refine: .*true or false"),
+        ("method = [3]\n" + HEAD, "line 1, method: .*must be a name"),
         ("tol = -1\n" + HEAD, "line 1, tol: .*at least 0"),
         ('game = "bilinear"\nmethod = "sga"\n[grid]\ntau = 1', "grid.learning_rate: this key is missing"),
         (HEAD + "[starts]\nrandm = { count = 2 }", "line 5, starts.randm: .*Did you mean 'random'"),
@@ -151,6 +156,17 @@ def test_a_name_that_args_takes_too_reaches_each_method_of_a_list(load, tmp_path
     runs = lrsga.sweep(**load(text + "[grid]\nlearning_rate = [0.5]\ntau = [0.0, 2.0]\n"))
     # One step of w − η (I − τA) F from (1, 1), where F = (1, −1) and AF = (−1, −1).
     assert runs.w.squeeze().values.tolist() == [[[0.5, 1.5], [-0.5, 0.5]], [[0.5, 1.5]] * 2]
+
+
+def test_a_name_that_args_takes_does_not_replace_a_default_of_the_game(load, tmp_path):
+    (tmp_path / "taxed.py").write_text(
+        "import lrsga_jax\n"
+        "def game(tax=1.0):\n    return lrsga_jax.Game(w0=(tax, 0.0), gradient=lambda w, t: w, args=0.0)\n"
+        "def args(tax):\n    return (tax,)\n"
+    )
+    text = HEAD.replace("bilinear", "taxed.py:game") + "tax = 5.0"
+    assert load('args = "taxed.py:args"\n' + text)["game"].w0[0] == 1
+    assert load(text)["game"](tax=5.0).w0[0] == 5
 
 
 def test_commas_need_no_spaces(load):

@@ -8,7 +8,7 @@ from lrsga_jax._sweep.request import Request, checked_axes
 
 
 def job_of(game, method, grid, tol, max_steps, **more):
-    return build_job(Request(game, method, checked_axes(grid), Limits(tol, max_steps), **more))
+    return build_job(Request(game, method, checked_axes(grid), Limits(tol, max_steps), **more).with_methods(method))
 
 
 def swept(job, form, lanes=8):

@@ -91,6 +91,14 @@ def test_tree_map_params_finds_what_is_shaped_as_the_parameters(optimizer):
     assert changed == [(2,), (3,)] * (2 if "w=" in repr(state) else 1)
 
 
+@pytest.mark.parametrize(("wrapper", "copies"), [(lrsga.projected, 1), (lrsga.alternating, 2), (lrsga.lookahead, 2)])
+def test_tree_map_params_sees_through_a_wrapper(wrapper, copies):
+    optimizer = wrapper(optax.chain(optax.trace(0.5), lrsga.sga(0.1)))
+    state = optimizer.init((jnp.ones(2), jnp.ones(3)))
+    marked = optax.tree_map_params(optimizer, lambda x: x + 7, state)
+    assert (flat(marked) - flat(state)).sum() == 7 * 5 * copies
+
+
 @pytest.mark.parametrize("method", [lrsga.extragradient, lrsga.sga, lrsga.lola])
 def test_a_method_that_needs_all_players_says_why_it_cannot_be_masked(method):
     game = lrsga.games.bilinear()

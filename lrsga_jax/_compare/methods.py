@@ -36,7 +36,7 @@ from lrsga_jax._optimizers.by_name import (
     known_core,
     untuned_multi_lrsga,
 )
-from lrsga_jax._optimizers.field import on_natural_residual
+from lrsga_jax._optimizers.frame import on_natural_residual
 from lrsga_jax._optimizers.implicit import implicit_lrsga
 from lrsga_jax._optimizers.multi_lrsga import multi_lrsga
 from lrsga_jax._optimizers.wrappers import with_extra_args

@@ -29,7 +29,7 @@ from lrsga_jax._common.checks import is_traced
 from lrsga_jax._compare.conditions import Runner, with_multipliers
 from lrsga_jax._game.game import Game, check_game, exact
 from lrsga_jax._game.problem import Problem
-from lrsga_jax._optimizers.field import on_natural_residual
+from lrsga_jax._optimizers.frame import on_natural_residual
 from lrsga_jax._optimizers.multi_lrsga import multi_lrsga
 from lrsga_jax._solve.solution import Status
 from lrsga_jax._solve.solver import DEFAULT_TOL, Limits

@@ -22,7 +22,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lrsga_jax._common.linear import matmul, norm
+from lrsga_jax._common.linear import matmul, norm, positive
 from lrsga_jax._game.constraints import Breach, Constraints, Multipliers, gradient_lengths
 from lrsga_jax._game.game import (
     Game,
@@ -211,8 +211,10 @@ class Problem:
         if self.projections is None or not self.is_mixed.any():
             return masked
         if derivative_of(self.projections) is Derivative.CERTAIN:
-            return jnp.where(self.is_mixed[None], exact_slopes(self.project_flat, x, rows), masked)
-        return jnp.where(self.is_mixed[None], checked_slopes(self.project_flat, x, sizes, rows), masked)
+            slopes = exact_slopes(self.project_flat, x, rows)
+        else:
+            slopes = checked_slopes(self.project_flat, x, sizes, rows)
+        return jnp.where(self.is_mixed[None], slopes, masked)
 
     def residual(self, x: PyTree, gradient: PyTree, step: PyTree = 1.0) -> PyTree:
         """The natural residual, which without sets is the gradient itself."""
@@ -227,7 +229,7 @@ class Problem:
         if constraints is None:
             return jnp.int8(Breach.NONE), jnp.zeros(0, bool)
         w, multipliers = self.split(x)
-        weights = multipliers / jnp.where(norm(multipliers) > 0, norm(multipliers), 1)
+        weights = multipliers / positive(norm(multipliers))
         values, force = constraints.values_and_force(w, weights)
         size = jnp.maximum(norm(w), 1)
         noticeable = max(_NOTICEABLE_BREACH, self.choosers.epsilon**_NOTICEABLE_POWER) * size

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lrsga_jax._common.checks import is_traced
-from lrsga_jax._common.linear import VectorFn, norm
+from lrsga_jax._common.linear import VectorFn, norm, positive
 from lrsga_jax._game.players import InOrder, Players, PyTree, by_name, children, is_leaf, matched
 from lrsga_jax._jaxpr.batching import Batched
 from lrsga_jax._jaxpr.program import NO_DERIVATIVE, Program
@@ -291,7 +291,7 @@ def checked_slopes(project: VectorFn, lifted: jax.Array, sizes: jax.Array, rows:
     def by_differences(rows: jax.Array) -> jax.Array:
         def one(row: jax.Array) -> jax.Array:
             length = jnp.abs(row / spacing).max()
-            return (project(lifted + row / jnp.where(length > 0, length, 1)) - base) * length
+            return (project(lifted + row / positive(length)) - base) * length
 
         base = project(lifted)
         return jax.lax.map(one, rows)

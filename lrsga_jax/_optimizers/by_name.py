@@ -18,9 +18,10 @@ import optax
 
 from lrsga_jax._common.checks import suggestion
 from lrsga_jax._common.names import as_known, file_of, find_function, keywords, parameters_of, taking
-from lrsga_jax._game.players import InOrder, PyTree
-from lrsga_jax._optimizers.common import LearningRate, descend, required_params
+from lrsga_jax._game.players import InOrder, Players, PyTree
+from lrsga_jax._optimizers.common import LearningRate
 from lrsga_jax._optimizers.competitive import competitive_gradient_descent
+from lrsga_jax._optimizers.frame import descend, transformation
 from lrsga_jax._optimizers.implicit import implicit_lrsga
 from lrsga_jax._optimizers.multi_lrsga import multi_lrsga
 from lrsga_jax._optimizers.rivals import consensus, extragradient, sga
@@ -89,9 +90,7 @@ def two_timescale(inner: Build, learning_rate: float, ratio: float) -> optax.Gra
             "interaction. Use it alone, or wrap another method, such as extragradient."
         )
 
-    def for_players(params: PyTree) -> optax.GradientTransformationExtraArgs:
-        _, players = required_params(params, "two_timescale")
-
+    def for_players(players: Players) -> optax.GradientTransformationExtraArgs:
         def rates(first: float) -> PyTree:
             each = jnp.where(jnp.arange(players.count) == 0, first, first * ratio)
             return each if players.are_rows else InOrder(each)
@@ -101,10 +100,11 @@ def two_timescale(inner: Build, learning_rate: float, ratio: float) -> optax.Gra
             return with_extra_args(inner(learning_rate=rates(learning_rate)))
         return optax.chain(inner(learning_rate=learning_rate), descend(rates(-1.0)))
 
-    def update_fn(updates: PyTree, state: PyTree, params: PyTree = None, **extra_args: PyTree) -> PyTree:
-        return for_players(params).update(updates, state, params, **extra_args)
-
-    return optax.GradientTransformationExtraArgs(lambda params: for_players(params).init(params), update_fn)
+    return transformation(
+        "two_timescale",
+        lambda w: for_players(Players.of(w)).init(w),
+        lambda call, state: call.passed_to(for_players(call.players), state),
+    )
 
 
 WRAPPERS: dict[str, Build] = {one.__name__: one for one in (projected, alternating, lookahead, two_timescale)}

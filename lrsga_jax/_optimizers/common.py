@@ -1,11 +1,8 @@
-"""What all the methods share: their parameters, their rates, and the frame of a method without memory.
+"""What all the methods share: checks of their parameters, and their rates.
 
 A *rate* is a number, a traced value, or a schedule, which is a function of the number of updates so far. A *learning
 rate* may also differ between the players. It is then a container of rates that mirrors w as far down as the user
 likes, or a vector with one number a player.
-
-Each method is an optax chain of two parts. The first turns the gradient into a direction, and `descend` multiplies
-that by −η.
 """
 
 from collections.abc import Callable, Mapping
@@ -63,25 +60,27 @@ def combine(first: PyTree, factor: PyTree, second: PyTree) -> PyTree:
     return jax.tree.map(lambda a, k, b: (a + k * b).astype(a.dtype), first, jax.tree.broadcast(factor, first), second)
 
 
-def check_rates(**rates: Rate) -> None:
-    for name, rate in rates.items():
-        if not callable(rate):
-            check_scalar(rate, name)
+def check_rate(rate: Rate, name: str) -> None:
+    if not callable(rate):
+        check_scalar(rate, name)
 
 
 def _is_vector(rate: LearningRate) -> bool:
     return getattr(rate, "ndim", None) == 1
 
 
-def _is_by_player(rate: LearningRate) -> bool:
+def is_by_player(rate: LearningRate) -> bool:
     return _is_vector(rate) or not (rate is None or callable(rate) or is_leaf(rate))
 
 
 def check_learning_rate(rate: LearningRate, name: str = "learning_rate") -> None:
     if _is_vector(rate):
         check_scalar(rate.sum(), f"Each {name}")
+    elif is_by_player(rate):
+        for place, one in by_path(rate, name).items():
+            check_rate(one, place)
     else:
-        check_rates(**(by_path(rate, name) if _is_by_player(rate) else {name: rate}))
+        check_rate(rate, name)
 
 
 def rate_at(rate: LearningRate, count: jax.Array, players: Players) -> PyTree:
@@ -90,7 +89,7 @@ def rate_at(rate: LearningRate, count: jax.Array, players: Players) -> PyTree:
     def now(rate: Rate) -> jax.Array:
         return jnp.asarray(rate(count) if callable(rate) else rate, players.dtype)
 
-    if not _is_by_player(rate):
+    if not is_by_player(rate):
         return now(rate)
     try:
         each: PyTree
@@ -106,47 +105,6 @@ def rate_at(rate: LearningRate, count: jax.Array, players: Players) -> PyTree:
             f"A learning rate must be one rate, or mirror the players. {error} To try several values, use sweep or "
             "jax.vmap."
         ) from None
-
-
-def memoryless(
-    method: str, direction: Callable[..., PyTree], **rates: LearningRate
-) -> optax.GradientTransformationExtraArgs:
-    """The transformation to `direction(gradient, params, extra_args, **rates)`, with the rates' present values.
-
-    Its state only counts the updates, for schedules.
-    """
-
-    def rates_at(count: jax.Array, params: PyTree) -> dict[str, PyTree]:
-        _, players = required_params(params, method)
-        return {name: rate_at(rate, count, players) for name, rate in rates.items()}
-
-    def init_fn(params: PyTree) -> optax.OptState:
-        count = jnp.int32(0)
-        if not is_placeholder(params):
-            rates_at(count, params)  # so that a mistake shows at once
-        return optax.ScaleByScheduleState(count)
-
-    def update_fn(updates: PyTree, state: PyTree, params: PyTree = None, **extra_args: PyTree) -> PyTree:
-        updates = direction(updates, params, extra_args, **rates_at(state.count, params))
-        return updates, optax.ScaleByScheduleState(optax.safe_increment(state.count))
-
-    return optax.GradientTransformationExtraArgs(init_fn, update_fn)
-
-
-def descend(learning_rate: LearningRate) -> optax.GradientTransformation:
-    """Multiply by −η, keeping each leaf's dtype. Checkpoints hold the state, so each kind of rate keeps its own."""
-
-    def step(direction: jax.Array, rate: PyTree) -> jax.Array:
-        return (direction * -jnp.asarray(rate)).astype(direction.dtype)
-
-    check_learning_rate(learning_rate)
-    if callable(learning_rate):
-        return optax.scale_by_learning_rate(learning_rate)
-    if not _is_by_player(learning_rate):
-        return optax.stateless_with_tree_map(lambda direction, _: step(direction, learning_rate))
-    return memoryless(
-        "A rate for each player", lambda direction, *_, rate: jax.tree.map(step, direction, rate), rate=learning_rate
-    )
 
 
 def sum_over(function: VectorFn, terms: int, size: int) -> jax.Array:

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from lrsga_jax._common.linear import RESTART, VectorFn, factorise, gmres, map_indices, norm, times
+from lrsga_jax._common.linear import RESTART, VectorFn, factorise, gmres, map_indices, norm, positive, times
 from lrsga_jax._game.players import Players, PyTree
-from lrsga_jax._optimizers.common import Rate, descend, sum_over
-from lrsga_jax._optimizers.field import GradientFn, correcting
+from lrsga_jax._optimizers.common import Rate, sum_over
+from lrsga_jax._optimizers.frame import Call, correcting, descend
 
 _LARGEST_MATRIX = 4096  # variables, up to which the system may be formed
 _USUAL_ITERATIONS = 10  # of GMRES, each of which takes one product with H a player
@@ -28,7 +28,6 @@ _SETTLED_DIGITS = 1 / 3
 class _Refinement(NamedTuple):
     passes: int | jax.Array  # of GMRES, so far
     x: jax.Array
-    residual: jax.Array
     is_settled: bool | jax.Array  # the last correction was small
 
 
@@ -48,15 +47,15 @@ def competitive_gradient_descent(learning_rate: Rate) -> optax.GradientTransform
         'CONVERGED'
     """
 
-    def direction(gradient: PyTree, w: PyTree, gradient_fn: GradientFn, learning_rate: jax.Array) -> PyTree:
-        players = Players.of(w)
-        _, jacobian = jax.linearize(players.in_flat(gradient_fn), players.flatten(w))
-        target = players.flatten(gradient)
+    def direction(call: Call, rate: jax.Array) -> PyTree:
+        players = call.players
+        _, jacobian = jax.linearize(players.in_flat(call.gradient_fn()), players.flatten(call.w))
+        target = players.flatten(call.gradient)
         scale = _power_of_two_near(target)
-        return players.unflatten(scale * _solution(jacobian, learning_rate, players, target / scale))
+        return players.unflatten(scale * _solution(jacobian, rate, players, target / scale))
 
     # The rate is one for all players, since it also weighs their interaction.
-    correction = correcting("Competitive gradient descent", direction, learning_rate=learning_rate)
+    correction = correcting("Competitive gradient descent", direction, learning_rate, "learning_rate")
     return optax.chain(correction, descend(learning_rate))
 
 
@@ -114,22 +113,23 @@ def _by_factors(matrix: jax.Array, target: jax.Array) -> jax.Array:
 def _by_gmres(operator: VectorFn, target: jax.Array, players: Players, **limits: int) -> jax.Array:
     # GMRES sees only the largest entries, so each player is measured in the size of their own rows.
     units = players.pooled(jnp.maximum(jnp.abs(target), jnp.abs(operator(target))), "max")
-    units = jnp.where(units > 0, units, jnp.where(units.any(), units.max(), 1))
+    units = jnp.where(units > 0, units, positive(units.max()))
     tol = float(jnp.finfo(target.dtype).eps) ** _PASS_DIGITS
 
     def scaled(x: jax.Array) -> jax.Array:
         return operator(x * units) / units
 
     def refine(now: _Refinement) -> _Refinement:
-        goal = tol * norm(now.residual)
-        correction, _ = gmres(scaled, now.residual, goal=goal, needed=goal, **limits)
+        residual = target / units - scaled(now.x)
+        goal = tol * norm(residual)
+        correction, _ = gmres(scaled, residual, goal=goal, needed=goal, **limits)
         x = now.x + correction
-        return _Refinement(now.passes + 1, x, target / units - scaled(x), _is_settled(x, correction))
+        return _Refinement(now.passes + 1, x, _is_settled(x, correction))
 
     def goes_on(now: _Refinement) -> jax.Array:
         return (now.passes < _MOST_PASSES) & jnp.isfinite(now.x).all() & ~now.is_settled
 
-    end = jax.lax.while_loop(goes_on, refine, _Refinement(0, jnp.zeros_like(target), target / units, False))
+    end = jax.lax.while_loop(goes_on, refine, _Refinement(0, jnp.zeros_like(target), False))
     return jnp.where(end.is_settled, end.x * units, jnp.nan)
 
 

@@ -13,6 +13,7 @@ from typing import NamedTuple, TypeAlias
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 
 from lrsga_jax._common.checks import check_scalar, device_memory, gigabytes, is_traced
 from lrsga_jax._game.players import Players, PyTree, as_strategies
@@ -37,6 +38,13 @@ def _bands(players: Players) -> list[tuple[slice, np.ndarray]]:
     return [(rows, np.array([player])) for player, rows in enumerate(players.slices) if players.sizes[player]]
 
 
+def is_beyond_cache(players: Players) -> bool:
+    """Whether M is so large, and in so few groups, that `absorb_and_multiply` pays."""
+    d = players.dimension
+    groups = sum(len(owners) for _, owners in _bands(players))
+    return d**2 * players.dtype.itemsize > _LARGEST_CACHED and d >= _FEWEST_ROWS * groups
+
+
 def check_fits(players: Players, matrices: int = 2) -> None:
     """Refuse a game for which a step's d × d `matrices` do not fit."""
     size = players.dimension**2 * players.dtype.itemsize
@@ -54,6 +62,14 @@ def initial_estimate(w: PyTree, initial: InitialMatrix) -> jax.Array:
     if initial is None:
         return jnp.zeros((d, d), players.dtype)
     return _checked_matrix(initial(w) if callable(initial) else initial, players, "initial_matrix")
+
+
+def matrices_of(estimate: PyTree, w: PyTree) -> tuple[jax.Array, ...]:
+    """The M_i, from any estimate that holds the stacked M. A state from `vmap` or `scan` keeps its leading axes."""
+    if (matrix := getattr(estimate, "matrix", None)) is None:
+        raise AttributeError("The limited-memory form holds no matrices. Use memory=None to have them.")
+    players = Players.of(jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[matrix.ndim - 2 :], x.dtype), w))
+    return tuple(matrix[..., rows, :] for rows in players.slices)
 
 
 def _checked_matrix(given: PyTree, players: Players, what: str) -> jax.Array:
@@ -76,23 +92,22 @@ class DenseEstimate(NamedTuple):
     def start(cls, w: PyTree, initial: InitialMatrix) -> "DenseEstimate":
         players = Players.of(w)
         check_fits(players)
-        return cls.of(players, None if initial is None else initial_estimate(w, initial))
+        if initial is not None:
+            return cls.of(players, initial_estimate(w, initial))
+        # Cutting the bands out of a whole matrix of zeros would take up to three times the memory.
+        shapes = jax.eval_shape(lambda: cls.of(players, initial_estimate(w, None)))
+        return optax.tree.zeros_like(shapes)
 
     @classmethod
-    def of(cls, players: Players, matrix: jax.Array | None) -> "DenseEstimate":
-        """From the stacked M, or zero."""
-        bands = []
-        for rows, owners in _bands(players):
-            shape = len(owners), (rows.stop - rows.start) // len(owners), players.dimension
-            bands.append(jnp.zeros(shape, players.dtype) if matrix is None else matrix[rows].reshape(shape))
-        return cls(tuple(bands))
+    def of(cls, players: Players, matrix: jax.Array) -> "DenseEstimate":
+        """From the stacked M."""
+        return cls(tuple(matrix[rows].reshape(len(owners), -1, len(matrix)) for rows, owners in _bands(players)))
 
-    def matrices(self, w: PyTree) -> tuple[jax.Array, ...]:
-        """The M_i. A state from `vmap` or `scan` keeps its leading axes."""
-        batch = self.bands[0].shape[:-3]
-        players = Players.of(jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[len(batch) :], x.dtype), w))
-        stacked = jnp.concatenate([band.reshape(*batch, -1, players.dimension) for band in self.bands], -2)
-        return tuple(stacked[..., rows, :] for rows in players.slices)
+    @property
+    def matrix(self) -> jax.Array:
+        """The stacked M, after any leading axes."""
+        *batch, _, _, d = self.bands[0].shape
+        return jnp.concatenate([band.reshape(*batch, -1, d) for band in self.bands], -2)
 
     def split(self, players: Players, tree: PyTree, what: str = "w") -> Parts:
         return [players.flatten(tree, what)]
@@ -113,11 +128,10 @@ class DenseEstimate(NamedTuple):
 
     def revised(self, players: Players, pair: Pair, rule: SecantRule) -> "DenseEstimate":
         """`absorb` by a user's rule, which gets the stacked M and the pair at its true length."""
-        matrix = jnp.concatenate([band.reshape(-1, players.dimension) for band in self.bands])
 
         def by_rule() -> "DenseEstimate":
             with jax.default_matmul_precision("highest"):
-                new = rule(matrix, pair.length * pair.step[0], pair.length * pair.gradient_change[0])
+                new = rule(self.matrix, pair.length * pair.step[0], pair.length * pair.gradient_change[0])
             return DenseEstimate.of(players, _checked_matrix(new, players, "The result of secant_update"))
 
         if is_traced(pair.usable):
@@ -136,23 +150,17 @@ class DenseEstimate(NamedTuple):
             transposed.append(jnp.where(foreign, _einsum("gr,grd->gd", own, band), 0).sum(0))
         return [(jnp.concatenate(products, None) - sum(transposed)) / 2]
 
-    def advance(self, players: Players, pair: Pair, gradient: Parts) -> tuple["DenseEstimate", Parts]:
-        is_large = players.dimension**2 * players.dtype.itemsize > _LARGEST_CACHED
-        if is_large and players.dimension >= _FEWEST_ROWS * sum(map(len, self.bands)):
-            return self._advance_large(players, pair, *gradient)
-        estimate = self.absorb(players, pair)
-        return estimate, estimate.skew_product(players, gradient)
-
     def saved(self, players: Players, w: PyTree, gradient: Parts) -> tuple[PyTree, Parts]:
         return jax.tree.map(jnp.copy, (w, gradient))
 
     def condensed(self, players: Players, pair: Pair) -> tuple["DenseEstimate", Players, Pair]:
         return self, players, pair
 
-    def _advance_large(self, players: Players, pair: Pair, vector: jax.Array) -> tuple["DenseEstimate", Parts]:
-        """The same in two reads and one rewrite of each band, which is 2.5 times faster once M leaves the cache.
+    def absorb_and_multiply(self, players: Players, pair: Pair, vector: jax.Array) -> tuple["DenseEstimate", Parts]:
+        """`absorb` and then `skew_product`, in two reads and one rewrite of each band.
 
-        The products are taken with the old M, and then get what the update of rank one adds to them.
+        That is 2.5 times faster once M leaves the cache. The products are taken with the old M, and then get
+        what the update of rank one adds to them.
         """
         (step,) = pair.step
         (change,) = pair.gradient_change
@@ -201,6 +209,5 @@ def random_mixed_blocks(key: jax.Array, w: PyTree, scale: jax.typing.ArrayLike =
     check_scalar(scale, "scale")
     players = Players.of(as_strategies(w))
     check_fits(players)
-    owners = jnp.asarray(players.owners)
     entries = jax.random.normal(key, (players.dimension,) * 2, players.dtype)
-    return jnp.where(owners[:, None] != owners[None], jnp.asarray(scale, players.dtype) * entries, 0)
+    return jnp.where(_foreign(players, players.owners), jnp.asarray(scale, players.dtype) * entries, 0)

@@ -55,10 +55,6 @@ class LimitedEstimate(NamedTuple):
     def join(self, players: Players, parts: Parts) -> PyTree:
         return players.cast(players.treedef.unflatten(parts))
 
-    def advance(self, players: Players, pair: Pair, gradient: Parts) -> tuple["LimitedEstimate", Parts]:
-        estimate = self.absorb(players, pair)
-        return estimate, estimate.skew_product(players, gradient)
-
     def saved(self, players: Players, w: PyTree, gradient: Parts) -> tuple[PyTree, Parts]:
         if not is_large(w):
             return jax.tree.map(jnp.copy, (w, gradient))

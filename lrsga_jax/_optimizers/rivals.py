@@ -8,17 +8,9 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from lrsga_jax._game.players import PyTree, size_of
-from lrsga_jax._optimizers.common import (
-    LearningRate,
-    Rate,
-    check_learning_rate,
-    combine,
-    descend,
-    memoryless,
-    required_params,
-)
-from lrsga_jax._optimizers.field import ExtraArgs, GradientFn, correcting, required_gradient_fn, shifted
+from lrsga_jax._game.players import PyTree
+from lrsga_jax._optimizers.common import LearningRate, Rate, check_learning_rate, combine
+from lrsga_jax._optimizers.frame import Call, correcting, descend, memoryless
 
 _ALIGNMENT_BIAS = 0.1  # ε of Balduzzi et al.: near a stationary point it makes the sign positive
 
@@ -41,18 +33,15 @@ def extragradient(
         >>> lrsga.solve(lrsga.games.bilinear(), lrsga.extragradient(0.7)).status.name
         'CONVERGED'
     """
-    if extrapolation is not None:
-        check_learning_rate(extrapolation, "extrapolation")
+    descent = descend(learning_rate)
+    extrapolation = learning_rate if extrapolation is None else extrapolation
+    check_learning_rate(extrapolation, "extrapolation")
 
-    def direction(gradient: PyTree, params: PyTree, extra_args: ExtraArgs, gamma: PyTree) -> PyTree:
-        w, players = required_params(params, "Extragradient")
-        fields = shifted(gradient, params, extra_args, "Extragradient")
-        keyword = "gradient_fn" if same_batch else "fresh_gradient_fn"
-        ahead = combine(w, jax.tree.map(jnp.negative, gamma), players.cast(gradient, "The gradient"))
-        return required_gradient_fn(fields, "Extragradient", players, keyword)(ahead)
+    def direction(call: Call, gamma: PyTree) -> PyTree:
+        field = call.shifted().gradient_fn("gradient_fn" if same_batch else "fresh_gradient_fn")
+        return field(combine(call.w, jax.tree.map(jnp.negative, gamma), call.gradient))
 
-    gamma = learning_rate if extrapolation is None else extrapolation
-    return optax.chain(memoryless("Extragradient", direction, gamma=gamma), descend(learning_rate))
+    return optax.chain(memoryless("Extragradient", direction, extrapolation), descent)
 
 
 def scale_by_sga(tau: Rate = 1.0, *, align: bool = False) -> optax.GradientTransformationExtraArgs:
@@ -75,16 +64,17 @@ def scale_by_sga(tau: Rate = 1.0, *, align: bool = False) -> optax.GradientTrans
         [1.5, -0.5]
     """
 
-    def direction(gradient: PyTree, w: PyTree, gradient_fn: GradientFn, tau: jax.Array) -> PyTree:
-        _, push_forward = jax.linearize(gradient_fn, w)
-        (transposed,) = jax.linear_transpose(push_forward, w)(gradient)
+    def direction(call: Call, tau: jax.Array) -> PyTree:
+        gradient = call.gradient
+        _, push_forward = jax.linearize(call.gradient_fn(), call.w)
+        (transposed,) = jax.linear_transpose(push_forward, call.w)(gradient)
         adjustment = jax.tree.map(lambda a, b: (a - b) / 2, transposed, push_forward(gradient))  # AᵀF
         if align:
             agreement = optax.tree.vdot(gradient, transposed) * optax.tree.vdot(adjustment, transposed)
-            tau *= jnp.sign(agreement / size_of(w) + _ALIGNMENT_BIAS)
+            tau *= jnp.sign(agreement / call.players.dimension + _ALIGNMENT_BIAS)
         return combine(gradient, tau, adjustment)
 
-    return correcting("SGA", direction, tau=tau)
+    return correcting("SGA", direction, tau, "tau")
 
 
 def sga(learning_rate: LearningRate, tau: Rate = 1.0, *, align: bool = False) -> optax.GradientTransformationExtraArgs:
@@ -110,8 +100,8 @@ def consensus(learning_rate: LearningRate, gamma: Rate = 1.0) -> optax.GradientT
         'CONVERGED'
     """
 
-    def direction(gradient: PyTree, w: PyTree, gradient_fn: GradientFn, gamma: jax.Array) -> PyTree:
-        _, pull_back = jax.vjp(gradient_fn, w)
-        return combine(gradient, gamma, pull_back(gradient)[0])
+    def direction(call: Call, gamma: jax.Array) -> PyTree:
+        _, pull_back = jax.vjp(call.gradient_fn(), call.w)
+        return combine(call.gradient, gamma, *pull_back(call.gradient))
 
-    return optax.chain(correcting("Consensus optimization", direction, gamma=gamma), descend(learning_rate))
+    return optax.chain(correcting("Consensus optimization", direction, gamma, "gamma"), descend(learning_rate))

@@ -8,7 +8,6 @@ MultiLRSGA has two estimates, in `dense.py` and `limited.py`, with the same meth
 - `split` cuts a tree shaped as w into the `Parts` that the estimate works on, and `join` undoes that.
 - `absorb` is the one place where a pair updates M.
 - `skew_product` is the one place where Â, the skew part of M without its diagonal blocks, is applied to a vector.
-- `advance` does the one and then the other.
 - `condensed` gives the estimate, the players and the pair just absorbed in fewer coordinates, if it can.
 - `saved` copies w and F for the state. The caller may donate that with the parameters, so they must share no buffer.
 """
@@ -40,18 +39,27 @@ class Pair(NamedTuple):
     steepness: jax.Array  # ‖y‖₁ / ‖s‖₁
 
 
-def secant_pair(
-    players: Players, w: Parts, last_w: Parts, gradient: Parts, last_gradient: Parts, has_started: jax.Array
-) -> Pair:
-    """The pair between two points. The first update has none, since it has no last gradient."""
-    limits = jnp.finfo(players.dtype)
-    step = jax.tree.map(jnp.subtract, w, last_w)
-    change = jax.tree.map(jnp.subtract, gradient, last_gradient)
+class Ends(NamedTuple):
+    """Both ends of the last step."""
+
+    players: Players
+    w: Parts
+    last_w: Parts
+    gradient: Parts
+    last_gradient: Parts
+    has_started: jax.Array
+
+
+def secant_pair(ends: Ends) -> Pair:
+    """The first update has none, since it has no last gradient."""
+    limits = jnp.finfo(ends.players.dtype)
+    step = jax.tree.map(jnp.subtract, ends.w, ends.last_w)
+    change = jax.tree.map(jnp.subtract, ends.gradient, ends.last_gradient)
     # The update does not depend on the pair's scale, so the scale needs no derivative.
     length = jax.lax.stop_gradient(length_of(step))
     rise = jax.lax.stop_gradient(length_of(change))
     is_in_range = (length < 1 / limits.tiny) & (rise * limits.max**-0.5 < length)
-    usable = has_started & _is_clear(players.epsilon, length, step, w) & is_in_range
+    usable = ends.has_started & _is_clear(ends.players.epsilon, length, step, ends.w) & is_in_range
     scale = 1 / jnp.where(usable, length, 1)
     step, change = jax.tree.map(lambda part: jnp.where(usable, part, 0) * scale, (step, change))
     return Pair(step, change, usable, length, jnp.where(usable, rise * scale, 0))

@@ -8,7 +8,6 @@ Both need two sums of second derivatives, which come from the losses in memory p
 """
 
 import enum
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,23 +15,13 @@ import jax.numpy as jnp
 import optax
 
 from lrsga_jax._common.checks import is_traced
-from lrsga_jax._common.linear import matmul, norm, one_norm
+from lrsga_jax._common.linear import matmul, norm, one_norm, positive
 from lrsga_jax._game.gradient import Losses, all_losses, game_gradient
 from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._jaxpr.derivatives import with_true_derivative
 from lrsga_jax._jaxpr.tally import costing
-from lrsga_jax._optimizers.common import (
-    LearningRate,
-    Rate,
-    check_learning_rate,
-    check_rates,
-    descend,
-    is_placeholder,
-    rate_at,
-    required_params,
-    sum_over,
-)
-from lrsga_jax._optimizers.field import explaining_masks
+from lrsga_jax._optimizers.common import LearningRate, Rate, check_learning_rate, check_rate, rate_at, sum_over
+from lrsga_jax._optimizers.frame import Call, descend, transformation
 
 _CANCELLED = 0.02  # the share of F that is left in the direction of a run at rest
 
@@ -76,7 +65,7 @@ def lola(learning_rate: LearningRate, alpha: LearningRate | None = None) -> opta
         >>> round(float(sum(solution.w)), 4), round(float(solution.residual), 4)
         (1.3333, 0.9428)
     """
-    return _shaped("LOLA", None, learning_rate, alpha)
+    return _shaped("LOLA", learning_rate, alpha)
 
 
 def sos(
@@ -106,69 +95,60 @@ def sos(
         >>> solution.status.name, round(float(sum(solution.w)), 4)
         ('CONVERGED', 1.0)
     """
-    check_rates(a=a, b=b)
     for name, value, most, wanted in ("a", a, 1, "from 0 to 1"), ("b", b, jnp.inf, "at least 0"):
+        check_rate(value, name)
         if not callable(value) and not is_traced(value) and not 0 <= float(value) <= most:  # type: ignore[arg-type]
             raise ValueError(f"{name} must be {wanted}, but got {value}. The defaults are a=0.5 and b=0.1.")
-    return _shaped("SOS", _stable_weight, learning_rate, alpha, a=a, b=b)
+    return _shaped("SOS", learning_rate, alpha, a, b)
 
 
 def _stable_weight(gradient: jax.Array, ahead: jax.Array, shaping: jax.Array, a: jax.Array, b: jax.Array) -> jax.Array:
     """p, from F, ξ₀ and αχ. In p₁ one ‖ξ₀‖ is cancelled, since its square may underflow."""
     length = norm(ahead)
     size = norm(gradient)
-    undone = matmul(shaping, ahead / jnp.where(length > 0, length, 1))
+    undone = matmul(shaping, ahead / positive(length))
     is_too_much = undone > a * length
     aligned = jnp.where(is_too_much, a * length / jnp.where(is_too_much, undone, 1), 1)
     return jnp.minimum(aligned, jnp.where(size < b, size, 1) ** 2)
 
 
 def _shaped(
-    method: str,
-    weight: Callable[..., jax.Array] | None,
-    learning_rate: LearningRate,
-    alpha: LearningRate | None,
-    **settings: Rate,
+    method: str, learning_rate: LearningRate, alpha: LearningRate | None, *stability: Rate
 ) -> optax.GradientTransformationExtraArgs:
-    """Descend along ξ₀ − p α χ, where p is 1 if there is no `weight`."""
+    """Descend along ξ₀ − p α χ. `stability` is the a and b of SOS, and without those p is 1."""
     descent = descend(learning_rate)
     alpha = learning_rate if alpha is None else alpha
     check_learning_rate(alpha, "alpha")
-    moving = int(Rest.POSSIBLE if weight is None else Rest.UNEXPECTED)
+    moving = int(Rest.UNEXPECTED if stability else Rest.POSSIBLE)
 
-    def init_fn(params: PyTree) -> ShapingState:
-        if not is_placeholder(params):
-            required_params(params, method)
-        return ShapingState(jnp.int32(0), jnp.int8(moving))
-
-    def update_fn(updates: PyTree, state: ShapingState, params: PyTree = None, **extra_args: PyTree) -> PyTree:
-        params, players = required_params(params, method)
+    def step(call: Call, state: ShapingState) -> PyTree:
+        players = call.players
         # On a boundary a player does not take the gradient step that the others look ahead to.
-        if extra_args.get("projection_fn") is not None:
+        if call.project is not None:
             raise ValueError(
                 f"{method} is not defined for a game with bounds, strategy sets or shared constraints. Write the "
                 "losses in free variables, such as logits for probabilities, or use a method such as extragradient."
             )
-        if (losses := extra_args.get("losses_fn")) is None:
+        if (losses := call.extra_args.get("losses_fn")) is None:
             raise ValueError(
                 f"{method} needs the players' losses, not only their gradient: call update(gradient, state, params, "
                 "losses_fn=losses), with the losses as Game takes them. With only a gradient, use another method, "
                 "such as sga."
             )
-        gradient = players.flatten(updates, "The gradient")
-        rates = jax.tree.broadcast(rate_at(alpha, state.count, players), params)
-        reach = players.flatten(jax.tree.map(lambda rate, x: jnp.broadcast_to(rate, x.shape), rates, params))
-        with explaining_masks(params, method):
-            response, shaping = _interaction(losses, players, players.flatten(params), gradient, reach)
+        gradient = players.flatten(call.updates, "The gradient")
+        rates = jax.tree.broadcast(rate_at(alpha, state.count, players), call.w)
+        reach = players.flatten(jax.tree.map(lambda rate, x: jnp.broadcast_to(rate, x.shape), rates, call.w))
+        with call.explaining_masks():
+            response, shaping = _interaction(losses, players, players.flatten(call.w), gradient, reach)
         ahead = gradient - response
-        if weight is not None:
-            current = {name: rate_at(value, state.count, players) for name, value in settings.items()}
-            shaping *= weight(gradient, ahead, shaping, **current)
+        if stability:
+            a, b = (rate_at(rate, state.count, players) for rate in stability)
+            shaping *= _stable_weight(gradient, ahead, shaping, a, b)
         direction = ahead - shaping
         rest = jnp.where(one_norm(direction) < _CANCELLED * one_norm(gradient), int(Rest.REACHED), moving)
         return players.unflatten(direction), ShapingState(optax.safe_increment(state.count), rest.astype(jnp.int8))
 
-    return optax.chain(optax.GradientTransformationExtraArgs(init_fn, update_fn), descent)
+    return optax.chain(transformation(method, lambda _: ShapingState(jnp.int32(0), jnp.int8(moving)), step), descent)
 
 
 def _interaction(

@@ -9,18 +9,9 @@ import optax
 
 from lrsga_jax._common.checks import MOST_STEPS, is_traced, whole_number
 from lrsga_jax._common.linear import select
-from lrsga_jax._game.players import PyTree
-from lrsga_jax._optimizers.common import (
-    Rate,
-    check_optimizer,
-    check_rates,
-    combine,
-    find_state,
-    is_placeholder,
-    rate_at,
-    required_params,
-)
-from lrsga_jax._optimizers.field import Field, inside, shifted
+from lrsga_jax._game.players import Players, PyTree
+from lrsga_jax._optimizers.common import Rate, check_optimizer, check_rate, combine, find_state, is_placeholder, rate_at
+from lrsga_jax._optimizers.frame import GRADIENT_KEYWORDS, Call, Field, transformation
 from lrsga_jax._optimizers.implicit import ImplicitLRSGAState
 
 
@@ -43,16 +34,12 @@ def with_extra_args(optimizer: optax.GradientTransformation) -> optax.GradientTr
     return optimizer if isinstance(optimizer, optax.MultiSteps) else optax.with_extra_args_support(optimizer)
 
 
-def _inner_state(inner: optax.GradientTransformation, params: PyTree, method: str) -> optax.OptState:
+def _inner_state(inner: optax.GradientTransformation, w: PyTree, method: str) -> optax.OptState:
     """The first state of the optimizer that `method` wraps."""
-    state = inner.init(params if is_placeholder(params) else required_params(params, method)[0])
+    state = inner.init(w)
     if find_state(state, ImplicitLRSGAState) is not None:
         raise ValueError(f"implicit_lrsga chooses its own points, so it cannot run inside {method}. Use it alone.")
     return state
-
-
-def _difference(new: PyTree, old: PyTree) -> PyTree:
-    return jax.tree.map(lambda a, b: (a - b).astype(b.dtype), new, old)
 
 
 def projected(optimizer: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
@@ -70,20 +57,16 @@ def projected(optimizer: optax.GradientTransformation) -> optax.GradientTransfor
     """
     inner = with_extra_args(optimizer)
 
-    def update_fn(
-        updates: PyTree, state: optax.OptState, params: PyTree = None, **extra_args: PyTree
-    ) -> tuple[PyTree, optax.OptState]:
-        if (project := extra_args.get("projection_fn")) is None:
-            return inner.update(updates, state, params, **extra_args)
-        w, _ = required_params(params, "projected")
-        if not isinstance(extra_args.get("gradient_fn"), Field | None):
-            extra_args = shifted(updates, params, extra_args, "projected")
-        if (fresh := extra_args.get("fresh_gradient_fn")) is not None:
-            extra_args["fresh_gradient_fn"] = inside(fresh, project)
-        updates, state = inner.update(updates, state, params, **extra_args)
-        return _difference(project(optax.apply_updates(w, updates)), w), state
+    def step(call: Call, state: optax.OptState) -> PyTree:
+        if (project := call.project) is None:
+            return call.passed_to(inner, state)
+        # A user's own gradient functions are not yet held inside the sets.
+        if not all(isinstance(call.extra_args.get(keyword), Field | None) for keyword in GRADIENT_KEYWORDS):
+            call = call.shifted()
+        updates, state = call.passed_to(inner, state)
+        return call.players.cast(optax.tree.sub(project(optax.apply_updates(call.w, updates)), call.w)), state
 
-    return optax.GradientTransformationExtraArgs(inner.init, update_fn)
+    return transformation("projected", inner.init, step)
 
 
 def alternating(optimizer: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
@@ -99,22 +82,18 @@ def alternating(optimizer: optax.GradientTransformation) -> optax.GradientTransf
     """
     inner = with_extra_args(optimizer)
 
-    def init_fn(params: PyTree) -> AlternatingState:
-        state = _inner_state(inner, params, "alternating")
-        if is_placeholder(params):
-            return AlternatingState(state, state)
-        others = required_params(params, "alternating")[1].count - 1
+    def start(w: PyTree) -> AlternatingState:
+        state = _inner_state(inner, w, "alternating")
+        others = 0 if is_placeholder(w) else Players.of(w).count - 1
         return AlternatingState(state, jax.tree.map(lambda x: jax.lax.broadcast(x, (others,)), state))
 
-    def update_fn(
-        updates: PyTree, state: AlternatingState, params: PyTree = None, **extra_args: PyTree
-    ) -> tuple[PyTree, AlternatingState]:
-        start, players = required_params(params, "alternating")
-        extra_args = shifted(updates, params, extra_args, "alternating")
+    def step(call: Call, state: AlternatingState) -> PyTree:
+        players = call.players
+        extra_args = call.shifted().extra_args
         field = extra_args["gradient_fn"]
-        project = extra_args.get("projection_fn") or (lambda w: w)
+        project = call.project or (lambda w: w)
         if players.are_rows:
-            owners = jax.lax.broadcasted_iota(jnp.int32, start.shape, 0)
+            owners = jax.lax.broadcasted_iota(jnp.int32, call.w.shape, 0)
         else:
             owners = players.treedef.unflatten(players.leaf_owners)
 
@@ -129,14 +108,14 @@ def alternating(optimizer: optax.GradientTransformation) -> optax.GradientTransf
 
         def later_turn(moves: PyTree, turn: tuple[jax.Array, optax.OptState]) -> tuple[PyTree, optax.OptState]:
             player, own = turn
-            w = project(optax.apply_updates(start, moves))
+            w = project(optax.apply_updates(call.w, moves))
             return move(moves, player, field(w), own, w)
 
-        moves, first = move(optax.tree.zeros_like(start), jnp.int32(0), players.cast(updates), state.first, start)
+        moves, first = move(optax.tree.zeros_like(call.w), jnp.int32(0), call.gradient, state.first, call.w)
         moves, others = jax.lax.scan(later_turn, moves, (jnp.arange(1, players.count, dtype=jnp.int32), state.others))
         return moves, AlternatingState(first, others)
 
-    return optax.GradientTransformationExtraArgs(init_fn, update_fn)
+    return transformation("alternating", start, step)
 
 
 def lookahead(
@@ -157,30 +136,26 @@ def lookahead(
         'CONVERGED'
     """
     inner = with_extra_args(optimizer)
-    check_rates(alpha=alpha)
+    check_rate(alpha, "alpha")
     if not is_traced(steps):
         steps = whole_number(steps, "steps", 1, MOST_STEPS)
     elif not jnp.issubdtype(jnp.result_type(steps), jnp.integer):
         raise ValueError("The steps of lookahead must be whole numbers. Write them without a decimal point.")
 
-    def init_fn(params: PyTree) -> LookaheadState:
-        state = _inner_state(inner, params, "lookahead")
+    def start(w: PyTree) -> LookaheadState:
         # The caller may donate the parameters and the state together, so they must share no buffer.
-        slow = params if is_placeholder(params) else jax.tree.map(jnp.copy, required_params(params, "lookahead")[0])
-        return LookaheadState(jnp.int32(0), slow, state)
+        return LookaheadState(jnp.int32(0), jax.tree.map(jnp.copy, w), _inner_state(inner, w, "lookahead"))
 
-    def update_fn(
-        updates: PyTree, state: LookaheadState, params: PyTree = None, **extra_args: PyTree
-    ) -> tuple[PyTree, LookaheadState]:
-        w, players = required_params(params, "lookahead")
-        updates, inner_state = inner.update(updates, state.inner, params, **extra_args)
-        fast = optax.apply_updates(w, updates)
-        if (project := extra_args.get("projection_fn")) is not None:
-            fast = project(fast)
+    def step(call: Call, state: LookaheadState) -> PyTree:
+        players = call.players
+        updates, inner_state = call.passed_to(inner, state.inner)
+        fast = optax.apply_updates(call.w, updates)
+        if call.project is not None:
+            fast = call.project(fast)
         between = combine(state.slow, rate_at(alpha, state.count, players), optax.tree.sub(fast, state.slow))
         count = optax.safe_increment(state.count)
         is_due = count % jnp.asarray(steps, count.dtype) == 0
-        updates, slow = select(is_due, (_difference(between, w), between), (players.cast(updates), state.slow))
+        updates, slow = select(is_due, (optax.tree.sub(between, call.w), between), (players.cast(updates), state.slow))
         return updates, LookaheadState(count, slow, inner_state)
 
-    return optax.GradientTransformationExtraArgs(init_fn, update_fn)
+    return transformation("lookahead", start, step)

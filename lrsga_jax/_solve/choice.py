@@ -25,7 +25,7 @@ from lrsga_jax._jaxpr.derivatives import with_true_derivative
 from lrsga_jax._jaxpr.program import Program, factors
 from lrsga_jax._jaxpr.tally import constant_count, costing, counted, tally
 from lrsga_jax._optimizers.common import check_optimizer, find_state
-from lrsga_jax._optimizers.field import GRADIENT_KEYWORDS, Field, GradientFn, inside
+from lrsga_jax._optimizers.frame import GRADIENT_KEYWORDS, Field, GradientFn, inside
 from lrsga_jax._optimizers.implicit import ImplicitLRSGA, ImplicitLRSGAState, implicit_lrsga
 from lrsga_jax._optimizers.wrappers import with_extra_args
 from lrsga_jax._solve.exact import ExactSolver

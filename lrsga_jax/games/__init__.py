@@ -2,15 +2,16 @@
 
 from lrsga_jax.games._constrained import braess, cournot, matrix_game, river_basin, rock_paper_scissors, unused_action
 from lrsga_jax.games._generated import finite_sum, random_monotone, ring
-from lrsga_jax.games._shaping import iterated_prisoners_dilemma, tandem
 from lrsga_jax.games._small import (
     bilinear,
     dirac_gan,
     false_attractor,
     forsaken,
     four_player,
+    iterated_prisoners_dilemma,
     paper,
     several_equilibria,
+    tandem,
 )
 
 __all__ = [

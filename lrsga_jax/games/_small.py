@@ -1,10 +1,21 @@
 """Games of a few variables, without strategy sets."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 
+from lrsga_jax._common.checks import check_scalar, is_traced
+from lrsga_jax._common.linear import matmul
 from lrsga_jax._game.game import Game
 from lrsga_jax._game.players import PyTree
+
+_ROUND_LOSSES = ((1, 3, 0, 2), (1, 0, 3, 2))  # of each prisoner, in the outcomes CC, CD, DC and DD
+
+
+def _zero_sum(value: Callable[..., jax.Array]) -> Game:
+    """The first player minimises `value(x, y)`, and the second maximises it. Both start at 1."""
+    return Game((lambda w: value(*w), lambda w: -value(*w)), (1.0, 1.0))
 
 
 def paper() -> Game:
@@ -45,7 +56,7 @@ def bilinear() -> Game:
         >>> lrsga.games.bilinear().jacobian((0.0, 0.0)).tolist()
         [[0.0, 1.0], [-1.0, 0.0]]
     """
-    return Game((lambda w: w[0] * w[1], lambda w: -w[0] * w[1]), (1.0, 1.0))
+    return _zero_sum(lambda x, y: x * y)
 
 
 def four_player(epsilon: float = 0.01) -> Game:
@@ -82,7 +93,7 @@ def dirac_gan() -> Game:
         >>> lrsga.solve(lrsga.games.dirac_gan(), lrsga.sga(0.5, tau=2.0)).status.name
         'CONVERGED'
     """
-    return Game((lambda w: jax.nn.log_sigmoid(w[0] * w[1]), lambda w: -jax.nn.log_sigmoid(w[0] * w[1])), (1.0, 1.0))
+    return _zero_sum(lambda theta, psi: jax.nn.log_sigmoid(theta * psi))
 
 
 def several_equilibria() -> Game:
@@ -120,11 +131,7 @@ def false_attractor() -> Game:
         >>> lrsga.diagnose(lrsga.games.false_attractor(), (0.0, 0.0)).is_local_nash
         False
     """
-
-    def value(w: PyTree) -> jax.Array:
-        return -(w[0] ** 2) / 4 + 2 * w[0] * w[1] - w[1] ** 2
-
-    return Game((value, lambda w: -value(w)), (1.0, 1.0))
+    return _zero_sum(lambda x, y: -(x**2) / 4 + 2 * x * y - y**2)
 
 
 def forsaken() -> Game:
@@ -145,7 +152,53 @@ def forsaken() -> Game:
     def well(z: jax.Array) -> jax.Array:
         return z**2 / 4 - z**4 / 2 + z**6 / 6
 
-    def value(w: PyTree) -> jax.Array:
-        return w[0] * (w[1] - 0.45) + well(w[0]) - well(w[1])
+    return _zero_sum(lambda x, y: x * (y - 0.45) + well(x) - well(y))
 
-    return Game((value, lambda w: -value(w)), (1.0, 1.0))
+
+def tandem() -> Game:
+    """Two riders of a tandem, on which LOLA misses the equilibria: f₁ = (x + y)² − 2x and f₂ = (x + y)² − 2y.
+
+    Source: Letcher et al. 2019, arXiv:1811.08469. The start is ours.
+
+    Solution: every point of the line x + y = 1 is Nash. With a look-ahead α below 1/4, SOS ends there, and LOLA
+    on x + y = (1 − 2α)/(1 − 4α), where the losses have a larger sum.
+
+    Example:
+        >>> [float(part) for part in lrsga.games.tandem().gradient((0.25, 0.75))]
+        [0.0, 0.0]
+    """
+    return Game((lambda w: (w[0] + w[1]) ** 2 - 2 * w[0], lambda w: (w[0] + w[1]) ** 2 - 2 * w[1]), (-0.5, 0.5))
+
+
+def iterated_prisoners_dilemma(discount: float = 0.96, *, normalized: bool = True) -> Game:
+    """The prisoner's dilemma, repeated for ever, between two players who remember the last round.
+
+    Each has five logits of the chance to cooperate: in the first round, and after the outcomes CC, CD, DC and DD,
+    where the first letter is always the first player's move. A round costs each player 1 if both cooperate and 2 if
+    both defect. Otherwise it costs the one who cooperates 3, and the other 0. A loss is the exact discounted sum,
+    times 1 − `discount` if `normalized`. The rates of the SOS paper are for `normalized=False`. The game's `args`
+    are `(discount,)`.
+
+    Source: Letcher et al. 2019, arXiv:1811.08469. The start, even chances throughout, is ours.
+
+    Solution: many, with logits at infinity. Always defecting has a normalised loss of 2, and tit for tat of 1.
+
+    Example:
+        >>> game = lrsga.games.iterated_prisoners_dilemma(normalized=False)
+        >>> w = lrsga.solve(game, lrsga.sos(1.0), max_steps=200).w
+        >>> [bool(logits[1] > 0) for logits in w]  # after CC, both cooperate again
+        [True, True]
+    """
+    check_scalar(discount, "discount")
+    if not is_traced(discount) and not 0 <= discount < 1:
+        raise ValueError(f"discount must be at least 0 and below 1, but got {discount}. The usual one is 0.96.")
+
+    def losses(w: PyTree, discount: jax.Array) -> jax.Array:
+        first, second = (jax.nn.sigmoid(jnp.stack([logits, -logits], 1)) for logits in w)
+        chances = (first[:, :, None] * second[:, None, :]).reshape(5, 4)  # of each outcome, in each state
+        discount = jnp.asarray(discount, chances.dtype)
+        visits = jnp.linalg.solve(jnp.eye(4, dtype=chances.dtype) - discount * chances[1:].T, chances[0])
+        totals = matmul(jnp.asarray(_ROUND_LOSSES, chances.dtype), visits)
+        return (1 - discount) * totals if normalized else totals
+
+    return Game(losses, (jnp.zeros(5), jnp.zeros(5)), args=(discount,))

@@ -169,6 +169,7 @@ def test_constraints_that_cannot_hold_are_named():
         ((1.0, 1.0), lambda w: (w[0],) * 3, "Got 3 values of own_inequalities for 2 players"),
         ({"a": 1.0, "b": 1.0}, {"a": None}, r"keys \['a', 'b'\]"),
         ({"a": 1.0, "b": 1.0}, lambda w: jnp.ones(2), r"keys \['a', 'b'\]"),
+        (np.ones((3, 2)), lambda w: {"cap": w - 1}, "is a dict but w is not"),
         (np.ones((3, 2)), lambda w: w.sum(0), r"shape \(2,\), but needs one row for each of the 3 players"),
     ],
 )

@@ -14,7 +14,7 @@ from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._game.residual import Sets
 from lrsga_jax._game.sets import checked_slopes
 from lrsga_jax._optimizers.common import is_placeholder, required_params
-from lrsga_jax._optimizers.dense import check_fits, initial_estimate
+from lrsga_jax._optimizers.dense import check_fits, initial_estimate, matrices_of
 from lrsga_jax._optimizers.implicit.estimates import FullEstimate, RecentEstimate
 from lrsga_jax._optimizers.implicit.update import Search, advance
 from lrsga_jax._optimizers.secant import InitialMatrix, check_estimate, check_memory
@@ -32,12 +32,7 @@ class ImplicitLRSGAState(NamedTuple):
     @property
     def matrices(self) -> tuple[jax.Array, ...]:
         """The M_i (d_i × d), one a player."""
-        estimate = self.search.estimate
-        if not isinstance(estimate, FullEstimate):
-            raise AttributeError("The limited-memory form holds no matrices. Use memory=None to have them.")
-        axes = self.count.ndim  # of a state from vmap or scan
-        players = Players.of(jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[axes:], x.dtype), self.w))
-        return tuple(estimate.matrix[..., rows, :] for rows in players.slices)
+        return matrices_of(self.search.estimate, self.w)
 
 
 @jax.tree_util.register_static

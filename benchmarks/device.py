@@ -8,7 +8,6 @@ Each row is written as soon as it is known. A CPU gets small sizes, which show o
 """
 
 import argparse
-import dataclasses
 import functools
 import json
 import os
@@ -48,7 +47,7 @@ def swept(form: str, game: lrsga.Game, method: Any, grid: dict[str, np.ndarray],
         planned = plan.plan_tiling
 
         def plan_tiling(*args: Any) -> Any:
-            return dataclasses.replace(planned(*args), form=Form[form.upper()])
+            return planned(*args)._replace(form=Form[form.upper()])
 
         plan.plan_tiling = plan_tiling
     return functools.partial(lrsga.sweep, game, method, grid, progress=False, **options)

@@ -66,15 +66,15 @@ def job_of(case: Case, **more: Any) -> Job:
 def compiled_sweep(job: Job) -> tuple[kernel.Tiling, _a100.Module, float]:
     """The tiling that fits the device, its program, and the seconds to trace and compile that."""
     began = time.perf_counter()
-    code = engine.kernel_of(job, 0, plan.plan_tiling(job, "gpu"))
+    [variant] = job.variants
+    tiling = kernel.suited(variant, plan.plan_tiling(job, "gpu"))
+    variant = dataclasses.replace(variant, runner=_a100.placed(variant.runner))
     room = plan.Room(types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": _a100.MEMORY}))
     while True:
-        tiling = code.tiling
-        queue = engine.queue_of(job, 0, np.zeros((len(job.shape), 1), int), tiling.queue)
-        program = kernel.lowered(code, queue, jax.sharding.SingleDeviceSharding(_a100.device())).compile()
+        program = kernel.traced(variant, tiling).lower().compile()
         if (excess := room.excess(tiling.lanes, plan.Footprint.of(program))) <= 1:
             return tiling, _a100.Module(program.as_text()), time.perf_counter() - began
-        code = plan.narrowed(code, excess)
+        tiling = plan.narrowed(tiling, excess)
 
 
 def steps_in_sequence(job: Job, tiling: kernel.Tiling) -> int:

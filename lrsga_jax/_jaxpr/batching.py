@@ -14,9 +14,11 @@ factorisations are batched too, and the idle lanes repeat a live one.
 """
 
 import collections
+import dataclasses
 import enum
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -28,7 +30,6 @@ from jax.extend import core
 from lrsga_jax._common.checks import PyTree, is_accelerated
 from lrsga_jax._jaxpr import equations
 from lrsga_jax._jaxpr.equations import Equation, Evaluated, Trace, Values, where_leading
-from lrsga_jax._jaxpr.program import Program, programs_in
 from lrsga_jax._jaxpr.xla import Compiled, Static, start_of_sum
 
 # For code with the lanes last:
@@ -46,12 +47,14 @@ _LARGE_ARRAY = 2**14
 # For `Batched`:
 _BLOCK_NUMBERS = 2**12  # in the rows of one call
 _BLOCK_ROWS = 256
-_LANES = 16  # rows that a CPU takes together, if the user's code is cheap
-_CHEAP = 2**12  # operations
+_LANES = 16  # rows that a CPU takes together, at most
 _DEVICE_BLOCK = 64  # times as large, on an accelerator
-_SIDE_BY_SIDE = 2**24  # numbers in the largest array of a batch
+# Numbers in the largest array of the rows that are taken together. Past that, padding would cost more than it saves.
+_SIDE_BY_SIDE = 2**11
+_DEVICE_SIDE_BY_SIDE = 2**24
 
 
+@jax.tree_util.register_static
 class Form(enum.Enum):
     """How the lanes lie in memory, and which device that suits."""
 
@@ -74,60 +77,50 @@ class Form(enum.Enum):
 
 
 def over_lanes(
-    function: Callable[..., PyTree],
-    form: Form,
-    live: jax.Array,
-    *args: PyTree,
-    updates: bool = False,
-    is_rare: bool = False,
+    function: Callable[..., PyTree], form: Form, live: jax.Array, old: PyTree, *others: PyTree, is_rare: bool = True
 ) -> PyTree:
-    """The function's results in the `live` lanes. Its arguments and results have the lanes along `form.axis`.
+    """A new value of `old`, which is `function(old, *others)` in the `live` lanes. All have lanes along `form.axis`.
+
+    An idle lane gets either that or what it had, so the function itself masks whatever such a lane must keep.
 
     Args:
-        updates: The function gives a new value of its first argument, and masks what an idle lane must keep of it.
-            Otherwise the results of idle lanes mean nothing.
         is_rare: It is called so seldom that its memory counts for more than its time.
     """
-    one_lane = jax.eval_shape(lambda: _first_row(_moved(args, form.axis, 0)))
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)(*one_lane)
+    kept, structure = jax.tree.flatten(old)
+    leaves = kept + jax.tree.leaves(others)
+    one_lane = jax.eval_shape(lambda: rows_of(_moved((old, *others), form.axis, 0), 0))
+    closed = jax.make_jaxpr(function)(*one_lane)
     flat_function = core.jaxpr_as_fun(closed)
-    leaves = jax.tree.leaves(args)
     is_bulky = is_rare and form.is_for_cpu and equations.largest_array(closed) >= _LARGE_ARRAY
 
-    def idle(*lane: jax.Array) -> Values:
-        return [*lane[: len(closed.out_avals)]] if updates else _zeros(closed)
+    def if_live(lane: Values) -> Values:
+        return jax.lax.cond(lane[0], flat_function, lambda *given: [*given[: len(kept)]], *lane[1:])
 
     if is_bulky or not form.batches(closed):
-        lanes = (live, _moved(leaves, form.axis, 0))
-        results = jax.lax.map(lambda lane: jax.lax.cond(lane[0], flat_function, idle, *lane[1]), lanes)
-        results = _moved(results, 0, form.axis)
+        results = _moved(jax.lax.map(if_live, _moved([live, *leaves], form.axis, 0)), 0, form.axis)
     elif form is Form.LANES_LAST:
         results = _with_lanes_last(closed, leaves, len(live))
     elif equations.is_plain(closed):
         results = jax.vmap(flat_function)(*leaves)
     else:
-        parked = where_leading(live, leaves, [leaf[live.argmax()][None] for leaf in leaves])
-        found = if_wanted(live.any(), lambda: jax.vmap(flat_function)(*parked))
-        results = where_leading(live, found, jax.vmap(idle)(*leaves))
-    return jax.tree.structure(shapes).unflatten(results)
+        parked = where_leading(live, leaves, rows_of(leaves, live.argmax(keepdims=True)))
+        found = jax.lax.cond(live.any(), lambda: jax.vmap(flat_function)(*parked), lambda: kept)
+        results = where_leading(live, found, kept)
+    return structure.unflatten(results)
 
 
-def if_wanted(wanted: jax.Array, compute: Callable[[], PyTree]) -> PyTree:
-    """The results if they are wanted, and otherwise zeros."""
-    closed, shapes = jax.make_jaxpr(lambda: compute(), return_shape=True)()
-    return jax.tree.structure(shapes).unflatten(jax.lax.cond(wanted, core.jaxpr_as_fun(closed), lambda: _zeros(closed)))
+def rows_of(tree: PyTree, index: Any) -> PyTree:
+    """Each of its arrays at the index."""
+    return jax.tree.map(lambda array: array[index], tree)
 
 
-def _zeros(closed: Trace) -> Values:
-    return [jnp.zeros(x.shape, x.dtype) for x in closed.out_avals]
+def set_rows(tree: PyTree, index: Any, rows: PyTree) -> None:
+    """Write each array of the rows into the tree's, at the index."""
+    jax.tree.map(lambda array, new: operator.setitem(array, index, new), tree, rows)
 
 
 def _moved(tree: PyTree, source: int, destination: int) -> PyTree:
     return jax.tree.map(lambda x: jnp.moveaxis(x, source, destination), tree)
-
-
-def _first_row(rows: PyTree) -> PyTree:
-    return jax.tree.map(lambda array: array[0], rows)
 
 
 def lanes_last_under_vmap(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
@@ -265,70 +258,61 @@ def aligned_factors(product: Equation, factors: Values, numpy: Any) -> tuple[Any
 
 
 @Compiled
-def _over_rows(function: Static, accelerated: Static, shared: PyTree, rows: PyTree, count: jax.Array) -> PyTree:
-    """A loop over groups of rows, which stops at `count`."""
-    program = Program.trace(function.value, shared, _first_row(rows))
-    one = functools.partial(program, shared)
-    length = len(jax.tree.leaves(rows)[0])
-    if accelerated.value and equations.can_be_vmapped(program.code):  # each turn of the loop waits for the host
-        width = min(length, _power_of_two(_SIDE_BY_SIDE // equations.largest_array(program.code)))
-    else:
-        width = min(length, _LANES) if _is_cheap(shared) else 1
+def _over_rows(function: Static, form: Form, shared: PyTree, rows: PyTree, count: jax.Array) -> PyTree:
+    """A loop over groups of rows, which stops at `count`. On an accelerator each of its turns waits for the host."""
+    closed, shapes = jax.make_jaxpr(lambda row: function.value(shared, row), return_shape=True)(rows_of(rows, 0))
+    one = core.jaxpr_as_fun(closed)
+    leaves = jax.tree.leaves(rows)
+    length = len(leaves[0])
+    largest = max(1, equations.largest_array(closed))
+    fitting = min(_LANES, _SIDE_BY_SIDE // largest) if form.is_for_cpu else _DEVICE_SIDE_BY_SIDE // largest
+    width = min(length, _power_of_two(fitting)) if form.batches(closed) else 1
 
-    def group(index: jax.Array, results: PyTree) -> PyTree:
+    def group(index: jax.Array, results: Values) -> Values:
         first = index * width
-        part = jax.tree.map(lambda array: jax.lax.dynamic_slice_in_dim(array, first, width), rows)
-        found = jax.vmap(one)(part) if width > 1 else jax.tree.map(lambda x: x[None], one(_first_row(part)))
+        part = [jax.lax.dynamic_slice_in_dim(array, first, width) for array in leaves]
+        found = jax.vmap(one)(*part) if width > 1 else rows_of(one(*rows_of(part, 0)), np.newaxis)
         return jax.tree.map(lambda old, new: jax.lax.dynamic_update_slice_in_dim(old, new, first, 0), results, found)
 
-    blank = jax.tree.map(lambda x: jnp.zeros((length, *x.shape), x.dtype), program.shapes)
-    return jax.lax.fori_loop(0, -(-count // width), group, blank)
+    blank = [jnp.zeros((length, *x.shape), x.dtype) for x in closed.out_avals]
+    return jax.tree.structure(shapes).unflatten(jax.lax.fori_loop(0, -(-count // width), group, blank))
 
 
 def _power_of_two(most: int) -> int:
     return 2 ** int(math.log2(max(most, 1)))
 
 
-def _is_cheap(shared: PyTree) -> bool:
-    """Whether the user's code is a little plain arithmetic, which costs XLA less than starting its kernels does."""
-    codes = [program.code for program in programs_in(shared)]
-    return all(map(equations.is_plain, codes)) and sum(map(equations.operations, codes)) <= _CHEAP
-
-
+@dataclasses.dataclass
 class Batched:
     """`function(shared, row)` for any number of rows, at one compilation. Results come as float64 arrays.
 
     The function must read nothing but its arguments, so any code of a user has to be a `Program` in `shared`.
-    Copies of the last row pad a batch, so the function sees no other rows than those given.
+    Copies of the rows pad a batch, so the function sees no other rows than those given. Without rows it only compiles.
     """
 
-    def __init__(self, function: Callable[[Any, Any], Any], dtype: Any) -> None:
-        self.function = Static(function)
-        self.dtype = dtype  # in which it gets floats
-        self.evaluations = 0  # the rows so far
+    function: Callable[[Any, Any], Any]
+    dtype: Any  # in which it gets floats
+    is_brief: bool = False  # then it is compiled sooner, to slower code
+    evaluations: int = 0  # the rows so far
 
-    def _block(self, rows: np.ndarray, first: int, count: int, size: int) -> np.ndarray:
-        """So many rows from `first` on, padded to `size`."""
-        block = np.zeros((size, *rows.shape[1:]), rows.dtype if rows.dtype.kind in "iu" else self.dtype)
-        with np.errstate(over="ignore"):
-            block[:count] = rows[first : first + count]
-        block[count:] = block[count - 1]
-        return block
-
-    def __call__(self, shared: Any, rows: Any, one_a_call: bool = False) -> Any:
-        """`one_a_call` is for rows that may each take long on a CPU, since Python sees Ctrl-C only between calls."""
+    def __call__(self, shared: Any, rows: Any) -> Any:
         total = len(jax.tree.leaves(rows)[0])
         self.evaluations += total
-        accelerated = is_accelerated()
+        form = Form.PLAIN if is_accelerated() else Form.LANES_FIRST
         numbers_a_row = sum(math.prod(array.shape[1:]) for array in jax.tree.leaves(rows))
-        size = min(_power_of_two(_BLOCK_NUMBERS // numbers_a_row), _BLOCK_ROWS) * (_DEVICE_BLOCK if accelerated else 1)
-        rows_a_call = 1 if one_a_call and not accelerated and not _is_cheap(shared) else size
+        size = min(_power_of_two(_BLOCK_NUMBERS // numbers_a_row), _BLOCK_ROWS)
+        size *= 1 if form.is_for_cpu else _DEVICE_BLOCK
+
+        def padded(array: np.ndarray) -> np.ndarray:
+            with np.errstate(over="ignore"):
+                cast = array if array.dtype.kind in "iu" else array.astype(self.dtype)
+            return np.resize(cast, (size, *array.shape[1:]))
 
         def results_from(first: int) -> Any:
-            count = min(rows_a_call, total - first)
-            blocks = jax.tree.map(lambda array: self._block(array, first, count, size), rows)
-            found = _over_rows(self.function, Static(accelerated), shared, blocks, count)
-            return jax.tree.map(lambda block: np.asarray(block)[:count], found)
+            count = min(size, total - first)
+            block = jax.tree.map(padded, rows_of(rows, slice(first, first + size)))
+            found = _over_rows.hasty(self.is_brief)(Static(self.function), form, shared, block, count)
+            return jax.tree.map(lambda array: np.asarray(array)[:count], found)
 
-        parts = map(results_from, range(0, max(total, 1), rows_a_call))
+        parts = map(results_from, range(0, max(total, 1), size))
         return jax.tree.map(lambda *blocks: np.concatenate(blocks, dtype=float), *parts)

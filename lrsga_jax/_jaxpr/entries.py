@@ -21,6 +21,7 @@ from lrsga_jax._jaxpr.batching import aligned_factors
 from lrsga_jax._jaxpr.equations import Equation, Trace, Values, names
 from lrsga_jax._jaxpr.xla import start_of_sum
 
+_MOST_OPERATIONS = 1000  # of a function. At 1200 a step takes 26 s to compile, and saves little memory traffic.
 _IDENTITIES = names("copy stop_gradient name stage optimization_barrier") | {equations.MARK}
 # These only move numbers. With each, how many of its inputs are the numbers; the others say where. `None` is all.
 _MOVES = {"concatenate": None, "pad": None, "stack": None, "dynamic_update_slice": 2}
@@ -52,6 +53,8 @@ class Split:
 
 def split(tree: PyTree) -> PyTree:
     """With a `Split` for each array but the scalars and the empty ones."""
+    if sum(array.size for array in jax.tree.leaves(tree)) > _MOST_OPERATIONS:
+        raise Unsuited("it holds too many numbers")
     return jax.tree.map(lambda array: _as_split(_entries_of(array), array), tree)
 
 
@@ -59,15 +62,15 @@ def join(tree: PyTree) -> PyTree:
     return jax.tree.map(lambda x: jnp.stack(x.scalars).reshape(x.shape) if _is_split(x) else x, tree, is_leaf=_is_split)
 
 
-def by_entries(function: Callable[..., PyTree], most: int) -> Callable[..., PyTree]:
-    """The same function of arguments that are `split`, and with such a result, in at most so many operations."""
+def by_entries(function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+    """The same function of arguments that are `split`, and with such a result."""
 
     def rewritten(*args: PyTree) -> PyTree:
         closed, shapes = jax.make_jaxpr(function, return_shape=True)(*jax.eval_shape(join, args))
         if not equations.is_plain(closed):
             raise Unsuited("it is more than plain arithmetic")
         parts = jax.tree.leaves(args, is_leaf=_is_split)
-        results = _Rewriter(most).run(closed, [_packed(jax.tree.leaves(part), np.shape(part)) for part in parts])
+        results = _Rewriter().run(closed, [_packed(jax.tree.leaves(part), np.shape(part)) for part in parts])
         return jax.tree.map(_as_split, jax.tree.structure(shapes).unflatten(results), shapes)
 
     return rewritten
@@ -107,11 +110,10 @@ def _at_once(equation: Equation, arrays: Values) -> Values:
         return equations.bind(equation, *arrays)
 
 
-@dataclasses.dataclass
 class _Rewriter:
     """The interpreter. All the values that flow through it are `Entries`."""
 
-    left: int  # the operations that it may still write
+    left = _MOST_OPERATIONS  # the operations that it may still write
 
     def spend(self, operations: int) -> None:
         self.left -= operations
@@ -137,9 +139,7 @@ class _Rewriter:
             return inputs
         if name in equations.CALLS:
             return self.run(*equations.called(equation, inputs))
-        if name == "scan":
-            return self.unrolled(equation, inputs)
-        if equations.is_control_flow(equation):  # all branches are plain arithmetic here, so each is computed
+        if name == "cond" and equations.is_control_flow(equation):  # all branches are plain here, so each is computed
             results = (self.run(branch, inputs[1:]) for branch in params["branches"])
             return [self.each(jax.lax.select_n, inputs[0], *cases) for cases in zip(*results, strict=True)]
 
@@ -178,19 +178,6 @@ class _Rewriter:
         if operation is jax.lax.add and len(rows) > 1:
             rows.insert(0, _entries_of(start_of_sum(jnp.result_type(terms.flat[0]))))
         return functools.reduce(functools.partial(self.each, operation), rows)
-
-    def unrolled(self, equation: Equation, inputs: Values) -> Values:
-        """A scan, with its body written out for each turn."""
-        params = equation.params
-        constants, carry, stacked = equations.loop_parts(equation, inputs)
-        outputs = [np.empty(atom.aval.shape, np.object_) for atom in equation.outvars[len(carry) :]]
-        self.spend(params["length"])
-        for turn in range(params["length"])[:: -1 if params["reverse"] else 1]:
-            results = self.run(params["jaxpr"], constants + carry + [x[turn, ...] for x in stacked])
-            carry = results[: len(carry)]
-            for output, row in zip(outputs, results[len(carry) :], strict=True):
-                output[turn, ...] = row
-        return carry + outputs
 
 
 def _elementwise(equation: Equation, *scalars: Any) -> Any:

@@ -63,16 +63,11 @@ def _apply(equation: Equation, operands: Values) -> Values:
         return _follow(*equations.called(equation, operands))
     if name in equations.ELEMENTWISE:
         return [_arithmetic(equation, operands)]
-    if name == "while":
-        for_condition, for_body, start = equations.loop_parts(equation, operands)
-        _follow(equation.params["cond_jaxpr"], for_condition)
-        _follow(equation.params["body_jaxpr"], for_body + start)
-    else:
-        given = operands[1:] if name == "cond" else operands
-        for body in equations.bodies(equation):
-            if len(body.invars) != len(given):
-                raise ArithmeticError
-            _follow(body, given)
+    given = operands[1:] if name == "cond" else operands
+    for body in equations.bodies(equation):
+        if len(body.invars) != len(given):  # as in most while loops, whose two traces have constants of their own
+            raise ArithmeticError
+        _follow(body, given)
     return unfollowed  # JAX takes the numbers over, as it would take Python's: as a seed or an index, for example
 
 

@@ -46,14 +46,19 @@ class Compiled(Generic[_Value]):
     def __call__(self, *args: PyTree) -> _Value:
         # Traced arguments may be differentiated, and compiled code would keep the first rules that it saw for that.
         with full_precision():
-            return self.function(*args) if is_traced(args) else self.jitted(*args)(*args)
+            return self.function(*args) if is_traced(args) else self._jitted(args)(*args)
 
     def hasty(self, is_brief: bool = True) -> "Compiled[_Value]":
         """For brief work on a CPU: compiled sooner, to slower code. Only outside JAX's transformations."""
         is_worth_it = is_brief and not is_accelerated()  # a GPU's compiler would take as long
         return dataclasses.replace(self, options=known_options(_HASTY_OPTIONS)) if is_worth_it else self
 
-    def jitted(self, *args: PyTree) -> jax.stages.Wrapped:
+    def traced(self, *args: PyTree) -> jax.stages.Traced:
+        """For its shapes, its trace or its executable, all of which are kept. The arguments may be mere shapes."""
+        with full_precision():
+            return self._jitted(args).trace(*args)
+
+    def _jitted(self, args: PyTree) -> jax.stages.Wrapped:
         """The jitted function for such arguments."""
         leaves, structure = jax.tree.flatten(args)
         return _jitted(self, (structure, *(getattr(leaf, "shape", ()) for leaf in leaves)))

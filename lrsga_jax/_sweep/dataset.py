@@ -5,7 +5,6 @@ On their way there, results are plain arrays with a row for each run. They get t
 
 from typing import Any, NamedTuple, TypeAlias
 
-import jax
 import numpy as np
 
 from lrsga_jax._common.checks import local_devices
@@ -13,11 +12,18 @@ from lrsga_jax._common.provenance import provenance
 from lrsga_jax._solve.solution import Status
 from lrsga_jax._sweep import trend
 from lrsga_jax._sweep.job import Job
-from lrsga_jax._sweep.kernel import Outcome
+from lrsga_jax._sweep.lane import End
 from lrsga_jax._sweep.observables import at_end
 from lrsga_jax._sweep.request import method_name
 
 Results: TypeAlias = dict[str, np.ndarray]  # each variable's values, with a row for each run
+
+
+class Outcome(NamedTuple):
+    """What the kernel hands in, as NumPy arrays with a row for each run."""
+
+    end: End
+    curves: Any  # `Curves`, if there is a `record`
 
 
 class Variable(NamedTuple):
@@ -26,14 +32,14 @@ class Variable(NamedTuple):
     attrs: dict[str, Any]
 
 
-def variables(job: Job, runs: int = 0) -> dict[str, Variable]:
-    """With room for so many runs, which are all missing."""
+def variables(job: Job, *shape: int) -> dict[str, Variable]:
+    """With room for an array of runs, which are all missing. Without a shape, that is one run."""
     real = job.players.dtype
     found = {}
 
     def add(name: str, dtype: Any, description: str = "", **last_axis: int) -> None:
         # The user's own variables have their names for a description, by which a store tells them.
-        rows = np.full((runs, *last_axis.values()), missing_mark(name, np.dtype(dtype)), dtype)
+        rows = np.full((*shape, *last_axis.values()), missing_mark(name, np.dtype(dtype)), dtype)
         found[name] = Variable((*job.labels, *last_axis), rows, {"long_name": description or name})
 
     add("status", np.int8, "why the run ended")
@@ -63,8 +69,8 @@ def missing_mark(name: str, dtype: np.dtype) -> float:
     return np.nan if dtype.kind != "i" else -128 if name == "trend" else -1
 
 
-def blank_results(job: Job, runs: int) -> Results:
-    return {name: variable.rows for name, variable in variables(job, runs).items()}
+def blank_results(job: Job, *shape: int) -> Results:
+    return {name: variable.rows for name, variable in variables(job, *shape).items()}
 
 
 def padded(w: np.ndarray, job: Job) -> np.ndarray:
@@ -74,7 +80,7 @@ def padded(w: np.ndarray, job: Job) -> np.ndarray:
 
 def results_of(job: Job, variant: int, outcome: Outcome, cells: np.ndarray) -> Results:
     """From what the kernel has handed in for the runs at these cells."""
-    end, curves = jax.tree.map(np.asarray, outcome)
+    end, curves = outcome
     size = job.variants[variant].players.dimension
     results = {name: getattr(end, name) for name in ("status", "steps", "evaluations", "residual")}
     results["w"] = padded(end.w[:, :size], job)  # less any multipliers

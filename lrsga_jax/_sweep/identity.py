@@ -29,14 +29,15 @@ from scipy.spatial import KDTree
 from lrsga_jax._common.checks import local_devices
 from lrsga_jax._common.provenance import processor, provenance, source_digest
 from lrsga_jax._game.problem import Problem
+from lrsga_jax._jaxpr.batching import rows_of
 from lrsga_jax._jaxpr.program import Program, array_digest
 from lrsga_jax._sweep.dataset import Results, coordinates, settings, variables
 from lrsga_jax._sweep.engine import run_batches
-from lrsga_jax._sweep.job import Job, build_job
+from lrsga_jax._sweep.job import Job, Variant, build_job
+from lrsga_jax._sweep.lane import Inputs
 from lrsga_jax._sweep.observables import at_end
-from lrsga_jax._sweep.request import Axis, Point
+from lrsga_jax._sweep.request import Axis
 from lrsga_jax._sweep.store import Json, Store
-from lrsga_jax._sweep.variant import Variant
 
 # The limits of a replay's sample:
 _MOST_CHUNKS = 64
@@ -76,7 +77,7 @@ class Identity:
         programs = {
             # The method's digest covers the game too. The game has its own so that a refusal can say which has changed.
             "game": [Program.trace(lambda x: [function(x) for function in functions], problem.join(problem.w0))],
-            "method": [_run_of(job, variant) for variant in job.variants],
+            "method": [*map(_run_of, job.variants)],
         }
         for name in filter(job.names_of, ["metrics", "track"]):
             programs[name] = [getattr(variant, name) for variant in job.variants]
@@ -138,16 +139,15 @@ class Identity:
         return [f"the method, its fixed arguments or the args function (the store's method is {store.attrs['method']})"]
 
 
-def _run_of(job: Job, variant: Variant) -> Program:
-    """All of the user's code that a variant gives a run. The test of stationarity adds only the library's."""
+def _run_of(variant: Variant) -> Program:
+    """All of the game's and the method's code in a run. The test of stationarity adds only the library's."""
+    runner = variant.runner._replace(track=None)
 
-    def run(point: Point, start: jax.Array) -> object:
-        scales, state, _ = variant.setup.begin(point, start)
-        solver, problem = variant.setup.build(point, scales)
-        state, _ = solver.step(problem, state, job.limits)
-        return state, solver.stopped(problem, solver.terminate(problem, state.progress, job.limits), job.limits)
+    def run(inputs: Inputs, running: jax.Array) -> object:
+        lane = runner.step(runner.load(inputs), running)
+        return lane, runner.end(runner.review(lane, running))
 
-    return Program.trace(run, job.first_point, np.zeros(variant.players.dimension, job.players.dtype))
+    return Program.trace(run, variant.example, True)
 
 
 def _other_settings(job: Job, store: Store, stored: Json) -> list[str]:
@@ -243,7 +243,8 @@ def _not_repeated(job: Job, store: Store, has_slow_steps: bool) -> list[str]:
     sample = jax.tree.map(lambda *rows: np.concatenate(rows), *map(store.reader(), parts))
 
     steps = sample["steps"] + 1.0
-    affordable = _MOST_WORK / (job.run_bytes + job.variants[0].setup.data_size)
+    data_size = sum(array.size for array in job.variants[0].runner.build.constants)
+    affordable = _MOST_WORK / (job.run_bytes + data_size)
     if has_slow_steps:
         affordable = min(affordable, _SLOW_SHARE * steps.sum())
     order = random.permutation(len(steps))
@@ -253,7 +254,7 @@ def _not_repeated(job: Job, store: Store, has_slow_steps: bool) -> list[str]:
         chosen.append(min(columns, key=lambda run: (steps[run] <= 3, steps[run])))
     runs = np.unique(chosen)
 
-    names = _refuted(job, cells[:, runs], _take(sample, runs))
+    names = _refuted(job, cells[:, runs], rows_of(sample, runs))
     if set(names) & {"rate", "w", *_OF_THE_STOP}:
         return ["the game, the method or the args function, which do not repeat the stored runs under these versions"]
     return [f"track or metrics, which gives other values of {name} for the stored runs" for name in names]
@@ -307,7 +308,7 @@ def _refuted(job: Job, cells: np.ndarray, sample: Results) -> list[str]:
     if not doubted.any():
         return []
 
-    found, half_digits, floor, gap = (_take(rows, doubted) for rows in (found, half_digits, floor, gap))
+    found, half_digits, floor, gap = (rows_of(rows, doubted) for rows in (found, half_digits, floor, gap))
     nudged = [_replayed(job, cells[:, doubted], sample["w"][doubted], nudge) for nudge in _NUDGES]
     spread = {name: np.max([_gap(one[name], found[name]) for one in nudged], 0) for name in gap}
 
@@ -320,10 +321,6 @@ def _refuted(job: Job, cells: np.ndarray, sample: Results) -> list[str]:
         return is_off.sum() > max((gap[name] > floor[name]).sum(), min(4, len(doubted))) / 2
 
     return [*filter(refutes, gap)]
-
-
-def _take(results: Results, index: np.ndarray) -> Results:
-    return {name: values[index] for name, values in results.items()}
 
 
 def _largest(rows: np.ndarray) -> np.ndarray:

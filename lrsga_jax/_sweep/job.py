@@ -4,7 +4,9 @@ The runs form an array, with a dimension for each axis of the grid, one for the 
 seeds. A run is known by its *cell*, which is its index in that array. An array of cells has a row for each dimension
 and a column for each run, as `np.indices` and `np.nonzero` give it.
 
-An axis is *traced* if its values reach compiled code as numbers, and *static* if each value needs code of its own.
+The user's functions are traced as functions of a grid point's numbers. An axis is *traced* if its values reach compiled
+code in that way. Text, `None` and whole numbers that set a size cannot, so their axes are *static*. Each combination of
+static values has code of its own, and is a *variant*.
 """
 
 import contextlib
@@ -15,21 +17,49 @@ import math
 from collections.abc import Collection, Iterator, Sequence
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from lrsga_jax._common.names import keywords
-from lrsga_jax._game.game import Game, has_samples
-from lrsga_jax._game.players import Players
+from lrsga_jax._game.game import Game, has_constraints, has_samples, off_mesh
+from lrsga_jax._game.players import Players, PyTree
 from lrsga_jax._game.points import flat_starts
+from lrsga_jax._game.problem import Problem
 from lrsga_jax._jaxpr.batching import Batched
-from lrsga_jax._jaxpr.integers import computes_as_python
+from lrsga_jax._jaxpr.integers import computes_as_python, like_python
 from lrsga_jax._jaxpr.program import Program
-from lrsga_jax._solve.solver import Limits
-from lrsga_jax._sweep.observables import Record, check_names
+from lrsga_jax._jaxpr.xla import Compiled
+from lrsga_jax._solve.choice import solver_for
+from lrsga_jax._solve.solver import Limits, Progress, Solver
+from lrsga_jax._sweep import trend
+from lrsga_jax._sweep.lane import SEED, End, Inputs, Lane, Runner
+from lrsga_jax._sweep.observables import Record, Run, check_names, scalars
 from lrsga_jax._sweep.request import BUILT_IN, Axis, Point, Request, checked_seeds
-from lrsga_jax._sweep.variant import SEED, Setup, Variant
 
 _MOST_RUNS = 10**9
+
+
+@dataclasses.dataclass(frozen=True)
+class Variant:
+    runner: Runner
+    players: Players  # without any multipliers
+    example: Inputs  # of a run, for their shapes
+    metrics: Program | None = None  # a pair of a point and a flat w -> scalars
+
+    @functools.cached_property
+    def shapes(self) -> tuple[Lane, End]:
+        """Of one run. JAX keeps these traces, so a second call of `sweep` finds them."""
+        lane = Compiled(Runner.load).traced(self.runner, self.example).out_info
+        return lane, Compiled(Runner.end).traced(self.runner, lane).out_info
+
+    @property
+    def run_bytes(self) -> int:
+        """Of a run's state."""
+        return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(self.shapes[0].state))
+
+    @property
+    def track(self) -> Program | None:
+        return self.runner.track
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,10 +98,6 @@ class Job:
     @property
     def run_bytes(self) -> int:
         return max(variant.run_bytes for variant in self.variants)
-
-    @property
-    def first_point(self) -> Point:
-        return self.points_at(np.zeros(len(self.shape), int))
 
     def names_of(self, keyword: str) -> dict[str, jax.ShapeDtypeStruct]:
         """The scalars that `metrics` or `track` gives."""
@@ -182,21 +208,78 @@ def _traced(job: Job, static: Collection[int], most: int | None = None) -> Job:
     """With a variant for each combination of the values of the `static` axes, or only for the first `most`."""
     job = dataclasses.replace(job, static=tuple(sorted(static)))
     axes = [job.axes[i] for i in job.static]
-    example = job.first_point
+    example = job.points_at(np.zeros(len(job.shape), int))
     whole = [axis for axis in job.axes if axis.name in example and axis.labels.dtype.kind in "iu"]
     columns = np.meshgrid(*(axis.labels.astype(object) for axis in whole), indexing="ij", sparse=True)
     in_python = {axis.name: column for axis, column in zip(whole, columns, strict=True)}
     variants = []
     for place in itertools.islice(np.ndindex(*(len(axis.labels) for axis in axes)), most):
         fixed = {axis.name: axis.values.item(i) for axis, i in zip(axes, place, strict=True)}
-        variants.append(variant := Variant.traced(job.request, fixed, example))
-        for program in filter(None, [variant.setup.build, variant.metrics, variant.track] if whole else []):
+        variants.append(variant := _variant(job, fixed, example))
+        for program in filter(None, [variant.runner.build, variant.metrics, variant.track] if whole else []):
             if not computes_as_python(program, [in_python.get(name) for name in sorted(example)]):
                 raise ArithmeticError("A traced whole number would not give what Python's own gives.")
         if variant.players.dtype != job.players.dtype:
             raise ValueError("The games of this sweep differ in their precision. Give each w0 the same dtype.")
     largest = max((variant.players for variant in variants), key=lambda players: players.dimension)
     return dataclasses.replace(job, players=largest, variants=tuple(variants))
+
+
+def _variant(job: Job, fixed: Point, example: Point) -> Variant:
+    """For the points with these `fixed` values. `example` has a value of each of the traced ones."""
+    request = job.request
+    if set(example).isdisjoint(keywords(request.builder).known):  # then one game serves all the points
+        games = dataclasses.replace(request, game=request.built_game(fixed))
+    else:
+        games = request
+    shared = Problem.of(games.game) if isinstance(games.game, Game) and games.args is None else None
+
+    def as_given(traced: Point) -> Point:
+        return fixed | {
+            name: like_python(value) if jnp.issubdtype(value.dtype, jnp.integer) else value
+            for name, value in traced.items()
+            if name != SEED
+        }
+
+    def scales_at(traced: Point) -> jax.typing.ArrayLike | None:
+        depend = shared is None and has_constraints(game := games.game_at(as_given(traced)))
+        return Problem.of(game).scales if depend else None
+
+    def build(traced: Point, scales: jax.Array | None) -> tuple[Solver, Problem]:
+        optimizer = request.optimizer_at(as_given(traced))
+        game = games.game_at(as_given(traced))
+        if has_samples(game) != (SEED in traced):
+            raise ValueError("Some games of this sweep have a sample and some have none. Sweep them apart.")
+        problem = shared or Problem.of(game, scales=scales)
+        solver = solver_for(game, problem, optimizer, traced.get(SEED))
+        return solver, problem.differentiable() if solver.is_tested(request.limits) else problem
+
+    scales = Program.trace(scales_at, example)
+    built = Program.trace(build, example, scales.shapes)
+    runner = off_mesh(Runner(scales, built, job.limits, trend.windows(job.limits.max_steps), job.record))
+    players = runner.problem.choosers
+    flat = np.zeros(players.dimension, players.dtype)
+    variant = Variant(runner, players, Inputs.first(example, flat))
+    state = variant.shapes[0].state
+
+    def measure(row: tuple[Point, jax.Array]) -> dict[str, jax.Array]:
+        traced, w = row
+        return scalars("metrics", request.metrics, players.unflatten(w), *games.game_at(as_given(traced)).args)
+
+    def follow(
+        traced: Point, scales: jax.Array | None, progress: Progress, state: PyTree, average: jax.Array
+    ) -> dict[str, jax.Array]:
+        w, _ = runner.build(traced, scales)[1].split(progress.x)
+        args = games.game_at(as_given(traced)).args
+        return scalars("track", request.track, Run(w, players.unflatten(average), state, args, progress.steps))
+
+    if request.metrics is not None:
+        variant = dataclasses.replace(variant, metrics=jax.device_put(Program.trace(measure, (example, flat))))
+    if request.track is not None:
+        seen = jax.eval_shape(type(runner.solver).observe, *built.shapes, state)
+        track = Program.trace(follow, example, scales.shapes, state.progress, seen.optimizer_state, flat)
+        variant = dataclasses.replace(variant, runner=runner._replace(track=track))
+    return variant
 
 
 def _with_own_starts(job: Job, along: tuple[int, ...]) -> Job:
@@ -207,13 +290,15 @@ def _with_own_starts(job: Job, along: tuple[int, ...]) -> Job:
     starts = np.full((cells.shape[1], job.players.dimension), np.nan, job.players.dtype)
     for index, columns in job.by_variant(cells):
         rows = job.points_at(cells[:, columns]), columns
-        found = Batched(_own_start, starts.dtype)(job.variants[index].setup, rows)
+        found = Batched(_own_start, starts.dtype)(job.variants[index].runner, rows)
         if not np.isfinite(found).all():
             raise ValueError("The w0 of a game in this sweep holds NaN or infinity. Give finite starts.")
         starts[columns, : found.shape[1]] = found
     return dataclasses.replace(job, starts=starts.reshape(*shape, 1, -1), start_axes=along)
 
 
-def _own_start(setup: Setup, row: tuple[Point, jax.Array]) -> jax.Array:
-    """The row's number is there only so that a point with no traced values makes a row."""
-    return setup.own_start(row[0])
+def _own_start(runner: Runner, row: tuple[Point, jax.Array]) -> jax.Array:
+    """The game's w0, flat. The row's number is there only so that a point with no traced values makes a row."""
+    point, _ = row
+    _, problem = runner.build(point, runner.scales(point))
+    return problem.choosers.flatten(problem.w0)

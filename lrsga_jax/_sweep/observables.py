@@ -5,7 +5,7 @@ user's that adds curves of named scalars. `metrics` is one that gives named scal
 """
 
 import collections
-import dataclasses
+import math
 import re
 from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lrsga_jax._common.checks import MOST_STEPS, PyTree
+from lrsga_jax._jaxpr.xla import Static
 from lrsga_jax._solve.solver import REVIEW_EVERY
 from lrsga_jax._sweep.request import distinct_numbers
 
@@ -30,41 +31,18 @@ class Curves(NamedTuple):
 
     residual: jax.Array
     evaluations: jax.Array
-    tracked: jax.Array | None = None  # with a last axis for the names
-
-    def written(self, runs: jax.Array, slots: jax.Array, is_due: jax.Array, found: "Curves") -> "Curves":
-        rows = jnp.where(is_due, runs, len(self.residual))
-        return jax.tree.map(lambda curve, new: curve.at[rows, slots].set(new, mode="drop"), self, found)
+    tracked: jax.Array | None  # with a last axis for the names
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Record:
+class Record(NamedTuple):
     steps: Any  # in ascending order
-    densest: int = dataclasses.field(metadata={"static": True})  # the most that one burst can pass
-    stride: int = dataclasses.field(metadata={"static": True})  # which divides all the steps, and those of the reviews
+    stride: Static[int]  # which divides all the steps, and those of the reviews
 
     @classmethod
     def checked(cls, given: Any) -> "Record":
         listed = given.tolist() if hasattr(given, "tolist") else given
         steps = np.sort(distinct_numbers(listed, "record", "step", _MOST_RECORDS, MOST_STEPS))
-        within_a_burst = np.searchsorted(steps, steps + REVIEW_EVERY, side="right") - np.arange(len(steps))
-        return cls(steps.astype(np.int32), int(within_a_burst.max()), int(np.gcd.reduce([*steps, REVIEW_EVERY])))
-
-    def slots(self, steps: jax.Array) -> jax.Array:
-        """Of the first records that are not before these steps."""
-        return jnp.searchsorted(self.steps, steps).astype(jnp.int32)
-
-    def step_in(self, slots: jax.Array) -> jax.Array:
-        """Past the last record, one that no run reaches."""
-        return self.steps.at[slots].get(mode="fill", fill_value=MOST_STEPS + REVIEW_EVERY)
-
-    def write(self, curves: Curves, runs: jax.Array, before: jax.Array, after: jax.Array, passed: Curves) -> Curves:
-        """Fill the rows `runs` from a burst. `passed` has a row a step, from `before` on, and a column a lane."""
-        slots = self.slots(before)[None] + jnp.arange(self.densest, dtype=jnp.int32)[:, None]
-        due = self.step_in(slots)
-        found = jax.tree.map(lambda rows: jnp.take_along_axis(rows, due - before[None], 0, mode="clip"), passed)
-        return curves.written(runs[None], slots, due <= after[None], found)
+        return cls(steps.astype(np.int32), Static(math.gcd(REVIEW_EVERY, *steps)))
 
 
 class Run(NamedTuple):

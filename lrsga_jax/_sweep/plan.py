@@ -11,12 +11,11 @@ take far more, which shows only once the kernel is compiled. So the tile is then
 """
 
 import contextlib
-import dataclasses
 import itertools
 import math
 import threading
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -25,7 +24,7 @@ from lrsga_jax._common import checks
 from lrsga_jax._jaxpr.batching import Form
 from lrsga_jax._jaxpr.equations import largest_array
 from lrsga_jax._sweep.job import Job
-from lrsga_jax._sweep.kernel import Kernel, Tiling
+from lrsga_jax._sweep.kernel import Tiling
 
 MEMORY_ADVICE = "A single run must fit: make the game's arrays smaller, or limit the method's with memory=."
 _FEW_LANES = 8  # fewer do not fill a CPU's vector
@@ -51,7 +50,7 @@ def _power_of_two(number: float) -> int:
     return 2 ** math.ceil(math.log2(max(number, 1)))
 
 
-def _most_results(job: Job) -> int:
+def most_results(job: Job) -> int:
     """The runs whose results a queue has room for."""
     curves = 2 + len(job.names_of("track"))
     recorded = 0 if job.record is None else curves * len(job.record.steps)
@@ -62,7 +61,7 @@ def _runs_at_stake(job: Job, platform: str) -> int:
     """As many runs as keep a core or a device busy, and few enough that an interruption loses little."""
     work = job.players.dimension * max(1, job.limits.max_steps)  # of a run, at most
     wanted = min(max(256, 2**28 // work), max(32, job.size // 8)) if platform == "cpu" else max(4096, 2**34 // work)
-    return min(max(wanted, job.size // _LARGEST_CHUNK), _most_results(job))
+    return min(max(wanted, job.size // _LARGEST_CHUNK), most_results(job))
 
 
 def plan_chunks(job: Job, platform: str) -> tuple[int, ...]:
@@ -85,10 +84,17 @@ def chunk_shape(runs: int, shape: tuple[int, ...]) -> tuple[int, ...]:
 
 def regions(shape: tuple[int, ...], chunk: tuple[int, ...]) -> list[tuple[slice, ...]]:
     """Where each chunk of this shape lies, in C order. The last along a dimension may be shorter."""
-    cuts = []
-    for length, size in zip(shape, chunk, strict=True):
-        cuts.append([slice(first, min(first + size, length)) for first in range(0, length, size)])
-    return [*itertools.product(*cuts)]
+    cuts = (pieces(range(length), size) for length, size in zip(shape, chunk, strict=True))
+    return [tuple(slice(part.start, part.stop) for part in parts) for parts in itertools.product(*cuts)]
+
+
+def cells_in(region: tuple[slice, ...]) -> np.ndarray:
+    return np.mgrid[region].reshape(len(region), -1)
+
+
+def pieces(items: Any, size: int) -> list:
+    """In their order, and all but the last of this size."""
+    return [items[first : first + size] for first in range(0, len(items), size)]
 
 
 def thread_count() -> int:
@@ -109,7 +115,7 @@ def plan_tiling(job: Job, platform: str) -> Tiling:
     """
     runs = _power_of_two(_runs_at_stake(job, platform))
     if platform != "cpu":
-        numbers = max(largest_array(variant.setup.build.shapes[1].game_gradient.code) for variant in job.variants)
+        numbers = max(largest_array(variant.runner.problem.game_gradient.code) for variant in job.variants)
         lane_bytes = job.run_bytes + numbers * job.players.dtype.itemsize
         lanes = min(runs, _DEVICE_LANES, _power_of_two(_DEVICE_TILE_BYTES / lane_bytes))
         saved = job.limits.max_steps * (_SAVED_A_STEP + job.size * _SAVED_A_RUNS_STEP)
@@ -117,7 +123,7 @@ def plan_tiling(job: Job, platform: str) -> Tiling:
     fitting = max(_CPU_TILE_BYTES / job.run_bytes, min(_FEW_LANES, _FEW_LANES_BYTES / job.run_bytes))
     lanes = min(runs, _CPU_LANES, _power_of_two(fitting))
     is_small = job.run_bytes <= _LANES_LAST_BYTES and lanes >= _FEW_LANES
-    queue = _power_of_two(min(16 * lanes, _most_results(job)))
+    queue = _power_of_two(min(16 * lanes, most_results(job)))
     return Tiling(lanes, queue, Form.LANES_LAST if is_small else Form.LANES_FIRST)
 
 
@@ -148,11 +154,11 @@ class Footprint(NamedTuple):
         return cls(inputs + outputs - shared + temporaries, temporaries)
 
 
-def narrowed(kernel: Kernel, excess: float = 2) -> Kernel:
+def narrowed(tiling: Tiling, excess: float) -> Tiling:
     """With fewer lanes, by the power of two that covers `excess`."""
-    lanes = max(1, kernel.tiling.lanes // _power_of_two(excess))
-    form = Form.LANES_FIRST if kernel.tiling.form.is_for_cpu and lanes < _FEW_LANES else kernel.tiling.form
-    return dataclasses.replace(kernel, tiling=Tiling(lanes, kernel.tiling.queue, form))
+    lanes = max(1, tiling.lanes // _power_of_two(excess))
+    form = Form.LANES_FIRST if tiling.form.is_for_cpu and lanes < _FEW_LANES else tiling.form
+    return Tiling(lanes, tiling.queue, form)
 
 
 class Room:

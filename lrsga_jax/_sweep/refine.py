@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from lrsga_jax._game.points import plane_of
+from lrsga_jax._jaxpr.batching import set_rows
 from lrsga_jax._solve.solution import Status
 from lrsga_jax._sweep.dataset import Results, blank_results
 from lrsga_jax._sweep.engine import running
@@ -51,25 +52,24 @@ def run_refined(job: Job, bar: Any) -> Results:
     numbers = _as_maps(job)
     shape = numbers.shape[:-1]
     block = first_block(min(shape[:-1]))
-    results = blank_results(job, job.size)
+    results = blank_results(job, *job.shape)
     is_run = np.zeros(shape, bool)
     wanted = is_run.copy()
     wanted[np.ix_(*(_lattice(length, block) for length in shape[:-1]))] = True
     extremes = None  # of each cell's features: the features, followed by their negatives
     with running(job, bar.update) as start:
         while (is_new := wanted & ~is_run).any():
-            rows = numbers[is_new].ravel()
-            bar.total += len(rows)
-            found = start(np.array(np.unravel_index(rows, job.shape)))()
-            for name, values in found.items():
-                results[name][rows] = values
+            cells = np.unravel_index(numbers[is_new].ravel(), job.shape)
+            bar.total += len(cells[0])
+            found = start(np.array(cells))()
+            set_rows(results, cells, found)
             features = _features(job, found).reshape(is_new.sum(), -1)
             if extremes is None:
                 extremes = np.full((*shape, 2 * features.shape[1]), np.nan, np.float32)
             extremes[is_new] = np.hstack([features, -features])
             is_run = wanted.copy()
             _split(wanted, extremes, block)
-    return {name: rows.reshape(job.shape + rows.shape[1:]) for name, rows in results.items()}
+    return results
 
 
 def _as_maps(job: Job) -> np.ndarray:

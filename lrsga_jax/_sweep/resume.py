@@ -30,6 +30,7 @@ from tqdm import tqdm
 
 from lrsga_jax._common.checks import local_devices
 from lrsga_jax._common.output import disk_remedy
+from lrsga_jax._jaxpr.batching import rows_of
 from lrsga_jax._sweep import dataset, plan
 from lrsga_jax._sweep.engine import run_batches
 from lrsga_jax._sweep.identity import Identity, own_signature, platform, signatures
@@ -106,7 +107,7 @@ class StoredSweep:
         if not self.job.refined:
             return run_batches(self.job, batches, self.bar.update)
         whole = run_refined(self.job, self.bar)
-        return ({name: values[*cells] for name, values in whole.items()} for cells in batches)
+        return (rows_of(whole, tuple(cells)) for cells in batches)
 
     def _holds_runs(self) -> bool:
         stores = filter(None, map(_existing, [standing(self.path), self.draft]))
@@ -141,7 +142,7 @@ class StoredSweep:
         mine = [chunk for chunk in target.unfinished() if chunk % writers.count == writers.rank]
         batch = plan.runs_between_writes(job, local_devices()[0].platform)
         count = max(1, batch // math.prod(target.arrays["status"].chunks))
-        groups = [mine[first : first + count] for first in range(0, len(mine), count)]
+        groups = plan.pieces(mine, count)
         read = store.reader()
         waiting = {}  # for each chunk that is under way, the results that the store has of it
 

@@ -29,7 +29,7 @@ from zarr.storage import LocalStore, StorePath, WrapperStore
 from lrsga_jax._common.output import draft_beside, written_atomically
 from lrsga_jax._jaxpr.program import array_digest
 from lrsga_jax._sweep.dataset import Results, Variable, missing_mark
-from lrsga_jax._sweep.plan import regions
+from lrsga_jax._sweep.plan import cells_in, regions
 from lrsga_jax._sweep.request import SEL_KEYWORDS
 
 FORMAT = "lrsga-jax sweep"
@@ -140,7 +140,7 @@ class Store:
         return self._unfinished
 
     def cells(self, chunk: int) -> np.ndarray:
-        return np.mgrid[self.regions[chunk]].reshape(len(self.dims), -1)
+        return cells_in(self.regions[chunk])
 
     def cells_run(self, chunk: int) -> np.ndarray:
         """Those of a finished chunk that refining has not left out."""
@@ -264,7 +264,7 @@ def create(path: Path, variables: dict[str, Variable], coordinates: Json, attrs:
                 name,
                 shape=[len(coordinates[dim][1]) for dim in dims],
                 dtype=rows.dtype,
-                chunks=chunk + rows.shape[1:],
+                chunks=chunk + rows.shape,
                 fill_value=fill,
                 dimension_names=dims,
                 attributes=described,

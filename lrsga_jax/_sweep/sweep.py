@@ -119,7 +119,7 @@ def run_request(
         job = build_job(request if request.builder else dataclasses.replace(request, game=off_mesh(request.game)))
         if refine:
             job = dataclasses.replace(job, refined=refined_dims(job))
-        layout = variables(job, 1)
+        layout = variables(job)
         size = job.size * sum(variable.rows.nbytes for variable in layout.values())
         if size > host_memory() / 2 and (refine or not path):
             raise MemoryError(

@@ -58,12 +58,12 @@ FUSIBLE = {
     "choices": lambda v: jnp.where(v > 0, jnp.clip(v, -(v[0] ** 2), 1), jnp.abs(v) ** 1.5),
     "whole numbers": lambda v: (5 * v).astype(jnp.int32) // 2 % 3 + jnp.round(v),
     "branch": lambda v: jax.lax.cond(v[0] > v[1], jnp.sin, jnp.cos, v),
-    "scan": lambda v: jax.lax.scan(lambda total, x: (total * x + 1, total), v[0], v, reverse=True)[1],
     "custom derivative": lambda v: jax.grad(lambda v: jax.checkpoint(soft)(v).prod())(v),
     "negated zero": lambda v: bearing(-(jnp.zeros((4, 2)) @ v[:2] ** 2)),
     "sum of negative zeros": lambda v: bearing(jnp.zeros((4, 2)) @ -(v[:2] ** 2)) + bearing((-0.0 * v**2).sum()),
 }
 PLAIN = {
+    "scan": lambda v: jax.lax.scan(lambda total, x: (total * x + 1, total), v[0], v, reverse=True)[1],
     "Boolean product": lambda v: jnp.matmul(NEIGHBOURS, v > 0) * 1.0,
     "changing indices": lambda v: v.at[v.argmin()].add(v[v.argmax()]) + v[np.array([2, 0, 3, 3])],
     "sort": lambda v: optax.projections.projection_simplex(v) + jnp.cumsum(v),

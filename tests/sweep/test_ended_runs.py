@@ -9,8 +9,8 @@ import pytest
 import lrsga_jax as lrsga
 from lrsga_jax import Status
 from lrsga_jax._jaxpr.batching import Form, over_lanes
-from lrsga_jax._sweep import engine, kernel
-from tests.sweep.forms import job_of, swept
+from lrsga_jax._sweep import kernel
+from tests.sweep.forms import arguments_of, job_of, swept
 
 
 class Spy:
@@ -38,7 +38,7 @@ def test_an_idle_lane_enters_no_loop_and_keeps_its_value(form):
     def halved(x):
         return jax.lax.while_loop(lambda y: y > 1, lambda y: y / 2, x)  # endless for infinity
 
-    batched = jax.jit(lambda x, live: over_lanes(halved, form, live, x, updates=True))
+    batched = jax.jit(lambda x, live: over_lanes(halved, form, live, x))
     points = np.array([np.inf, 3, 5, 6])
     assert batched(points, np.array([False, True, False, True])).tolist() == [np.inf, 0.75, 5, 0.75]
     assert batched(points, np.zeros(4, bool)).tolist() == points.tolist()
@@ -91,11 +91,10 @@ def test_an_optimizer_may_use_a_mutable_array():
 @pytest.mark.parametrize("game", [lrsga.games.paper, lrsga.games.finite_sum])
 def test_the_papers_method_is_batched_without_rank_promotion(game):
     job = job_of(game(), lrsga.multi_lrsga, {"learning_rate": [0.1]}, 0, 9)
-    code = engine.kernel_of(job, 0, kernel.Tiling(8, 8, Form.LANES_LAST))
-    queue = engine.queue_of(job, 0, np.zeros((len(job.shape), 1), int), code.tiling.queue)
-    assert code.tiling.lanes == 8
+    tiling = kernel.Tiling(8, 8, Form.LANES_LAST)
+    assert kernel.suited(job.variants[0], tiling) == tiling
     with jax.numpy_rank_promotion("raise"):
-        jax.eval_shape(kernel.advance, code, kernel.empty_tile(code, queue), queue, 1)
+        jax.eval_shape(kernel.advance, *arguments_of(job.variants[0], tiling))
 
 
 @pytest.mark.slow

@@ -15,7 +15,7 @@ import lrsga_jax as lrsga
 from lrsga_jax._cli.sweep import write_runs
 from lrsga_jax._cli.sweep_file import load_sweep_file
 from lrsga_jax._common.output import Output, progress_bar
-from lrsga_jax._sweep import engine, identity, kernel
+from lrsga_jax._sweep import identity, kernel
 from lrsga_jax._sweep.plan import Footprint, plan_tiling
 from tests.solve.test_noise import MATRIX, draws, noisy
 from tests.sweep import forms
@@ -205,7 +205,5 @@ def test_large_data_is_checked_run_by_run_and_held_once():
         np.testing.assert_allclose(found, np.broadcast_to(np.linalg.norm(exact, axis=-1), found.shape))
     job = forms.job_of(game, optax.sgd, grid, 1e-6, 3, starts=starts, seeds=16)
     tiling = plan_tiling(job, "cpu")
-    queue = engine.queue_of(job, 0, np.zeros((3, 1), int), tiling.queue)
-    code = kernel.lowered(engine.kernel_of(job, 0, tiling), queue, jax.device_put(0).sharding)
-    need = Footprint.of(code.compile())
+    need = Footprint.of(kernel.traced(job.variants[0], tiling).lower().compile())
     assert tiling.lanes >= 32 and need.total < 4 * game.args[0].nbytes

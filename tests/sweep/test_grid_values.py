@@ -8,6 +8,7 @@ import pytest
 
 import lrsga_jax as lrsga
 from lrsga_jax._cli.sweep_file import load_sweep_file
+from lrsga_jax._sweep.lane import Inputs
 from tests.sweep import forms
 
 TABLE = np.arange(128.0).reshape(64, 2)
@@ -28,12 +29,10 @@ def first_steps(job):
     for place in np.ndindex(job.shape):
         indices = np.array(place)
         [(variant, _)] = job.by_variant(indices[:, None])
-        setup = job.variants[variant].setup
+        runner = job.variants[variant].runner
         point = jax.tree.map(jnp.asarray, job.points_at(indices))
-        scales, state, _ = setup.begin(point, job.starts_at(indices))
-        solver, problem = setup.build(point, scales)
-        state, _ = solver.step(problem, state, job.limits)
-        ends.append(float(state.progress.x[0]))
+        lane = runner.step(runner.load(Inputs.first(point, job.starts_at(indices))), True)
+        ends.append(float(lane.state.progress.x[0]))
     return ends
 
 

@@ -11,7 +11,7 @@ import lrsga_jax as lrsga
 from lrsga_jax._jaxpr import batching, entries
 from lrsga_jax._jaxpr.batching import Form, lanes_last_under_vmap
 from lrsga_jax._jaxpr.program import Program
-from lrsga_jax._sweep import engine, kernel
+from lrsga_jax._sweep import kernel
 from tests.sweep import forms
 
 TABLE = np.arange(12.0).reshape(3, 4)
@@ -51,6 +51,7 @@ FUNCTIONS = {
         jax.lax.cond(v[0] > 0, jnp.sin, jnp.cos, m),
         jax.lax.while_loop(lambda x: x < 3, lambda x: x + 1, v[0]),
     ),
+    "scan": lambda v, m: jax.lax.scan(lambda x, row: (x * row[0] + row, x.sum()), v, m, reverse=True),
     "vmapped loop": lambda v, m: jax.vmap(lambda x: jax.lax.while_loop(lambda y: y[0] < 2, lambda y: y + 1, x))(m),
     "derivatives": lambda v, m: jax.grad(lambda v: jax.nn.softplus(m @ v).sum() + jax.nn.relu(v)[1:].prod())(v),
     "indexing": lambda v, m: (
@@ -90,15 +91,12 @@ SMALL = {
     "derivatives": FUNCTIONS["derivatives"],
     "reductions": lambda v, m: (m.sum(), m.max(0), (m > 0).any(1), (m > 0).sum(), m.prod(1)),
     "fixed indices": lambda v, m: (m[np.array([2, 0]), np.array([1, 1])], jnp.roll(v, 1), jnp.tril(m), v[:0]),
-    "control": lambda v, m: (
-        jax.lax.cond(v[0] > 0, jnp.sin, jnp.cos, m),
-        jax.lax.scan(lambda x, row: (x * row[0] + row, x.sum()), v, m, reverse=True),
-    ),
+    "branch": lambda v, m: jax.lax.cond(v[0] > 0, jnp.sin, jnp.cos, m),
 }
 
 
-def entry_by_entry(function, most=1000):
-    return jax.vmap(lambda *args: entries.join(entries.by_entries(function, most)(*entries.split(args))))
+def entry_by_entry(function):
+    return jax.vmap(lambda *args: entries.join(entries.by_entries(function)(*entries.split(args))))
 
 
 @pytest.mark.slow_after_first
@@ -110,7 +108,7 @@ def test_a_function_of_single_entries_equals_the_whole(name):
     chex.assert_trees_all_close(jax.jit(entry_by_entry(SMALL[name]))(*arguments), expected, atol=1e-13)
 
 
-@pytest.mark.parametrize("name", ["large product", "control", "indexing", "random"])
+@pytest.mark.parametrize("name", ["large product", "control", "scan", "indexing", "random"])
 def test_what_cannot_be_written_out_is_refused(name):
     with pytest.raises(entries.Unsuited):
         jax.eval_shape(entry_by_entry(FUNCTIONS[name]), np.ones((2, 4)), np.ones((2, 3, 4)))
@@ -130,7 +128,7 @@ def test_the_accelerator_form_gives_the_same_results_on_cpu(track):
 
 def test_a_large_or_unknown_step_takes_the_plain_form():
     for game in lrsga.games.random_monotone(), lrsga.games.rock_paper_scissors():
-        assert engine.kernel_of(job_of(game), 0, kernel.Tiling(8, 8, Form.FUSED)).tiling.form is Form.PLAIN
+        assert kernel.suited(job_of(game).variants[0], kernel.Tiling(8, 8, Form.FUSED)).form is Form.PLAIN
 
 
 def _row(scale, x):
@@ -158,9 +156,8 @@ def test_a_cpu_takes_cheap_rows_together_and_shows_a_callback_no_padding(monkeyp
 
     for function in jnp.log, watched:
         program, batched = Program.trace(function, rows[0]), batching.Batched(_through, np.float64)
-        assert batching._is_cheap(program) == (function is jnp.log)
         np.testing.assert_allclose(batched(program, rows), np.log(rows))
-        np.testing.assert_allclose(batched(program, rows[:3], one_a_call=True), np.log(rows[:3]))
+        np.testing.assert_allclose(batched(program, rows[:3]), np.log(rows[:3]))
     jax.effects_barrier()
     assert len(seen) == 303 and np.min(seen) >= 1
 
@@ -185,17 +182,12 @@ def test_the_step_and_the_kernel_lower_for_accelerators(memory, x64_off):
     optimizer = lrsga.multi_lrsga(0.1, 1.0, memory=memory)
     check_export(optimizer.update, game.w0, optimizer.init(game.w0), game.w0)
 
-    job = job_of(game, memory=[memory])
-    tiling = kernel.Tiling(64, 64, Form.PLAIN)
-    code = engine.kernel_of(job, 0, tiling)
-    aims = kernel.Aims(*jnp.ones((2, tiling.queue)))
-    queue = kernel.Queue({"learning_rate": jnp.ones(tiling.queue)}, jnp.ones((tiling.queue, 7)), aims, 40)
-    check_export(kernel.advance, code, kernel.empty_tile(code, queue), queue, 10)
+    [variant] = job_of(game, memory=[memory]).variants
+    check_export(kernel.advance, *forms.arguments_of(variant, kernel.Tiling(64, 64, Form.PLAIN)))
 
 
 def test_the_fused_kernel_lowers_for_accelerators(x64_off):
-    job = job_of(lrsga.games.bilinear())
-    code = engine.kernel_of(job, 0, kernel.Tiling(64, 64, Form.FUSED))
-    queue = engine.queue_of(job, 0, np.zeros((2, 1), int), code.tiling.queue)
-    assert code.is_fused
-    check_export(kernel.advance, code, kernel.empty_tile(code, queue), queue, 10, has_products=False)
+    [variant] = job_of(lrsga.games.bilinear()).variants
+    tiling = kernel.Tiling(64, 64, Form.FUSED)
+    assert kernel.suited(variant, tiling) == tiling
+    check_export(kernel.advance, *forms.arguments_of(variant, tiling), has_products=False)

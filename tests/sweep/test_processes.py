@@ -169,14 +169,15 @@ import lrsga_jax as lrsga
 from lrsga_jax._sweep import engine
 from lrsga_jax._cli.sweep_file import load_sweep_file
 
-used, compiled = set(), engine.compiled_advance
-def spy(layout):
-    def advance(*arguments):
-        tile = compiled(layout)(*arguments)
+used, compiled = set(), engine._Worker._compiled
+def spy(*arguments):
+    kernel, need = compiled(*arguments)
+    def advance(runner, tile):
+        tile = kernel(runner, tile)
         used.update(tile.finished.devices())
         return tile
-    return advance
-engine.compiled_advance = spy
+    return advance, need
+engine._Worker._compiled = spy
 lrsga.sweep(**load_sweep_file(pathlib.Path(sys.argv[1])), store=sys.argv[2])
 print("devices used:", len(used))
 """

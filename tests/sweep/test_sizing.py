@@ -31,14 +31,20 @@ def ends(job, batches=1, **options):
 
 def watch_lanes(monkeypatch, fails=lambda lanes, tile: False):
     seen = []
+    compiled = engine._Worker._compiled
 
-    def advance(code, tile, *rest):
-        seen.append(code.tiling.lanes)
-        if fails(code.tiling.lanes, tile):
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 9 bytes.")
-        return kernel.compiled_advance(code.tiling.form)(code, tile, *rest)
+    def watched(worker, tiling, runs):
+        kernel, need = compiled(worker, tiling, runs)
 
-    monkeypatch.setattr(engine, "compiled_advance", lambda form: advance)
+        def advance(runner, tile):
+            seen.append(tiling.lanes)
+            if fails(tiling.lanes, tile):
+                raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 9 bytes.")
+            return kernel(runner, tile)
+
+        return advance, need
+
+    monkeypatch.setattr(engine._Worker, "_compiled", watched)
     return seen
 
 
@@ -69,9 +75,9 @@ def test_the_first_tile_leaves_room_for_the_games_data():
 
 def test_an_accelerators_budget_follows_its_own_memory():
     room = plan.Room(types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 16 * 10**9}))
-    code = kernel.Kernel(None, None, kernel.Tiling(4096, 8192, Form.PLAIN))
+    tiling = kernel.Tiling(4096, 8192, Form.PLAIN)
     assert room.excess(4096, plan.Footprint(10**10, 10**10)) <= 1
-    assert plan.narrowed(code, room.excess(4096, plan.Footprint(8 * 10**10, 8 * 10**10))).tiling.lanes == 512
+    assert plan.narrowed(tiling, room.excess(4096, plan.Footprint(8 * 10**10, 8 * 10**10))).lanes == 512
     with pytest.raises(MemoryError, match=r"One run .* 20\.0 GB, too large for the 16\.0 GB"):
         room.excess(1, plan.Footprint(2 * 10**10, 0))
 
@@ -98,6 +104,7 @@ def test_exhaustion_halves_the_tile_and_loses_no_run(monkeypatch):
     np.testing.assert_allclose(ends(job, report=reports.append), expected, rtol=1e-12)
     assert set(seen) == {32, 16} and sum(reports) == len(RATES)
 
+    monkeypatch.undo()
     seen = watch_lanes(monkeypatch, lambda lanes, tile: True)
     with pytest.raises(MemoryError, match="too large.*A single run must fit"):
         ends(job)

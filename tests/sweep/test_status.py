@@ -12,7 +12,7 @@ from lrsga_jax import Status
 from lrsga_jax._cli.sweep_file import load_sweep_file
 from lrsga_jax._jaxpr.batching import Form
 from lrsga_jax._solve.solver import Limits
-from lrsga_jax._sweep import engine, kernel
+from lrsga_jax._sweep import engine
 from lrsga_jax._sweep.job import build_job
 from lrsga_jax._sweep.request import Request, checked_axes
 from tests.sweep.forms import job_of, swept
@@ -104,15 +104,14 @@ def test_a_budget_ends_a_repeated_run_too():
 
 def test_large_data_narrow_the_batches_of_the_test(monkeypatch):
     widths = []
-    tested = engine.tested
 
-    def watched(*args):
-        for found in tested(*args):
-            widths.append(len(found[0]))
-            yield found
+    class Watched(engine.Batched):
+        def __call__(self, runner, rows):
+            widths.append(len(rows[0].start))
+            return super().__call__(runner, rows)
 
-    monkeypatch.setattr(engine, "tested", watched)
-    data = np.linspace(0, 2, kernel._TEST_WORK // 8)
+    monkeypatch.setattr(engine, "Batched", Watched)
+    data = np.linspace(0, 2, engine._TEST_WORK // 8)
     game = lrsga.Game(gradient=lambda w: (w[:, None] - data).mean(1), w0=np.zeros(2))
     runs = lrsga.sweep(game, optax.sgd, {"learning_rate": np.linspace(0.9, 1.1, 8)})
     assert (runs.status == Status.CONVERGED).all() and sum(widths) == 8 and max(widths) <= 2

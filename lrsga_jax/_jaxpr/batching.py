@@ -32,12 +32,7 @@ from lrsga_jax._jaxpr import equations
 from lrsga_jax._jaxpr.equations import Equation, Evaluated, Trace, Values, where_leading
 from lrsga_jax._jaxpr.xla import Compiled, Static, start_of_sum
 
-# For code with the lanes last:
-CPU_OPTIONS = (
-    # Without it XLA 0.10 copies a loop's many small arrays at each step, on several threads.
-    ("xla_cpu_copy_insertion_use_region_analysis", True),
-    ("xla_cpu_prefer_vector_width", 512),
-)
+CPU_OPTIONS = (("xla_cpu_prefer_vector_width", 512),)  # for code with the lanes last
 _SMALL_PRODUCT = 512  # multiplications a run, up to which a product is not worth a library call
 # These name the axes that they work on, so one more at the end changes nothing.
 _BY_AXIS = equations.names("concatenate split squeeze stack unstack reduce_and reduce_or reduce_max")

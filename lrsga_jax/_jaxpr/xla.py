@@ -9,6 +9,7 @@ The functions at the end change no value, and only steer how XLA fuses, copies a
 
 import dataclasses
 import functools
+import re
 from collections.abc import Callable, Hashable
 from typing import Generic, TypeVar
 
@@ -82,6 +83,17 @@ def known_options(options: tuple[tuple[str, int], ...]) -> tuple[tuple[str, int]
         return True
 
     return tuple(filter(is_known, options))
+
+
+def fewer_copies(step: jax.stages.Traced) -> tuple[tuple[str, int], ...]:
+    """Options for a loop over this step on a CPU. Without them XLA 0.10 copies its many small arrays at each turn.
+
+    That takes as long as the step. But with them it may overwrite such an array before an inner loop has read it, and
+    so gives wrong numbers. A scatter or a random draw can become such a loop. XLA 0.12 makes no such copies.
+    """
+    if jax.__version_info__ >= (0, 12) or re.search(r"stablehlo\.(while|case|\w*scatter)", step.lower().as_text()):
+        return ()
+    return (("xla_cpu_copy_insertion_use_region_analysis", True),)
 
 
 def _never(values: PyTree) -> jax.Array:

@@ -53,6 +53,10 @@ class Variant:
         return lane, Compiled(Runner.end).traced(self.runner, lane).out_info
 
     @property
+    def step(self) -> jax.stages.Traced:
+        return Compiled(Runner.step).traced(self.runner, self.shapes[0], True)
+
+    @property
     def run_bytes(self) -> int:
         """Of a run's state."""
         return sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(self.shapes[0].state))

@@ -26,7 +26,7 @@ from lrsga_jax._common.linear import select
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._jaxpr import entries
 from lrsga_jax._jaxpr.batching import CPU_OPTIONS, Form, over_lanes, rows_of
-from lrsga_jax._jaxpr.xla import Compiled, known_options
+from lrsga_jax._jaxpr.xla import Compiled, fewer_copies, known_options
 from lrsga_jax._solve.solver import REVIEW_EVERY
 from lrsga_jax._sweep.job import Variant
 from lrsga_jax._sweep.lane import SEED, End, Inputs, Lane, Runner
@@ -96,15 +96,18 @@ def empty_tile(variant: Variant, tiling: Tiling, queue: Inputs) -> Tile:
 
 def traced(variant: Variant, tiling: Tiling) -> jax.stages.Traced:
     """`advance`, for the device on which the variant's runner lies."""
-    options = known_options(CPU_OPTIONS) if tiling.form is Form.LANES_LAST else ()
+    runner = variant.runner
     tile = empty_tile(variant, tiling, rows_of(variant.example, np.newaxis))
-    return Compiled(advance, donated=(1,), options=options).traced(variant.runner, tile)
+    options: tuple = ()
+    if tiling.form is Form.LANES_LAST:
+        is_bare = runner.record is None and not _keeps_in_step(runner, tile)  # then a burst has no other inner loop
+        options = known_options(CPU_OPTIONS + (fewer_copies(variant.step) if is_bare else ()))
+    return Compiled(advance, donated=(1,), options=options).traced(runner, tile)
 
 
 def suited(variant: Variant, tiling: Tiling) -> Tiling:
     """The tiling, as far as the variant's step allows it."""
-    lane, _ = variant.shapes
-    if not tiling.form.batches(Compiled(Runner.step).traced(variant.runner, lane, True).jaxpr):
+    if not tiling.form.batches(variant.step.jaxpr):
         return Tiling(1, tiling.queue, Form.LANES_FIRST if tiling.form.is_for_cpu else Form.PLAIN)
     if tiling.form is Form.FUSED:
         try:

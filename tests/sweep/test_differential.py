@@ -156,3 +156,20 @@ def test_random_compositions_with_a_method_that_has_a_state(seed):
     smooth = [name for name in EVERY if name != "large solve"]
     outer, inner, other = (EVERY[name] for name in random.choice(smooth, 3, replace=False))
     check([lambda v: outer(jnp.tanh(inner(v))), other], [*Form][seed % 4], seed, lambda rate: optax.sgd(rate, 0.3))
+
+
+def test_an_inner_loop_reads_the_state_before_the_step_overwrites_it():
+    """One of XLA's options, which saves copies, has given the loop the next step's weight."""
+
+    def method(eta):
+        def update(gradient, state, w=None):
+            weight, total = state
+            later = jax.lax.fori_loop(0, 4, lambda _, total: total / 2 + weight, total)
+            return -eta * total * gradient, (weight / 2 + 0.1, later)
+
+        return optax.GradientTransformation(lambda w: (1 + w, w), update)
+
+    game = lrsga.Game(gradient=lambda w: w, w0=np.ones(4))
+    found, _ = swept(job_of(game, method, {"eta": RATES[:8]}, 0.0, 2), Form.LANES_LAST)
+    second = 1 / 16 + 2 * (1 + 1 / 2 + 1 / 4 + 1 / 8)
+    np.testing.assert_allclose(found["w"][:, 0, 0], (1 - RATES[:8]) * (1 - second * RATES[:8]))

@@ -2,8 +2,6 @@
 
 The analysis is steered from the host, since what it does next depends on what it has found. It sees a point as one flat
 vector of float64. `FlatProblem` casts that to the game's precision, calls compiled code, and casts the result back.
-
-`largest_slope` says how steep F is. It uses differences, so F needs no derivative.
 """
 
 import functools
@@ -52,10 +50,6 @@ def problem_at(game: Game, w: PyTree, caller: str) -> tuple[Game, Problem, Vecto
     return game, Problem.of(game, players.cast(game.w0)), np.asarray(players.flatten(w), float)
 
 
-def _gradient(problem: Problem, x: jax.Array) -> jax.Array:
-    return flat_gradient(problem)(x)
-
-
 def _projection_and_gradient(problem: Problem, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     players = problem.players
     w = problem.project(players.unflatten(x))
@@ -94,9 +88,9 @@ class FlatProblem:
     def __init__(self, problem: Problem) -> None:
         self.problem = jax.device_put(problem.differentiable())
         self.players = problem.players
-        self.w0 = np.asarray(self.players.flatten(problem.join(problem.w0)), float)  # not yet projected
         self.batched = Batched(_projection_and_gradient, self.players.dtype)
         self._is_brief = has_brief_steps(self.players.dimension, self.problem.game_gradient)
+        self.start = self.project(np.asarray(self.players.flatten(problem.join(problem.w0)), float))
 
     def _call(self, function: Callable, *args: Any) -> Any:
         """`function(problem, *args)`, compiled."""
@@ -105,12 +99,9 @@ class FlatProblem:
         results = Compiled(function).hasty(self._is_brief)(self.problem, *args)
         return jax.tree.map(lambda array: np.array(array, float if array.dtype == dtype else None), results)
 
-    @property
-    def start(self) -> Vector:
-        return self.project(self.w0)
-
     def gradient(self, x: Vector) -> Vector:
-        return self._call(_gradient, x)
+        """At a point of the sets. It is NaN where a loss is undefined."""
+        return self.evaluate(x[None])[1][0]
 
     def project(self, x: Vector) -> Vector:
         return self._call(Problem.project_flat, x) if self.problem.has_sets else x
@@ -118,6 +109,10 @@ class FlatProblem:
     def evaluate(self, points: Rows) -> tuple[Rows, Rows]:
         """The projections of many points, and F there, which is NaN where a loss is undefined."""
         return self.batched(self.problem, points)
+
+    def padded(self, strategies: Vector) -> Vector:
+        """With multipliers of zero."""
+        return np.pad(strategies, (0, self.players.dimension - len(strategies)))
 
     def residual(self, x: Vector, step: float = 1.0) -> Vector:
         """The natural residual, with γ = `step`."""
@@ -156,18 +151,3 @@ class FlatProblem:
             if self.problem.is_mixed[rows].any():
                 values[..., rows] = values[..., rows].max(-1, keepdims=True)
         return values
-
-
-def largest_slope(flat: FlatProblem, function: Callable, x: Vector) -> float:
-    """About the 2-norm of the function's Jacobian, by six steps of the power method."""
-    value = function(x)
-    largest = 0.0
-    lengths = flat.players.epsilon ** (1 / 3) * np.maximum(1, abs(x))  # generous, since the scales are only guessed
-    direction = np.random.RandomState(0).standard_normal(len(x))
-    for sign in (1, -1) * 3:
-        moved = flat.project(x + sign * lengths * direction / abs(direction).max())
-        change = function(moved) - value
-        if (moved != x).any() and change.any() and np.isfinite(change).all():
-            largest = max(largest, float(np.linalg.norm(change) / np.linalg.norm(moved - x)))
-            direction = change
-    return largest

@@ -1,6 +1,6 @@
 """Is this stationary point Nash, and are these two points the same?
 
-`equilibria`, `tune` and `compare` each meet many points of one game, and ask these questions with their own thresholds.
+`equilibria` and `compare` each meet many points of one game, and ask these questions with their own thresholds.
 There are two tests for Nash. The local one is that of `diagnose`: it is cheap, and may be undecided. The global one is
 that of `best_responses`: it searches each player's whole set, and needs losses.
 """
@@ -13,8 +13,7 @@ from lrsga_jax._analysis.best_responses import best_reply
 from lrsga_jax._analysis.best_responses.problem import Deviations, own_problems
 from lrsga_jax._analysis.diagnose import examine
 from lrsga_jax._analysis.flat import FlatProblem, Rows, Vector
-from lrsga_jax._analysis.region import variable_sizes
-from lrsga_jax._game.game import Game, has_constraints, has_losses
+from lrsga_jax._game.game import Game, has_losses
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._jaxpr.program import NO_DERIVATIVE
 
@@ -31,27 +30,20 @@ class Judge:
         self.game = game
         self.problem = Problem.of(game)
         self.players = self.problem.choosers
-        self._flat = FlatProblem(self.problem.unconstrained())
+        self.flat = FlatProblem(self.problem.unconstrained())
+        self.extended = FlatProblem(self.problem)  # in which the multipliers play too
         self._replies_that_paid: list[tuple[int, Vector]] = []  # each a player, and their strategy
 
     def is_local_nash(self, x: Vector, leeway: float = 0.0) -> bool | None:
         """By the derivatives at x, and false unless the test of stationarity passes with that `leeway`."""
         try:
-            _, found = examine(self.game, self._flat, x, leeway)
+            _, found = examine(self.game, self.flat, x, leeway)
         except NO_DERIVATIVE:
             return None
         if not found.stationary.answer:
             return False
         # One player without a loss is a variational inequality, which every stationary point solves.
         return (self.players.count == 1 and not has_losses(self.game)) or found.nash.answer
-
-    def leeway(self, shrinkage: float) -> float:
-        """The share of its way by which a run may be short, when its residual has shrunk by that factor.
-
-        The root is generous, for equilibria at which H is singular. It is less so with constraints, where only the
-        distance tells two ends apart.
-        """
-        return float(np.clip(shrinkage ** (1 / 3 if has_constraints(self.game) else 1 / 4), 1e-3, 0.2))
 
     @np.errstate(all="ignore")
     def is_nash(self, x: Vector, negligible: Vector) -> bool | None:
@@ -71,11 +63,6 @@ class Judge:
                 self._replies_that_paid.append((player, reply.x))
                 return False
         return True
-
-    @functools.cached_property
-    def sizes(self) -> Vector:
-        """Of the variables, and then of any multipliers."""
-        return variable_sizes(self.problem)
 
     @functools.cached_property
     def _deviations(self) -> Deviations:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lrsga_jax._analysis.flat import FlatProblem, Rows, Vector
-from lrsga_jax._game.problem import Problem
+from lrsga_jax._game.players import Players
 
 _LADDER = 3.0 ** np.arange(-28, 29)  # moves, in units of the start; they span 13 decades to either side
 _LARGEST_LADDER = 500  # variables, past which their starts have to tell
@@ -21,21 +21,24 @@ _MOST_AXES = 64  # past this many variables, random directions stand in for the 
 _FAR = 1e6  # sizes of a variable
 
 
-def variable_sizes(problem: Problem) -> Vector:
+def variable_sizes(flat: FlatProblem) -> Vector:
     """A typical size of each variable, which scales as the user's units do, also for one that starts at zero.
 
     It is the larger of its start, and of how far it must move from there for F to bend or else to change by its own
     size. Where nothing tells, it is the largest among its player's.
     """
-    flat = FlatProblem(problem)
-    (start,), (gradient,) = flat.evaluate(flat.w0[None])
+    start = flat.start
     sizes = abs(start)
     if len(start) <= _LARGEST_LADDER:
+        gradient = flat.gradient(start)
         sizes = np.array([_size_by_ladder(flat, start, gradient, j) for j in range(len(start))])
-    for rows in problem.players.slices:
-        own = sizes[rows]
-        own[own == 0] = own.max(initial=0) or 1.0
-    return flat.pooled(sizes)
+    return flat.pooled(without_zeros(sizes, flat.players))
+
+
+def without_zeros(sizes: Vector, players: Players) -> Vector:
+    """A size of zero becomes the largest of its player's, or else 1."""
+    largest = players.pooled(sizes, "max")
+    return np.select([sizes > 0, largest > 0], [sizes, largest], 1.0)
 
 
 @np.errstate(all="ignore")

@@ -146,6 +146,7 @@ def run_comparison(
 
     tell("Measuring the game's scale")
     conditions = Conditions(game, options)
+    conditions.check()
     ends = None if options.budget else Ends(conditions)
     entries = [Entry(method, conditions) for method in methods]
     for number, entry in enumerate(entries, 1):

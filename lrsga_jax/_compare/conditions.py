@@ -1,4 +1,4 @@
-"""What all methods of a comparison share: the options, the starts, the units of the rates and the judge of the ends.
+"""What the runs of `compare` or `tune` share: the options, the starts, the units of rates and the judge of ends.
 
 No range of rates suits all games, since a rate has the units of one over F's slope. So before any method runs, the
 implicit step, which needs no rates, solves the game from a few starts. These runs are the *scouts*. The slopes of F at
@@ -14,26 +14,28 @@ import enum
 import functools
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+import optax
 
-from lrsga_jax._analysis.flat import FlatProblem, largest_slope
+from lrsga_jax._analysis.flat import FlatProblem
 from lrsga_jax._analysis.judge import Judge, distances
+from lrsga_jax._analysis.region import without_zeros
 from lrsga_jax._common.checks import MOST_STEPS, whole_number
 from lrsga_jax._game.game import Game, exact, has_constraints
-from lrsga_jax._game.players import Players, PyTree
+from lrsga_jax._game.players import PyTree
 from lrsga_jax._game.points import flat_starts
-from lrsga_jax._game.problem import Problem
 from lrsga_jax._jaxpr.program import NO_DERIVATIVE
 from lrsga_jax._optimizers.by_name import Build
 from lrsga_jax._solve import solve
 from lrsga_jax._solve.choice import LARGEST_SEED, implicit_for
 from lrsga_jax._solve.solver import DEFAULT_TOL, Limits
 
+BRIEF_WORK = 2**29  # steps × the numbers that a step reads. That takes about a second.
 _MOST_STARTS = 10_000
 _SCOUTS = 8
 _SCOUT_STEPS = 2000
@@ -96,17 +98,17 @@ class End(NamedTuple):
 class Runner:
     """Single runs of one method, by `solve`. One compiled function serves every setting, start and limit."""
 
-    def __init__(self, game: Game, build: Build) -> None:
-        self.game = game
+    def __init__(self, conditions: "Conditions", build: Build) -> None:
+        self.conditions = conditions
         self.build = build
-        self.players = Players.of(game.w0)
+        self.players = conditions.players
         self.compile_seconds = 0.0
         # By the whole numbers of a setting, which may set sizes, and by whether there is a tol.
         self._compiled: dict[str, jax.stages.Compiled] = {}
 
-    def __call__(self, setting: Setting, start: np.ndarray, limits: Limits, is_long: bool = False) -> End:
+    def __call__(self, setting: Setting, start: np.ndarray, limits: Limits) -> End:
         """A long run stays outside `jit`, where Ctrl-C can end it. For a short one, tracing it anew would dominate."""
-        if is_long:
+        if limits.max_steps * self.conditions.step_work > BRIEF_WORK:
             *numbers, w = self._solve(setting, start, limits.tol, limits.max_steps)
         else:
             *numbers, w = self.prepared(setting, start, limits)()
@@ -126,14 +128,14 @@ class Runner:
         return functools.partial(self._compiled[key], *inputs)
 
     def _solve(self, setting: Setting, start: Any, tol: Any, max_steps: Any) -> End:
-        w0 = self.players.unflatten(start[: self.players.dimension])  # without any multipliers
-        end = solve(self.game, self.build(**setting), w0=w0, tol=tol, max_steps=max_steps, seed=None)
+        w0 = self.players.unflatten(start)
+        end = solve(self.conditions.game, self.build(**setting), w0=w0, tol=tol, max_steps=max_steps, seed=None)
         return End(end.status, end.steps, end.evaluations, end.residual, self.players.flatten(end.w))
 
 
-def with_multipliers(flat: FlatProblem, x: np.ndarray) -> np.ndarray:
-    """The strategies x as a point of the whole problem, whose multipliers are zero."""
-    return np.pad(x, (0, flat.players.dimension - len(x)))
+def limited_memory(dimension: int) -> int | None:
+    """The pairs that MultiLRSGA keeps where it runs hundreds of times, or `None` where it can afford all of M."""
+    return 5 if dimension > 128 else None
 
 
 class Units(NamedTuple):
@@ -143,88 +145,114 @@ class Units(NamedTuple):
 
 
 class Conditions:
-    """Draws the starts, sends out the scouts, and settles the limits of a run. Points are in flat coordinates."""
+    """Draws the starts and settles the limits of a run. Points are in flat coordinates.
+
+    The scouts go out when the `units` are first asked for. `tune` never asks, since they take seconds to compile.
+    """
 
     def __init__(self, game: Game, options: Options) -> None:
         self.game = game
         self.options = options
-        game = exact(game)
-        self.problem = Problem.of(game)
-        self.flat = FlatProblem(self.problem.unconstrained())  # a start has no multipliers
-        self.players = self.flat.players
-        self.sizes = self._variable_sizes()
+        self.judge = judge = Judge(exact(game))
+        self.flat = judge.flat  # a start has no multipliers
+        extended = judge.extended
+        self.players = judge.players
+        self.sizes = without_zeros(abs(self.flat.start), self.players)
         self.starts = self._given_or_drawn_starts()
-        self.scouted = self.starts[:_SCOUTS]
-        self.implicit = Runner(game, functools.partial(implicit_for, game))
-
-        self.first_residuals = np.array([self.implicit({}, start, Limits(0.0, 0)).residual for start in self.starts])
-        unsolved = self.first_residuals[self.first_residuals > (options.tol or 0)]
-        if not unsolved.size:
-            raise ValueError(
-                "Every start already meets the tolerance, so there is nothing to compare. "
-                "Lower tol, use more starts, or give the game another w0."
-            )
-        self.first_residual = typical = float(np.median(unsolved))
-        ends = [self.implicit({}, start, Limits(1e-9 * min(1, typical), _SCOUT_STEPS)) for start in self.scouted]
-        self.equilibria = [end.w for end in ends if end.residual <= 1e-4 * typical]  # stationary, but maybe not Nash
-        self.units = self._measure_units()
         if options.budget:
             self.limits = Limits(options.tol or 0.0, options.budget, budget=options.budget)
         else:
             self.limits = Limits.checked(options.tol, options.max_steps)
+        # A step reads its estimate of H and the game's own arrays, and has an overhead.
+        dimension = extended.players.dimension
+        self.memory = limited_memory(dimension)
+        self.step_work = (
+            dimension * (4 * self.memory if self.memory else dimension) + optax.tree.size(judge.problem) + 128
+        )
+        self._implicit = Runner(self, functools.partial(implicit_for, judge.game))
 
-    def _variable_sizes(self) -> np.ndarray:
-        """Each variable's start. One that starts at zero gets the largest of its player's, or else 1."""
-        sizes = np.abs(self.flat.start)
-        for rows in self.players.slices:
-            sizes[rows] = np.where(sizes[rows] > 0, sizes[rows], sizes[rows].max(initial=0) or 1.0)
-        return sizes
+        first_residuals = np.array([np.linalg.norm(extended.residual(x)) for x in map(extended.padded, self.starts)])
+        # The residuals of the starts that do not meet the tolerance yet.
+        self.unsolved = first_residuals[np.isfinite(first_residuals) & (first_residuals > (options.tol or 0))]
+        self.first_residual = float(np.median(self.unsolved)) if self.unsolved.size else 1.0
+
+    def check(self) -> None:
+        """Refuses starts from which no method can be told from another."""
+        for number, start in enumerate(self.starts):
+            if not self._is_usable(start):
+                raise ValueError(
+                    f"F or a loss is not finite at start {number}. Give the game a w0, or give starts, where they are."
+                )
+        if not self.unsolved.size:
+            raise ValueError(
+                "Every start already meets the tolerance, so there is nothing to compare. "
+                "Lower tol, use more starts, or give the game another w0."
+            )
+
+    def _is_usable(self, x: np.ndarray) -> np.bool:
+        return np.isfinite(self.flat.gradient(x)).all()
 
     def _given_or_drawn_starts(self) -> np.ndarray:
         """For a count, the game's own and random ones around it. A move is halved until the game is defined there."""
-
-        def is_usable(x: np.ndarray) -> Any:
-            return np.isfinite(self.flat.gradient(x)).all() and self.flat.problem.is_defined(self.players.unflatten(x))
-
         given = self.options.starts
         is_count = given is None or np.isscalar(given)
         starts = [*map(self.flat.project, flat_starts(self.game, None if is_count else given)[1].astype(float))]
         count = whole_number(given if is_count else len(starts), "starts", 1, _MOST_STARTS)
-        for number, start in enumerate(starts):
-            if not is_usable(start):
-                place = "the game's start. Give it a w0" if is_count else f"start {number}. Give starts"
-                raise ValueError(f"F or a loss is not finite at {place} where they are.")
         own = starts[0]
         random = np.random.RandomState(self.options.seed)  # NumPy keeps this generator's stream fixed
         while len(starts) < count:
             move = _SPREAD * self.sizes * random.uniform(-1, 1, len(own))
             candidates = (self.flat.project(own + move / 2**halvings) for halvings in range(60))
-            starts.append(next(filter(is_usable, candidates), own))
+            starts.append(next(filter(self._is_usable, candidates), own))
         return np.array(starts, self.players.dtype).astype(float)
 
-    def _measure_units(self) -> Units:
-        flat = FlatProblem(self.problem)  # the methods see the multipliers play too
+    def scout(self, start: np.ndarray) -> End:
+        """The implicit step's run to a far lower residual than a method has to reach."""
+        tol = min(1e-9 * min(1, self.first_residual), 1e-3 * (self.options.tol or math.inf))
+        return self._implicit({}, start, Limits(tol, _SCOUT_STEPS))
+
+    @functools.cached_property
+    def units(self) -> Units:
+        flat = self.judge.extended  # the methods see the multipliers play too
         size = np.median(self.sizes)
-        starts = [with_multipliers(flat, x) for x in self.scouted]
-        ends = [with_multipliers(flat, x) for x in self.equilibria]
-
-        def slopes(function: Callable[..., Any], points: list[np.ndarray]) -> list[float]:
-            return [slope for x in points if (slope := largest_slope(flat, function, x)) > 0]
-
-        at_starts = slopes(flat.gradient, starts)
-        at_ends = slopes(flat.gradient, ends)
+        starts = self.starts[:_SCOUTS]
+        ends = [end.w for end in map(self.scout, starts) if end.residual <= 1e-4 * self.first_residual]
+        at_starts = largest_slopes(flat, flat.gradient, starts)
+        at_ends = largest_slopes(flat, flat.gradient, ends)
         steep = max(at_starts + at_ends, default=0.0)
         # Linear losses have no slope but for rounding, and then the length of F sets the pace.
         norm = np.linalg.norm
-        pace: Any = np.median([norm(flat.gradient(x)) / max(norm(x), size) for x in starts])
+        pace: Any = np.median([norm(flat.gradient(x)) / max(norm(x), size) for x in map(flat.padded, starts)])
         if steep > flat.players.epsilon**0.5 * pace:
             gentle: Any = np.median(at_ends or at_starts)
         else:
             steep = gentle = pace or 1.0
         # In a corner of the sets the methods see the natural residual's slope of 1, however steep F is.
-        gentle = min(gentle, np.median(slopes(flat.residual, ends) or gentle))
+        gentle = min(gentle, np.median(largest_slopes(flat, flat.residual, ends) or gentle))
         # Rounded, so that another machine's rounding gives the same grids.
         return Units(*(float(f"{x:.2g}") for x in (steep, max(gentle, steep / _WIDEST), size)))
+
+
+def largest_slopes(flat: FlatProblem, function: Callable, points: Iterable[np.ndarray]) -> list[float]:
+    """About the 2-norm of the function's Jacobian at each point where it has one, by six steps of the power method.
+
+    It uses differences, so F needs no derivative.
+    """
+    found = []
+    for x in map(flat.padded, points):
+        value = function(x)
+        slopes = []
+        lengths = flat.players.epsilon ** (1 / 3) * np.maximum(1, abs(x))  # generous, since the scales are only guessed
+        direction = np.random.RandomState(0).standard_normal(len(x))
+        for sign in (1, -1) * 3:
+            moved = flat.project(x + sign * lengths * direction / abs(direction).max())
+            change = function(moved) - value
+            if (moved != x).any() and change.any() and np.isfinite(change).all():
+                slopes.append(np.linalg.norm(change) / np.linalg.norm(moved - x))
+                direction = change
+        if slopes:
+            found.append(float(max(slopes)))
+    return found
 
 
 class Outcome(enum.IntEnum):
@@ -243,17 +271,17 @@ class Ends:
     def __init__(self, conditions: Conditions) -> None:
         self.conditions = conditions
         self.tol = conditions.limits.tol or DEFAULT_TOL * conditions.first_residual  # about the residual at an end
-        self.judge = Judge(conditions.game)
+        self.judge = conditions.judge
         self.flat = flat = conditions.flat
-        forces = np.abs([flat.gradient(x) for x in conditions.scouted]).max(0)
+        forces = np.abs([flat.gradient(x) for x in conditions.starts[:_SCOUTS]]).max(0)
         self.negligible_gains = max(1e-5, flat.players.epsilon**0.5) * forces * conditions.sizes
         self.is_shared = has_constraints(conditions.game)
-        self.radius = self.judge.leeway(self.tol / conditions.first_residual)
+        # The share of its way by which a run may be short. The root is generous, for equilibria at which H is singular.
+        # It is less so with constraints, where only the distance tells two ends apart.
+        self.radius = np.clip((self.tol / conditions.first_residual) ** (1 / 3 if self.is_shared else 1 / 4), 1e-3, 0.2)
         self.closeness = max(1e-4, 4 * flat.players.epsilon**0.5)  # within which the residual tells nothing
         self.points = conditions.starts[:0]  # a row for each end that has a verdict
         self.verdicts: list[Outcome] = []
-        for point in conditions.equilibria:
-            self.examine(point)
 
     def are_same(self, x: np.ndarray, y: np.ndarray) -> bool:
         """They are close, and the residual does not rise between them."""
@@ -276,21 +304,23 @@ class Ends:
                 return self.verdicts[nearest]
         if len(self.verdicts) >= most:
             return Outcome.UNCHECKED
-        # A loose tol stops short of the equilibrium, where the tests would find the losses still sloping.
-        tighter = min(1e-3 * self.tol, 1e-9 * self.conditions.first_residual)
-        refined = self.conditions.implicit({}, x, Limits(tighter, _SCOUT_STEPS))
-        if refined.residual <= self.tol and self.are_same(x, refined.w):
-            x = refined.w
-        self.verdicts.append(self._verdict(x))
+        is_nash = self.judge.is_local_nash(x, self.radius) or self._is_nash_once_settled(x)
+        self.verdicts.append({True: Outcome.NASH, False: Outcome.NOT_NASH, None: Outcome.UNDECIDED}[is_nash])
         self.points = np.vstack([self.points, x])
         return self.verdicts[-1]
 
-    def _verdict(self, x: np.ndarray) -> Outcome:
-        """By derivatives, and where they cannot decide, by a search for best replies."""
-        is_nash = self.judge.is_local_nash(x, self.radius)
-        if is_nash is None:
-            try:
-                is_nash = self.judge.is_nash(x, self.negligible_gains)
-            except NO_DERIVATIVE:  # or x is not quite feasible
-                is_nash = None
-        return {True: Outcome.NASH, False: Outcome.NOT_NASH, None: Outcome.UNDECIDED}[is_nash]
+    def _is_nash_once_settled(self, x: np.ndarray) -> bool | None:
+        """By derivatives, and where they cannot decide, by a search for best replies.
+
+        A loose tol stops short of the equilibrium, where the tests may find the losses still sloping. So a scout
+        finishes the run first. Most ends pass without that, which spares `tune` the scout's compilation.
+        """
+        settled = self.conditions.scout(x)
+        if settled.residual <= self.tol and self.are_same(x, settled.w):
+            x = settled.w
+        if (is_nash := self.judge.is_local_nash(x, self.radius)) is not None:
+            return is_nash
+        try:
+            return self.judge.is_nash(x, self.negligible_gains)
+        except NO_DERIVATIVE:  # or x is not quite feasible
+            return None

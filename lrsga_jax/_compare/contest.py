@@ -23,7 +23,6 @@ import xarray as xr
 from lrsga_jax._compare.conditions import Conditions, Ends, Outcome, Runner, Setting
 from lrsga_jax._compare.methods import Grid, Method, finer, stage_sizes
 from lrsga_jax._game.game import has_samples
-from lrsga_jax._optimizers.implicit import implicit_lrsga
 from lrsga_jax._solve.solution import Status
 from lrsga_jax._sweep.dataset import quartiles
 from lrsga_jax._sweep.request import Request, checked_axes
@@ -59,12 +58,12 @@ class Entry:
         self.stores: list[str] = []  # the names of its sweeps on disk
 
     def edges(self, setting: Setting) -> list[str]:
-        """A note for each rate of the setting that lies at an end of its grid."""
+        """A note for each rate of the setting whose nearest value in the coarse grid is an end of that."""
         return [
-            f"Its best {key} is the {side} of the grid, so a wider range may do better."
+            f"Its best {key} is the {side} of the grid or close to that, so a wider range may do better."
             for key, value in setting.items()
-            for side, place in (("lowest", 0), ("highest", -1))
-            if value == self.grid[key][place]
+            for side, place in (("lowest", 0), ("highest", len(self.grid[key]) - 1))
+            if abs(self.grid[key] - value).argmin() == place
         ]
 
     def tune(self, attempt: Callable[[str, Grid], pd.DataFrame], ranked: Callable[[pd.DataFrame], pd.Index]) -> None:
@@ -128,8 +127,7 @@ def race(entry: Entry, ends: Ends) -> None:
     entry.coarse = sweeps[0]
     entry.runs = functools.reduce(xr.Dataset.combine_first, sweeps)
 
-    build = entry.method.build
-    entry.runner = run = conditions.implicit if build is implicit_lrsga else Runner(conditions.game, build)
+    entry.runner = run = Runner(conditions, entry.method.build)
     rows = [
         run(entry.settings[place], start, limits)._asdict() | {"setting": place}
         for place in _fastest_first(entry, entry.tried)[:_FINALISTS]

@@ -22,8 +22,7 @@ import optax
 
 from lrsga_jax._common.checks import suggestion
 from lrsga_jax._common.names import as_known, keywords
-from lrsga_jax._compare.conditions import Setting, Units
-from lrsga_jax._compare.tune import limited_memory
+from lrsga_jax._compare.conditions import Setting, Units, limited_memory
 from lrsga_jax._game.game import Game, has_samples
 from lrsga_jax._game.players import Players
 from lrsga_jax._game.problem import Problem

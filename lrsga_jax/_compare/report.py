@@ -10,9 +10,7 @@ and the evaluations over each method's grid. A comparison within a budget gets t
 
 import html
 import itertools
-import math
 import re
-import textwrap
 from collections.abc import Callable
 from typing import Any
 
@@ -59,8 +57,7 @@ _BUDGET = {
 }
 _GREEK = {r"\blearning\\_rate=": r"$\\eta$=", r"\b(tau|alpha|beta|gamma)=": r"$\\\1$="}
 _COLUMN = 3.4  # inches
-_STYLE = {"font.size": 8, "xtick.labelsize": 7, "ytick.labelsize": 7, "legend.fontsize": 7, "lines.linewidth": 1.1}
-_DASHES = ("-", "--", ":", "-.", (0, (6, 1.5)))
+_STYLE = {"font.size": 8, "xtick.labelsize": 7, "ytick.labelsize": 7, "lines.linewidth": 1.1, "lines.markersize": 5}
 
 Row = dict[str, Any]  # with None or NaN for what was not measured; a key that starts with _ is for the text alone
 
@@ -171,7 +168,7 @@ def _caption(conditions: Conditions, entries: list[Entry], title: str) -> str:
         )
         if any(entry.method.core is implicit_lrsga for entry in entries):
             said.append("The implicit method goes on until the point has settled, and its test is counted.")
-        if idle := (conditions.first_residuals <= (options.tol or 0)).sum():
+        if idle := starts - len(conditions.unsolved):
             said.append(f"{idle} of the starts met the tolerance before any step.")
     else:
         said.append(
@@ -186,7 +183,7 @@ def _caption(conditions: Conditions, entries: list[Entry], title: str) -> str:
             else f"Medians and quartiles are over the same {starts} start(s)."
         )
     said += [f"{entry.method.label} runs with {entry.method.form}." for entry in entries if entry.method.form]
-    if conditions.problem.has_sets:
+    if conditions.judge.problem.has_sets:
         said.append("Each point is projected, and a method that corrects the direction follows the natural residual.")
     return " ".join(said)
 
@@ -296,21 +293,21 @@ def _write_figures(output: Output, conditions: Conditions, entries: list[Entry])
         _style.page_style(options.style, options.size),
         matplotlib.style.context({key: _style.preferred(key, ours) for key, ours in _STYLE.items()}),
     ):
+        page = _style.new_page(_COLUMN, 2.6 + 0.08 * len(entries))
         if options.budget:
-            output.figure("errors", _errors(entries, "error" if options.metric else "curve"))
+            _errors(page.add_subplot(), entries, "error" if options.metric else "curve")
+            output.figure("errors", page)
         else:
-            output.figure("residuals", _residuals(entries, conditions))
+            _residuals(page.add_subplot(), entries, conditions)
+            output.figure("residuals", page)
             output.figure("regions", _regions([entry for entry in entries if entry.grid]))
 
 
-def _errors(entries: list[Entry], value: str) -> Figure:
-    figure = _style.new_page(_COLUMN, 2.6 + 0.08 * len(entries))
+def _errors(ax: Axes, entries: list[Entry], value: str) -> None:
     if entries:
-        runs = {entry.method.label: entry.runs for entry in entries[:MOST_LINES]}
-        ax = curves(runs, figure.add_subplot(), value=value, x="evaluations")
-        if len(entries) > MOST_LINES:
-            ax.set_title(f"the best {MOST_LINES} of {len(entries)} methods")
-    return figure
+        curves({entry.method.label: entry.runs for entry in entries[:MOST_LINES]}, ax, value=value, x="evaluations")
+    if len(entries) > MOST_LINES:
+        ax.set_title(f"the best {MOST_LINES} of {len(entries)} methods")
 
 
 def _median_curve(entry: Entry) -> tuple[np.ndarray, np.ndarray]:
@@ -330,30 +327,22 @@ def _legend_label(entry: Entry) -> str:
         "other equilibrium": best.elsewhere.any(),
         "Nash unproven": Outcome.UNDECIDED in best.outcome.values,
     }
-    lines = textwrap.wrap(entry.method.label, 22) + [f"({text})" for text, holds in remarks.items() if holds]
-    return plain("\n".join(lines))
+    return plain(" ".join([entry.method.label, *(f"({text})" for text, holds in remarks.items() if holds)]))
 
 
-def _residuals(entries: list[Entry], conditions: Conditions) -> Figure:
+def _residuals(ax: Axes, entries: list[Entry], conditions: Conditions) -> None:
     """Residuals beyond the frame lie on its edge. A mark ends each line, and is hollow if no start was solved."""
     tol = conditions.limits.tol
     frame = (tol or DEFAULT_TOL * min(1, conditions.first_residual)) / 30, conditions.first_residual * 30
-    figure = _style.new_page(_COLUMN, 2.6 + 0.08 * len(entries))
-    ax = figure.add_subplot(
-        xscale="log", yscale="log", ylim=frame, xlabel="evaluations of $F$", ylabel="median residual"
-    )
-    looks = map(itertools.cycle, ([_style.ink(), *_style.colours(6)], _DASHES, "osD^v<>Pph*"))
-    for entry, colour, dashes, marker in zip(entries, *looks, strict=False):
-        counts, residuals = _median_curve(entry)
-        style: Any = _style.mark(marker, 0.75, colour) | {"linestyle": dashes}
-        style["fillstyle"] = "full" if entry.best.solved.any() else "none"
-        ax.plot(counts, residuals.clip(*frame), markevery=[-1], clip_on=False, zorder=3, **style)
-    labels = [*map(_legend_label, entries)]
+    ax.set(xscale="log", yscale="log", ylim=frame, xlabel="evaluations of $F$", ylabel="median residual")
+    paths = [(counts, residuals.clip(*frame)) for counts, residuals in map(_median_curve, entries)]
+    lines = _style.draw_lines(ax, map(_legend_label, entries), paths)
+    for entry, line, marker in zip(entries, lines, itertools.cycle("osD^v<>Pph*")):
+        fill = "full" if entry.best.solved.any() else "none"
+        line.set(marker=marker, markevery=[-1], fillstyle=fill, clip_on=False, zorder=3)
     if tol:
-        ax.axhline(tol, color="grey", linewidth=0.6)
-        labels.append("tolerance")
-    figure.legend(ax.lines, labels, loc="outside lower center", ncols=2, handlelength=3.4, frameon=False)
-    return figure
+        ax.axhline(tol, color="grey", linewidth=0.6, label="tolerance")
+    _style.legend_below([ax])
 
 
 def _regions(entries: list[Entry]) -> Figure:
@@ -361,20 +350,17 @@ def _regions(entries: list[Entry]) -> Figure:
         figure = _style.new_page(_COLUMN, 0.5)
         figure.suptitle("No method was tuned, so there are no regions.")
         return figure
-    rows = math.ceil(len(entries) / 4)
-    columns = math.ceil(len(entries) / rows)
-    figure = _style.new_page(min(7.0, 1.6 + 1.8 * columns), 0.4 + 1.7 * rows)
+    axes = _style.new_panels(len(entries), 1.8, 1.5)
     panels = {}
-    for place, entry in enumerate(entries, 1):
-        ax = figure.add_subplot(rows, columns, place)
+    for ax, entry in zip(axes, entries, strict=True):
         tried = entry.tried[entry.tried.stage == 0]
         doubted = tried[tried.outcome.isin([Outcome.NOT_NASH, Outcome.UNCHECKED])]
         _mark_settings(ax, entry, doubted, label="some ends not Nash or unchecked", **_style.mark("D", 0.4, "#D55E00"))
         _mark_settings(ax, entry, entry.best[entry.best.solved], label="best setting", **_style.mark("*", 1.5))
         counted = entry.coarse.evaluations.where(tried.solved.values.reshape(entry.coarse.status.shape))
         panels[entry.method.label] = entry.coarse.assign(evaluations=counted)
-    region(panels, figure.axes, value="evaluations")
-    return figure
+    region(panels, axes, value="evaluations")
+    return axes[0].figure
 
 
 def _mark_settings(ax: Axes, entry: Entry, runs: pd.DataFrame, **style: Any) -> None:

@@ -8,7 +8,7 @@ natural residual's step γ. All trials share one compiled function. The search h
 3. A few rounds of random neighbours, ever closer, try to beat the best.
 
 The fastest way to converge often leads to a maximum, and with a number for tol onto a plateau. So a trial has
-succeeded only if its end passes the test of stationarity and may be a local Nash point.
+succeeded only if `compare` would count its start as solved.
 """
 
 import bisect
@@ -23,21 +23,17 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 
-from lrsga_jax._analysis.flat import FlatProblem, largest_slope
-from lrsga_jax._analysis.judge import Judge, distances
 from lrsga_jax._common.checks import is_traced
-from lrsga_jax._compare.conditions import Runner, with_multipliers
+from lrsga_jax._compare.conditions import BRIEF_WORK, Conditions, Ends, Options, Outcome, Runner, largest_slopes
 from lrsga_jax._game.game import Game, check_game, exact
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._optimizers.frame import on_natural_residual
 from lrsga_jax._optimizers.multi_lrsga import multi_lrsga
 from lrsga_jax._solve.solution import Status
-from lrsga_jax._solve.solver import DEFAULT_TOL, Limits
+from lrsga_jax._solve.solver import Limits
 
 _NOT_NASH = "a point that is not Nash"
-_SAME_END = 0.02  # ends within this share of their way get one verdict
-_MOST_GOOD_ENDS = 32  # that are judged
-_WORK = 2**29  # trials × steps × the numbers that a step reads, in one round. That takes about a second.
+_MOST_ENDS = 32  # that are judged, besides those of trials that set a record. On a continuum, each run has its own.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -89,12 +85,7 @@ def tune(game: Game, *, tol: float | None = None, max_steps: int = 100_000) -> T
     if best.status != Status.CONVERGED:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     learning_rate, tau, step = best.rates
-    return Tuning(learning_rate, tau, search.optimizer(best.rates), search.memory, step, message)
-
-
-def limited_memory(dimension: int) -> int | None:
-    """The pairs that MultiLRSGA keeps where it runs hundreds of times, or `None` where it can afford all of M."""
-    return 5 if dimension > 128 else None
+    return Tuning(learning_rate, tau, search.optimizer(best.rates), search.conditions.memory, step, message)
 
 
 @dataclasses.dataclass
@@ -103,7 +94,7 @@ class _Trial:
     status: int
     steps: int
     residual: float
-    is_misled: bool  # it has converged at a point that is not Nash
+    is_misled: bool = False  # it has converged at a point that is not Nash, or was left unchecked
 
     @property
     def succeeded(self) -> bool:
@@ -117,57 +108,50 @@ class _Trial:
 
 
 class _Search:
-    """Each stage adds its trials to `ranked`. Points are in flat coordinates, with multipliers of zero."""
+    """Each stage adds its trials to `ranked`."""
 
     def __init__(self, game: Game, limits: Limits) -> None:
-        self.judge = Judge(game)
-        self.flat = flat = FlatProblem(self.judge.problem)
-        self.start = flat.start
+        self.conditions = Conditions(game, Options(starts=1, tol=limits.tol or None))
+        self.ends = Ends(self.conditions)
+        self.run = Runner(self.conditions, self.optimizer)
         self.limits = limits
-        self.steps = min(64, limits.max_steps)  # that the next trials may make
+        self.steps = min(64, limits.max_steps)  # that the next trial may make. It need not outlast a success.
         self.random = np.random.RandomState(0)
         self.tried: list[_Trial] = []
         self.ranked: list[_Trial] = []  # best first, without those that a longer run has replaced
-        self.best_end = self.start  # of the first of those
-        self.verdicts: list[tuple[np.ndarray, bool]] = []  # ends that were judged, each with whether it misleads
-        speed = np.linalg.norm(flat.gradient(self.start)) / np.maximum(1, np.linalg.norm(self.start))
-        self.slope = largest_slope(flat, flat.gradient, self.start) or (speed if 0 < speed < np.inf else 1.0)
-        size = len(self.start)
-        self.memory = limited_memory(size)
-        # A step reads its estimate of H and the game's own arrays, and has an overhead.
-        self.step_work = size * (4 * self.memory if self.memory else size) + optax.tree.size(flat.problem) + 128
-        self.run = Runner(game, self.optimizer)
-        first_residual = np.linalg.norm(flat.residual(self.start)) or 1.0
-        self.leeway = self.judge.leeway(limits.tol / first_residual if limits.tol else DEFAULT_TOL)
+        self.best_end = self.conditions.starts[0]  # of the first of those
 
     def optimizer(self, rates: Any) -> optax.GradientTransformationExtraArgs:
         """MultiLRSGA that, with strategy sets, runs on the natural residual at the tuned γ."""
         learning_rate, tau, step = rates
-        return on_natural_residual(multi_lrsga(learning_rate, tau, memory=self.memory), "MultiLRSGA", step)
+        return on_natural_residual(multi_lrsga(learning_rate, tau, memory=self.conditions.memory), "MultiLRSGA", step)
 
     def cover(self) -> None:
         """Lays out the grid, and again at another slope while the game proves far steeper or gentler on the way."""
         stride = 2 if self._affordable() < 400 else 1
         learning_rates = 2.0 ** np.arange(-7, 6, stride)
         taus = [0, 0.25, 0.5, 1, 2, 4, 8, 16, 64][::stride]
+        slope = self._slope_ahead() or self.conditions.first_residual / max(1.0, abs(self.best_end).max())
         for _ in range(7):
-            for learning_rate, tau in np.divide([*itertools.product(learning_rates, taus)], self.slope):
-                steps = (1.0, 1 / self.slope, learning_rate) if self.flat.problem.has_sets else (1.0,)
+            for learning_rate, tau in np.divide([*itertools.product(learning_rates, taus)], slope):
+                steps = (1.0, 1 / slope, learning_rate) if self.conditions.judge.problem.has_sets else (1.0,)
                 self._try([learning_rate, tau, step] for step in steps)
-            status = self.ranked[0].status
-            ahead = largest_slope(self.flat, self.flat.gradient, self.best_end)
-            if status == Status.DIVERGED and self.ranked[0].steps:
-                self.slope *= 2**12
-            elif status == Status.MAX_STEPS and 0 < ahead < self.slope / 16:
-                self.slope = ahead
+            best = self.ranked[0]
+            if best.status == Status.DIVERGED and best.steps:
+                slope *= 2**12
+            elif best.status == Status.MAX_STEPS and 0 < (ahead := self._slope_ahead()) < slope / 16:
+                slope = ahead
             else:
                 return
 
+    def _slope_ahead(self) -> float:
+        """Of F, where the best trial has got to. It is zero if F is flat there."""
+        flat = self.conditions.judge.extended
+        return max(largest_slopes(flat, flat.gradient, [self.best_end]), default=0.0)
+
     def persist(self) -> None:
-        """Once a trial has been misled, it goes on for only so long in the hope of a better end."""
+        """Ends at a success, or when the best trial has stalled, been misled or diverged."""
         while self.ranked[0].status == Status.MAX_STEPS and self.steps < self.limits.max_steps:
-            if any(trial.is_misled and self.steps > 256 * trial.steps for trial in self.ranked):
-                return
             alive = [trial for trial in self.ranked if trial.status == Status.MAX_STEPS]
             self.ranked = [trial for trial in self.ranked if trial.status != Status.MAX_STEPS]
             self.steps = min(4 * self.steps, self.limits.max_steps)
@@ -176,10 +160,8 @@ class _Search:
             self._try(self._around(alive[:3], 0.5, min(32, half)))
 
     def refine(self) -> None:
-        """A trial need not run for longer than the best took."""
         for spread in (0.7, 0.5, 0.35, 0.25, 0.15, 0.1):
             parents = [trial for trial in self.ranked[:3] if trial.succeeded]
-            self.steps = self.ranked[0].steps
             if parents and self.steps > 1:
                 self._try(self._around(parents, spread, min(64, self._affordable())))
 
@@ -192,38 +174,30 @@ class _Search:
 
     def _affordable(self) -> int:
         """How many trials a round may hold."""
-        return max(8, _WORK // (max(self.steps, 1) * self.step_work))
+        return max(8, BRIEF_WORK // (max(self.steps, 1) * self.conditions.step_work))
 
     def _around(self, parents: list[_Trial], spread: float, count: int) -> np.ndarray:
         """The parents' rates in turn, each times a random factor. A γ of 1 stays."""
         rates = np.resize([parent.rates for parent in parents], (count, 3))
-        rates[1::2, 1] = np.maximum(rates[1::2, 1], 0.1 / self.slope)  # lets τ leave zero
+        rates[1::2, 1] = np.maximum(rates[1::2, 1], 0.1 * rates[1::2, 0])  # lets τ leave zero
         factors = np.exp(spread * self.random.standard_normal(rates.shape) * [0.7, 1, 1])
         factors[rates[:, 2] == 1, 2] = 1
         return rates * factors
 
     def _try(self, candidates: Iterable[Iterable[float]]) -> None:
-        limits = self.limits._replace(max_steps=self.steps)
-        is_long = self.steps * self.step_work > _WORK
         for candidate in candidates:
             rates = [*map(float, candidate)]
-            end = self.run({"rates": rates}, self.start, limits, is_long)
-            is_misled = end.status == Status.CONVERGED and end.steps > 0 and self._misleads(end.w)
-            trial = _Trial(rates, end.status, end.steps, end.residual, is_misled)
+            end = self.run({"rates": rates}, self.conditions.starts[0], self.limits._replace(max_steps=self.steps))
+            trial = _Trial(rates, end.status, end.steps, end.residual)
+            if trial.succeeded and end.steps:
+                outcome = self.ends.examine(end.w, _MOST_ENDS if end.steps == self.steps else np.inf)
+                trial.is_misled = outcome > Outcome.UNDECIDED
+            if trial.succeeded:
+                self.steps = end.steps
             self.tried.append(trial)
             bisect.insort(self.ranked, trial, key=_Trial.rank)
             if trial is self.ranked[0]:
-                self.best_end = with_multipliers(self.flat, end.w)
-
-    def _misleads(self, end: np.ndarray) -> bool:
-        for known, verdict in self.verdicts:
-            if distances(end, known, abs(known - self.start[: len(end)]).max() or 1.0) <= _SAME_END:
-                return verdict
-        # A continuum of equilibria gives every run its own end.
-        if sum(not verdict for _, verdict in self.verdicts) == _MOST_GOOD_ENDS:
-            return False
-        self.verdicts.append((end, self.judge.is_local_nash(end, self.leeway) is False))
-        return self.verdicts[-1][1]
+                self.best_end = end.w
 
 
 def _account(tried: list[_Trial], chosen: _Trial) -> str:

@@ -36,3 +36,21 @@ def test_a_further_grid_gains_little_from_the_users_own_starts():
     grid = {name: value * np.geomspace(0.5, 2, 16) for name, value in best.items()}
     fine = lrsga.sweep(game, optax.optimistic_gradient_descent, grid, starts=starts, max_steps=2000)
     assert fine.evaluations.median("start").where((fine.status == 0).all("start")).min() > 0.9 * row.evaluations
+
+
+@pytest.mark.slow
+def test_the_fine_grids_find_a_region_that_the_coarse_one_misses():
+    """The best setting of a 16 × 16 grid takes 115 steps, and that of the coarse grid 162."""
+    table = lrsga.compare(lrsga.games.ring(), ["optimistic_gradient_descent"], starts=1, tol=1e-6, max_steps=115).table
+    assert (table.share_of_settings.item(), table.starts_solved.item()) == (0, 1)
+
+
+@pytest.mark.slow
+def test_a_fine_setting_beside_the_end_of_a_range_gets_its_note():
+    def descent(learning_rate):
+        return optax.sgd(learning_rate)
+
+    descent.ranges = {"learning_rate": (0.001, 1.02)}
+    game = lrsga.Game(w0=np.ones(2), gradient=lambda w: w)
+    row = lrsga.compare(game, [descent], starts=1, tol=1e-9).table.iloc[0]
+    assert row.rate_value == pytest.approx(1, abs=0.005) and "learning_rate is the highest" in row.notes

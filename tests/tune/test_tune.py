@@ -1,7 +1,5 @@
 """benchmarks/tuning.py runs the whole catalogue at three scales. These are its hardest cases."""
 
-import sys
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -120,12 +118,13 @@ def test_a_start_that_leaves_nothing_to_tune():
 def test_the_cost_and_the_gain_that_the_readme_gives():
     game = lrsga.games.paper()
     tuning = lrsga.tune(game)
-    assert "12,720 times" in tuning.message and lrsga.solve(game, tuning.optimizer).evaluations == 18
+    assert "11,354 times" in tuning.message and lrsga.solve(game, tuning.optimizer).evaluations == 18
 
 
 @pytest.mark.slow
 def test_long_trials_run_outside_jit_where_ctrl_c_reaches_them(monkeypatch, x64_off):
-    monkeypatch.setattr(sys.modules[lrsga.tune.__module__], "_WORK", 1)
+    monkeypatch.setattr("lrsga_jax._compare.conditions.BRIEF_WORK", -1)
+    monkeypatch.setattr("lrsga_jax._compare.tune.BRIEF_WORK", -1)
     monkeypatch.delattr("lrsga_jax._compare.conditions.Runner.prepared")
     game = lrsga.games.paper()
     assert lrsga.solve(game, lrsga.tune(game, tol=1e-4).optimizer, tol=1e-4).steps <= 20

@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from lrsga_jax._analysis.flat import FlatProblem
 from lrsga_jax._analysis.region import Region, variable_sizes
 from lrsga_jax._common.linear import select
 from lrsga_jax._game.constraints import SHARED
@@ -75,7 +76,7 @@ class Deviations:
         self.game = game
         self.problem = problem
         self.players = problem.choosers
-        self.sizes = variable_sizes(problem.unconstrained())
+        self.sizes = variable_sizes(FlatProblem(problem.unconstrained()))
         self.start = np.asarray(self.players.flatten(game.w0))
         self._constraints = np.zeros((self.players.count, 0), int)  # a row of places for each player
         self.is_inequality = np.zeros(0, bool)

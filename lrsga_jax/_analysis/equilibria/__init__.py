@@ -82,8 +82,7 @@ def equilibria(game: Game, *, starts: PyTree | int = None, seed: int = 0) -> lis
         elif isinstance(starts, numbers.Number):
             roots = newton.roots(newton.region.draw(whole_number(starts, "starts", 1, MOST_VALUES), random))
         else:
-            rows = flat_starts(game, starts)[1]
-            roots = newton.roots(newton.lift(np.pad(rows, [(0, 0), (0, dimension - rows.shape[1])])))
+            roots = newton.roots(newton.lift(np.apply_along_axis(search.flat.padded, 1, flat_starts(game, starts)[1])))
         found = search.equilibria_among(search.distinct(roots)[0])
     if not found and starts is None:  # play gets to what Newton's method may not, such as a point at infinity
         solution = solve(game)
@@ -101,8 +100,8 @@ class _Search:
 
     def __init__(self, judge: Judge) -> None:
         self.judge = judge
-        self.flat = FlatProblem(judge.problem)
-        self.newton = NormalMap(self.flat, judge.sizes)
+        self.flat = judge.extended
+        self.newton = NormalMap(self.flat)
         self.sizes = self.newton.region.sizes
         self.own = slice(judge.players.dimension)  # the strategies
         self.closeness = max(1e-5, 4 * self.newton.epsilon**0.5)  # the distance within which two roots are one
@@ -157,7 +156,7 @@ class _Search:
         if not self.flat.stationarity(point, sizes, self.closeness * sizes).excess <= 1:
             return False
         (slopes,) = self.newton.linearised(root.lifted[None]).slopes
-        forces = slopes + abs(self.flat.evaluate(point[None])[1][0])
+        forces = slopes + abs(self.flat.gradient(point))
         return self.is_nash(point[self.own], forces[self.own])
 
     def has_neighbours(self, root: Roots, flat_move: Vector) -> bool:

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lrsga_jax._analysis.flat import FlatProblem, Rows, Vector
-from lrsga_jax._analysis.region import Region
+from lrsga_jax._analysis.region import Region, variable_sizes
 
 _STEPS = 50
 _PATIENCE = 4  # steps in a row that may fail to about halve the error
@@ -48,15 +48,14 @@ def _median(values: Rows, default: Vector) -> Vector:
 
 
 class NormalMap:
-    def __init__(self, flat: FlatProblem, typical: Vector) -> None:
-        """`typical` holds the size of each variable."""
+    def __init__(self, flat: FlatProblem) -> None:
         players = flat.players
         self.dtype = players.dtype
         self.epsilon = players.epsilon
         self.tolerance = max(1e-7, self.epsilon**0.6)  # the largest error of a root
         self.batch = int(np.clip(_BATCH_NUMBERS // players.dimension**2, 4, _BATCH))
         self.evaluate = flat.evaluate
-        self.region = Region.of(self._project, self._project(flat.w0[None])[0], typical, self.epsilon)
+        self.region = Region.of(self._project, flat.start, variable_sizes(flat), self.epsilon)
 
         # 1/γ of each variable is the usual slope of its row between random points, or else its usual F over its size.
         points, gradients = self.evaluate(self.region.draw(33, np.random.RandomState(0)))

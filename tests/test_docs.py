@@ -18,7 +18,7 @@ from tests.processes import ROOT
 from tests.test_interface import public_objects
 
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
-FULL_AND_SMALL = "BUDGET, SETTINGS = 3000, 64", "BUDGET, SETTINGS = 60, 4"
+FULL_AND_SMALL = "budget=BUDGET, settings=64", "budget=60, settings=4"
 
 
 @pytest.fixture(autouse=True)

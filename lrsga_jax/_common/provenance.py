@@ -13,7 +13,7 @@ import jaxlib.version
 import numpy as np
 import optax
 
-VERSION = "0.3.0"
+VERSION = "0.4.0"
 _PROCESSOR_FIELDS = (
     r"(?m)^(?:vendor_id|cpu family|model|model name|flags|Features|CPU implementer|CPU part|cpu|isa)\s*:.*"
 )

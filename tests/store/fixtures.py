@@ -50,6 +50,12 @@ def names(store):
     return lrsga.sweep(game, lambda tolerance, **_: optax.sgd(tolerance), grid, **options, store=store)
 
 
+def refined(store):
+    """Format 4: two methods, and cells that were not run."""
+    grid = {"learning_rate": np.linspace(0.3, 1.5, 65), "tau": np.linspace(0, 0.5, 33)}
+    return lrsga.sweep(lrsga.games.bilinear(), ["sga", "sgd"], grid, tol=1e-6, max_steps=50, refine=True, store=store)
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    {"region": region, "noisy": noisy, "methods": methods, "names": names}[sys.argv[1]](sys.argv[2])
+    {"region": region, "noisy": noisy, "methods": methods, "names": names, "refined": refined}[sys.argv[1]](sys.argv[2])

@@ -51,9 +51,9 @@ def names(store):
 
 
 def refined(store):
-    """Format 4: two methods, and cells that were not run."""
-    grid = {"learning_rate": np.linspace(0.3, 1.5, 65), "tau": np.linspace(0, 0.5, 33)}
-    return lrsga.sweep(lrsga.games.bilinear(), ["sga", "sgd"], grid, tol=1e-6, max_steps=50, refine=True, store=store)
+    """Format 4, with cells that were not run."""
+    grid = {"learning_rate": np.linspace(0.3, 1.5, 17), "tau": np.linspace(0, 1, 17)}
+    return lrsga.sweep(lrsga.games.bilinear(), "sga", grid, tol=1e-6, max_steps=50, refine=True, store=store)
 
 
 if __name__ == "__main__":

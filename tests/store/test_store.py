@@ -69,6 +69,17 @@ def test_format_1_still_opens_whole():
     assert (runs.attrs["format_version"], runs.attrs["tol"], runs.attrs["max_steps"]) == (1, 1e-6, 100)
 
 
+def test_format_4_opens_whole():
+    runs = lrsga.load_sweep(ROOT / "tests/data/format_4_refined.zarr").sel(start=0)
+    assert (runs.attrs["format_version"], runs.attrs["refined"]) == (4, "learning_rate tau")
+    assert set(runs) == {"status", "steps", "evaluations", "residual", "rate", "late_rate", "trend", "w"}
+    # On the bilinear game, a step of SGA multiplies ‖F‖² by this factor.
+    factor = (1 - runs.learning_rate * runs.tau) ** 2 + runs.learning_rate**2
+    was_run = runs.status.notnull()
+    assert was_run.sum() == 139
+    np.testing.assert_allclose(runs.rate**2, factor.where(was_run))
+
+
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize(
     ("changes", "message"),

@@ -1,6 +1,6 @@
 """The two rules of pseudo-transient continuation: `judged` accepts a step, and `watched` ends a run.
 
-The exact step and `implicit_lrsga` share them, and docs/method.md has them as pseudocode. Everything is judged row by
+The exact step and `implicit_lrsga` share them, and docs/solver.md has them as pseudocode. Everything is judged row by
 row or in the game's own units, so a player whose loss is tiny counts as much as any other. All of this runs on JAX's
 arrays, and for a sparse H on NumPy's.
 """

@@ -135,29 +135,35 @@ def _cells(line: str, delimiter: str) -> Row:
 def _first_start(rows: list[Row], names: Row) -> int:
     """Its place among the rows. A damaged start counts too, since it must not be passed over as a heading."""
     size = len(names)
-    first = 0
+    first = None
     has_header = False
     for place, row in enumerate(rows):
-        if sum(map(is_number, row)) >= size:
-            break
-        if any(row) and not any(map(_is_value, row)):
-            first = place + 1
+        if any(map(_is_value, row)):
+            first = place if first is None else first
+            if sum(map(is_number, row)) >= size:
+                break
+        elif any(row):
+            first = None
             has_header = len([*filter(None, row)]) >= size
-    if not any(map(any, rows[first:])):
+    if first is None:
         raise ValueError(
             f"it holds no starts in its first {_SAMPLE} lines, or ends with a line of other text. "
             f"Give one row of {size} numbers for each start, and nothing below them."
         )
 
     # pandas heads columns with their numbers, as in `0,1`, and players may have numbers for names.
+    row, *below = filter(any, rows[first:])
     numbering = [*map(str, range(size))]
     if has_header or not (set(row[-size:]) == set(numbering) or set(filter(is_number, names)) & set(row)):
         return first
-    # Such a row is known to be no start only if it also heads an index.
-    index = [start[0] for start in rows[place + 1 :] if any(start)]
-    if row[1:] == numbering and _heads_index(row[0]) and any(index):
-        return place + 1
-    raise ValueError(f"line {place + 1} may be a header or a start. Replace it by w_0,w_1,…, or put that above it.")
+    # It is no start if it heads an index, or if the numbers are written as pandas does, which would give 0.0 and 1.0.
+    cells = [cell.replace(",", ".") for start in below for cell in start[-size:]]
+    has_index = len(row) > size and _heads_index(row[0]) and cells and all(start[0] for start in below)
+    is_shortest = all(is_number(cell) and cell.count(".") < 2 and cell == repr(float(cell)) for cell in cells)
+    is_not_typed = re.search(r"\.0\b|[1-9](\.?\d){15}", " ".join(cells))
+    if row[-size:] == numbering and (has_index or (is_shortest and is_not_typed)):
+        return first + 1
+    raise ValueError(f"line {first + 1} may be a header or a start. Replace it by w_0,w_1,…, or put that above it.")
 
 
 def _columns(headings: list[Row], sample: list[Row], delimiter: str, spellings: list[Row]) -> tuple[int, ...]:

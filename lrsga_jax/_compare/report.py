@@ -11,6 +11,7 @@ and the evaluations over each method's grid. A comparison within a budget gets t
 import html
 import itertools
 import re
+import textwrap
 from collections.abc import Callable
 from typing import Any
 
@@ -56,6 +57,7 @@ _BUDGET = {
     "tuning, evaluations": "{tuning_evaluations:,}",
 }
 _GREEK = {r"\blearning\\_rate=": r"$\\eta$=", r"\b(tau|alpha|beta|gamma)=": r"$\\\1$="}
+_HEADING = 11  # letters in a line of a LaTeX heading
 _COLUMN = 3.4  # inches
 _STYLE = {"font.size": 8, "xtick.labelsize": 7, "ytick.labelsize": 7, "lines.linewidth": 1.1, "lines.markersize": 5}
 
@@ -152,7 +154,7 @@ def _row(entry: Entry, place: int) -> Row:
     }
 
 
-def _caption(conditions: Conditions, entries: list[Entry], title: str) -> str:
+def _caption(conditions: Conditions, entries: list[Entry], rows: list[Row], title: str) -> str:
     options = conditions.options
     starts = len(conditions.starts)
     said = [f"Methods on {title}, in {conditions.players.dtype}. A product with the Jacobian counts as one evaluation."]
@@ -164,8 +166,10 @@ def _caption(conditions: Conditions, entries: list[Entry], title: str) -> str:
             f"compilation. Each tuned method tried up to {options.settings} settings, coarse and then fine, on the "
             "starts that the table reports. That effort is equal in steps, so a method with more evaluations per step "
             "may spend more: the last column gives what each spent. The column before it counts the coarse settings "
-            "that solve every start, and has ≥ where runs ended at too many different points to check them all."
+            "that solve every start."
         )
+        if any(row.get("share_is_lower_bound") for row in rows):
+            said.append("It has ≥ where runs ended at too many different points to check them all.")
         if any(entry.method.core is implicit_lrsga for entry in entries):
             said.append("The implicit method goes on until the point has settled, and its test is counted.")
         if idle := starts - len(conditions.unsolved):
@@ -204,7 +208,7 @@ class Report:
         rows = [_row(entry, place) for place, entry in enumerate(entries, 1)]
         # The cells are objects, so that counts stay whole beside what was not measured.
         self.table = pd.DataFrame(rows, columns=max(rows, key=len), dtype=object).filter(regex="^[^_]")
-        self.caption = _caption(conditions, entries, title)
+        self.caption = _caption(conditions, entries, rows, title)
         self.notes: list[str] = []  # each with its letter in front
         templates = _BUDGET if conditions.options.budget else _RACE
         compared = "median error" if conditions.options.budget else "evaluations of F"
@@ -244,7 +248,7 @@ class Report:
         cells, paragraphs = self._escaped(latex_text)
         cells = cells.drop(columns=["per step", "compile, s"], errors="ignore")
         cells["best setting"] = cells["best setting"].replace(_GREEK, regex=True)
-        cells.columns = [r"\shortstack[r]{" + title.replace(" ", r"\\") + "}" for title in cells]  # a word a line
+        cells.columns = [r"\shortstack[r]{" + r"\\".join(textwrap.wrap(title, _HEADING)) + "}" for title in cells]
         tabular = cells.to_latex(index=False, column_format="ll".ljust(cells.shape[1], "r"))
         return tabular, "\n\n".join(paragraphs) + "\n"
 

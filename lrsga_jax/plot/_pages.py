@@ -26,7 +26,7 @@ def _label_outer(axes: list) -> None:
     """For panels with the same axes. A narrow row of three has room for only one x label."""
     for place, ax in enumerate(axes):
         ax.label_outer()
-        if len(axes) % 3 == 0 and place % 3 != 1:
+        if ax.get_gridspec().ncols == 3 and len(axes) % 3 == 0 and place % 3 != 1:
             ax.set_xlabel("")
 
 

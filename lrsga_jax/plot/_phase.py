@@ -6,6 +6,7 @@ of them give the outlines.
 """
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from matplotlib.axes import Axes
 from matplotlib.path import Path
 
 from lrsga_jax._common.checks import checked_coordinates
-from lrsga_jax._common.linear import norm
+from lrsga_jax._common.linear import BATCH_NUMBERS, norm
 from lrsga_jax._game.game import Game, check_game, constraint_values, has_sets, project
 from lrsga_jax._game.players import Players
 from lrsga_jax._game.problem import Problem
@@ -282,4 +283,5 @@ def _sample(game: Game, anchor: np.ndarray, chosen: list[int], points: np.ndarra
         )
 
     with full_precision():
-        return jax.device_get(jax.lax.map(jax.vmap(at), points.astype(players.dtype)))
+        along_row = partial(jax.lax.map, at, batch_size=max(1, BATCH_NUMBERS // players.dimension))
+        return jax.device_get(jax.lax.map(along_row, points.astype(players.dtype)))

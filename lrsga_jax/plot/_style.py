@@ -36,6 +36,7 @@ Keywords = dict[str, Any]  # for Matplotlib
 # Okabe and Ito's palette, which readers with a colour-vision deficiency can tell apart.
 _PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#F0E442")
 _DASHES = ("-", "--", "-.", ":")
+_MARGINS = (1.3, 0.9)  # inches beside and below the panels, for labels, a colour bar and a legend
 _X_LABELS = 4.5  # their height, in units of the legend's font
 _LEGEND = {
     "fontsize": "small",
@@ -174,10 +175,15 @@ def new_page(width: float, height: float, make: Callable[..., Figure] = Figure) 
 
 
 def new_panels(count: int, width: float, height: float, make: Callable[..., Figure] = Figure, **kind: Any) -> list[Any]:
-    """A new page with up to three panels a row, each of about `width` × `height` inches. `kind` is for the axes."""
+    """A new page with up to three panels a row, each of about `width` × `height` inches. `kind` is for the axes.
+
+    On a page of the user's size, a row has as many panels as makes them largest.
+    """
     columns = 2 if count == 4 else min(count, 3)
+    figure = new_page(_MARGINS[0] + width * columns, _MARGINS[1] + height * math.ceil(count / columns), make)
+    across, down = (figure.get_size_inches() - _MARGINS) / (width, height)
+    columns = max(range(columns, 0, -1), key=lambda columns: min(across / columns, down / math.ceil(count / columns)))
     rows = math.ceil(count / columns)
-    figure = new_page(1.3 + width * columns, 0.9 + height * rows, make)
     return [figure.add_subplot(rows, columns, place + 1, **kind) for place in range(count)]
 
 

@@ -32,7 +32,10 @@ class Theory:
         if isinstance(given, Mapping):
             diagnosis = next((given[key] for key in (panel.key, *panel.key) if key in given), None)
             if diagnosis is None:
-                raise ValueError(f"theory has no diagnosis for the panel {panel.key}. Its keys are {[*given]}.")
+                raise ValueError(
+                    f"theory has no diagnosis for the panel {panel.key}. Its keys are {[*given]}. "
+                    "One ax pools all runs, so pass one for each panel, or none."
+                )
         if not isinstance(diagnosis, Diagnosis) or not diagnosis.is_stationary or diagnosis._frozen_map is None:
             raise ValueError("theory must be diagnose(game, w) at a stationary point w, and not from a pickle.")
         if {scale.name for scale in cells.scales} != {"learning_rate", "tau"}:

@@ -54,12 +54,10 @@ def test_what_pandas_writes(path, style):
     frames += [(PAIR, pd.DataFrame(CLEAN, columns=["x", "y"])), (PAIR, pd.DataFrame(CLEAN, dtype=float))]
     frames += [(COMPASS, pd.DataFrame(CLEAN, dtype=float))]
     for w0, frame in frames:
-        is_numbered = frame.columns[0] == 0  # only a heading for an index tells that header from a start
-        frame.to_csv(path, index=False, header=not is_numbered, **style)
+        frame.to_csv(path, index=False, **style)
         assert read(path, w0) == CLEAN, path.read_text()
         for index in indices:
-            heading = "id" if is_numbered and style == {"sep": " "} else None  # spaces do not show an empty one
-            frame.set_index(index).to_csv(path, index_label=heading, **style)
+            frame.set_index(index).to_csv(path, **style)
             assert read(path, w0) == CLEAN, path.read_text()
     frames[0][1].assign(note="ok", cost=9.5).to_csv(path, **style)
     assert read(path, COMPASS) == CLEAN
@@ -70,7 +68,7 @@ def test_floats_come_back_exactly(path, style):
     random = np.random.default_rng(0)
     values = random.standard_normal((500, 2)) * 10.0 ** random.integers(-8, 8, (500, 2))
     values[-2:] = [[5e-324, 1.7976931348623157e308], [2.2250738585072011e-308, 0.1 + 0.2]]
-    pd.DataFrame(values, columns=["x", "y"]).to_csv(path, index=False, **style)
+    pd.DataFrame(values).to_csv(path, index=False, **style)
     assert read(path, PAIR) == values.tolist()
 
 

@@ -16,7 +16,7 @@ from matplotlib.text import Text
 import lrsga_jax as lrsga
 from lrsga_jax._cli import main
 from lrsga_jax._cli.sweep import read_size, read_style
-from lrsga_jax.plot._style import plain
+from lrsga_jax.plot._style import new_panels, page_style, plain
 from tests.plot.test_curves import NAN, converging
 from tests.plot.test_forecast import covered, shown, trended
 from tests.plot.test_phase import run
@@ -255,6 +255,14 @@ def test_the_example_of_players_draws_the_theorems_condition():
     for players, ax in zip(example["PLAYERS"], figure.axes, strict=False):
         # The ring's H is I + 3(P − Pᵀ) for a cyclic shift P, so its singular values are |1 + 6i sin(2πk/h)|.
         np.testing.assert_allclose(ax.lines[0].get_xydata().prod(1) * (players - 1) * np.hypot(1, 6), 1, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("count", "size", "columns"), [(3, None, 3), (4, None, 2), (3, (7, 2.6), 3), (3, (3.4, 3.2), 2), (3, (3.4, 8), 1)]
+)
+def test_panels_are_laid_out_for_the_users_page(count, size, columns):
+    with page_style(size=size):
+        assert new_panels(count, 2.9, 2.8)[0].get_gridspec().ncols == columns
 
 
 def test_sizes_and_names():

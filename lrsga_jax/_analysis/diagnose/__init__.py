@@ -45,7 +45,8 @@ class Diagnosis:
         is_stable: The point is stationary, H is invertible and S ⪰ 0.
         improving_player: One who could lower their loss, named by their index in w, such as `"w[0]"`.
         residual: As in `Solution`.
-        rotation: ‖A‖₂/(‖A‖₂ + ‖S‖₂): 0 in a potential game, and 1 for pure rotation.
+        rotation: ‖A‖₂/(‖A‖₂ + ‖S‖₂): 0 in a potential game, and 1 for pure rotation. The multipliers of active
+            constraints play too, and add rotation.
         contraction: ‖DT‖₂ of the frozen map at the given rates. The theorem needs it below 1.
         spectral_radius: That of DT. Below 1, the frozen map converges locally.
         step_condition: ητ(h − 1)‖H‖₂. The theorem needs it below 1.
@@ -87,6 +88,8 @@ class Diagnosis:
         rows["residual"] = f"{self.residual:.2e}"
         if math.isfinite(self.rotation):
             rows["rotation"] = f"{self.rotation:.2f} (0 is a potential game, 1 is pure rotation)"
+            if self._problem is not None and self._problem.constraints is not None:
+                rows["rotation"] += ", with the multipliers as one more player"
         if self._is_blocked:
             rows["constraints"] = "some are active, so all this is about the feasible directions"
         if self.contraction is not None and self.step_condition is not None:

@@ -93,7 +93,7 @@ class Factors(NamedTuple):
     def of(cls, matrix: jax.Array) -> tuple["Factors", jax.Array]:
         """Also gives whether the determinant is positive."""
         triangles, pivots, order = jax.lax.linalg.lu(matrix)
-        signs = jnp.sign(diagonal(triangles))
+        signs = jnp.sign(triangles.diagonal())
         signs = jnp.where(pivots == np.arange(len(order), dtype=pivots.dtype), signs, -signs)
         return cls(triangles, order), signs.prod() > 0
 
@@ -103,8 +103,7 @@ class Factors(NamedTuple):
 
     def solve(self, target: jax.Array) -> jax.Array:
         solve = functools.partial(jax.lax.linalg.triangular_solve, self.triangles, left_side=True)
-        permuted = target.at[self.order].get(mode="promise_in_bounds", wrap_negative_indices=False)
-        return solve(solve(permuted[:, None], lower=True, unit_diagonal=True))[:, 0]
+        return solve(solve(target[self.order, None], lower=True, unit_diagonal=True))[:, 0]
 
 
 class Inverse(NamedTuple):
@@ -151,18 +150,15 @@ def blank_factors(size: int, dtype: np.dtype) -> AnyFactors:
     return Inverse(jnp.eye(size, dtype=dtype)) if size <= TINY else Factors.blank(size, dtype)
 
 
-def diagonal(matrix: jax.Array) -> jax.Array:
-    """As a slice, which fuses where the gather of `jnp.diagonal` does not."""
-    return jax.lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
-
-
 class _Arnoldi(NamedTuple):
     """A cycle of GMRES so far."""
 
     k: jax.Array  # its steps
     basis: jax.Array  # orthonormal rows
-    triangle: jax.Array  # what the rotations make of the Hessenberg matrix
-    rotations: jax.Array  # their product
+    hessenberg: (
+        jax.Array
+    )  # the operator on them. Each column that is not yet known is a unit vector apart from the rest.
+    normal: jax.Array  # to the known columns, with a first entry of 1. Its length is the factor that the cycle gains.
 
 
 class _Restart(NamedTuple):
@@ -185,7 +181,7 @@ def gmres(operator: VectorFn, target: Array, *, goal: Array, needed: Array, cycl
     size = min(RESTART, len(target))
 
     def extend(arnoldi: _Arnoldi) -> _Arnoldi:
-        k, basis, triangle, rotations = arnoldi
+        k, basis, hessenberg, normal = arnoldi
         vector = operator(basis[k])
         column = jnp.zeros(size + 1, target.dtype)
         for _ in range(2):  # once is not orthogonal enough
@@ -193,30 +189,24 @@ def gmres(operator: VectorFn, target: Array, *, goal: Array, needed: Array, cycl
             vector -= matmul(overlaps, basis)
             column += overlaps
         rest = norm(vector)
-        column = matmul(rotations, column)
-        length = jnp.hypot(column[k], rest)
-        cosine = jnp.where(length > 0, column[k] / length, 0)
-        sine = jnp.where(length > 0, rest / length, 1)
-        upper = rotations[k]
-        lower = rotations[k + 1]
         return _Arnoldi(
             k + 1,
-            basis.at[k + 1].set(vector / jnp.where(rest > 0, rest, 1)),
-            triangle.at[:, k].set(column.at[k].set(jnp.where(length > 0, length, 1))[:size]),
-            rotations.at[k].set(cosine * upper + sine * lower).at[k + 1].set(cosine * lower - sine * upper),
+            basis.at[k + 1].set(vector / positive(rest)),
+            hessenberg.at[:, k].set(column.at[k + 1].set(rest)),
+            normal.at[k + 1].set(-matmul(normal, column) / rest),
         )
 
     def cycle(now: _Restart) -> _Restart:
         length = norm(now.residual)
         identity = jnp.eye(size + 1, dtype=target.dtype)
         basis = jnp.zeros((size + 1, len(target)), target.dtype).at[0].set(now.residual / length)
-        k, basis, triangle, rotations = jax.lax.while_loop(
-            lambda arnoldi: (arnoldi.k < size) & (length * jnp.abs(arnoldi.rotations[arnoldi.k, 0]) > goal),
+        k, basis, hessenberg, _ = jax.lax.while_loop(
+            lambda arnoldi: (arnoldi.k < size) & (length > goal * norm(arnoldi.normal)),
             extend,
-            _Arnoldi(jnp.int32(0), basis, identity[:size, :size], identity),
+            _Arnoldi(jnp.int32(0), basis, identity[:, 1:], identity[0]),
         )
-        reached = jnp.where(jnp.arange(size, dtype=k.dtype) < k, length * rotations[:size, 0], 0)
-        x = now.x + matmul(jax.scipy.linalg.solve_triangular(triangle, reached), basis[:size])
+        orthogonal, triangle = jnp.linalg.qr(hessenberg)
+        x = now.x + matmul(jax.scipy.linalg.solve_triangular(triangle, length * orthogonal[0]), basis[:size])
         return _Restart(now.cycles + 1, now.products + k + 1, x, target - operator(x), length)
 
     def goes_on(now: _Restart) -> jax.Array:

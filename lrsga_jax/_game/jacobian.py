@@ -67,8 +67,6 @@ class Dense:
 
     def own_times(self, owners: np.ndarray, vector: Array) -> Array:
         """With the players' own blocks alone."""
-        if len(set(owners)) == len(owners):
-            return linear.diagonal(self.matrix) * vector
         traced = jnp.asarray(owners)
         return times(jnp.where(traced[:, None] == traced[None], self.matrix, 0), vector)
 
@@ -146,14 +144,10 @@ def flat_gradient(problem: Problem) -> VectorFn:
     return problem.players.in_flat(problem.gradient)
 
 
-def exact_products(problem: Problem, x: Array, directions: Array) -> tuple[Array, Array]:
-    """F, and H times each row of `directions`, in bounded memory."""
+def exact_products(problem: Problem, x: Array, directions: Array) -> Array:
+    """H times each row of `directions`, in bounded memory."""
     batch = max(1, BATCH_NUMBERS * _PROBES // max(len(x), largest_array(problem.game_gradient.code)))
-    if batch >= len(directions):
-        along = jax.vmap(lambda v: jax.jvp(flat_gradient(problem), (x,), (v,)), out_axes=(None, 0))
-        return along(directions)
-    gradient, push_forward = jax.linearize(flat_gradient(problem), x)
-    return gradient, jax.lax.map(push_forward, directions, batch_size=batch)
+    return jax.lax.map(lambda row: jax.jvp(flat_gradient(problem), (x,), (row,))[1], directions, batch_size=batch)
 
 
 def _differences(problem: Problem, x: Array, gradient: Array, sizes: Array, directions: Array) -> Array:
@@ -183,7 +177,7 @@ def linearize(problem: Problem, x: Array, sizes: Array, largest_dense: int = LAR
 
     def products(directions: Array) -> Array:
         if problem.derivative is Derivative.CERTAIN:
-            found = exact_products(problem, point, directions)[1]
+            found = exact_products(problem, point, directions)
         else:
             found = _differences(problem, point, gradient, positive(sizes), directions)
         return jnp.where(jnp.isfinite(found), found, 0)  # an infinite curvature counts as none

@@ -36,7 +36,7 @@ class Reason(enum.IntEnum):
     BLOCKED = 54
 
 
-def first_of(conditions: dict[Reason, Array], otherwise: Any = Reason.RUNNING.value) -> Array:
+def first_of(conditions: dict[Reason, Array], otherwise: Any = Reason.RUNNING) -> Array:
     """The first reason whose condition holds."""
     for reason, holds in reversed(conditions.items()):
         xp = namespace(holds)

@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lrsga_jax._common.linear import Array, namespace, positive
+from lrsga_jax._common.linear import Array, namespace, positive, select
 from lrsga_jax._game.residual import Sets
 
 _NEAR_ZERO = 1e-3  # a variable counts as at least this share of what it has been
@@ -95,7 +95,7 @@ def balanced_units(sets: Sets, jacobian: Any, gradient: Array, peak: Array) -> U
     force = xp.minimum((ones * (jacobian.spread(ones) + abs(gradient))).mean(), 1)
     second = balanced_from(xp.where(sets.is_multiplier, positive(force), ones))
     is_first = xp.log(first.metric).sum() < xp.log(second.metric).sum()
-    return Units(*(xp.where(is_first, *pair) for pair in zip(first, second, strict=True)))
+    return select(is_first, first, second)
 
 
 def cautious(units: Units, gradient: Array, sizes: Array) -> Units:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +21,7 @@ from lrsga_jax._solve import retry, sparse
 from lrsga_jax._solve.choice import checked_seed, solver_for
 from lrsga_jax._solve.derivative import differentiable
 from lrsga_jax._solve.loop import Task, run_to_end, run_with_trace
-from lrsga_jax._solve.solution import Solution, Status
+from lrsga_jax._solve.solution import Solution, Status, joined
 from lrsga_jax._solve.solver import Limits
 
 _SECOND_TRY = "Play found no equilibrium from the start, so the run began again at a root that least squares found."
@@ -69,7 +70,12 @@ def solve(
     problem = _started(game, w0)
     solver = solver_for(game, problem, optimizer, noise)
     task = Task(solver, problem.differentiable() if solver.is_tested(limits) else problem, limits)
-    run = functools.partial(run_default if optimizer is None else _run, every=every, max_steps=limits.max_steps)
+
+    def run_compiled(task: Task) -> Solution:
+        with explaining_exhaustion("Use a smaller game, a larger record_every, or limited memory, such as memory=5."):
+            return run_to_end(task) if every is None else run_with_trace(task, every, limits.max_steps)
+
+    run = functools.partial(_with_scipy, run_compiled, every) if optimizer is None else run_compiled
     solution = differentiable(run, task) if is_traced(task) else run(task)
     if problem.constraints is not None:
         solution = _for_the_user(problem, solution)
@@ -86,37 +92,26 @@ def _for_the_user(problem: Problem, solution: Solution) -> Solution:
     return dataclasses.replace(solution, w=w, trace=trace, multipliers=multipliers, own_multipliers=own_multipliers)
 
 
-def _run(task: Task, every: int | None, max_steps: int) -> Solution:
-    with explaining_exhaustion("Use a smaller game, a larger record_every, or limited memory, such as memory=5."):
-        return run_to_end(task) if every is None else run_with_trace(task, every, max_steps)
-
-
-def run_default(task: Task, every: int | None, max_steps: int) -> Solution:
+def _with_scipy(run: Callable[[Task], Solution], every: int | None, task: Task) -> Solution:
     """Outside compiled code, the default solver has SciPy's help: for a sparse H, and for a second try."""
-    _, problem, limits = task
+    solver, problem, limits = task
     if is_traced((task, jax.lax.full((), 0))) or problem.derivative is Derivative.NONE:  # in `jit`, even 0 is traced
-        return _run(task, every, max_steps)
-    first = sparse.attempt(problem, limits, every, lambda: _run(task, every, max_steps))
+        return run(task)
+    first = sparse.attempt(problem, limits, every, lambda: run(task))
     is_owned = problem.constraints is not None and problem.constraints.has_owners
     if not is_owned or problem.players.dimension > retry.LARGEST or int(first.status) < Status.DIVERGED:
         return first
     # A run that has stalled at the limit of its precision breaks no constraint, and has its answer.
-    if (
-        first._culprits is None
-        or not first._culprits.any()
-        or (root := retry.root_near_start(problem, first.w)) is None
-    ):
+    if not first._ending.culprits.any() or (root := retry.root_near_start(problem, first.w)) is None:  # type: ignore[union-attr]
         return first
-    again = task._replace(
-        problem=problem.starting_at(root), limits=limits._replace(max_steps=max_steps - int(first.steps))
-    )
-    second = _run(again, every, max_steps)
-    trace = second.trace and second.trace._replace(steps=second.trace.steps + first.steps + 1)
+    steps = int(first.steps)
+    second = run(Task(solver, problem.starting_at(root), limits._replace(max_steps=int(limits.max_steps) - steps)))
+    trace = second.trace and second.trace._replace(steps=steps + 1 + second.trace.steps)
     return dataclasses.replace(
         second,
-        steps=first.steps + 1 + second.steps,
+        steps=steps + 1 + second.steps,
         evaluations=first.evaluations + second.evaluations,
-        trace=trace and jax.tree.map(lambda *parts: jnp.concatenate(parts), first.trace, trace),
+        trace=first.trace and trace and joined([first.trace, trace]),
         _note=f"{second._note} {_SECOND_TRY}",
     )
 
@@ -142,7 +137,7 @@ def _started(game: Game, w0: PyTree) -> Problem:
     if is_warm:  # what a diverged run leaves means nothing, and is huge if its constraints could not hold
         earlier = constraints.from_users_form(w0.multipliers, w0.own_multipliers)
         where = jnp.where if is_traced((earlier, w0.status)) else np.where
-        start = jax.lax.stop_gradient(where(w0.status != int(Status.DIVERGED), earlier, start))
+        start = jax.lax.stop_gradient(where(w0.status != Status.DIVERGED, earlier, start))
     return dataclasses.replace(problem, constraints=dataclasses.replace(constraints, start=start))
 
 

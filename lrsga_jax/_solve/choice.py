@@ -24,7 +24,7 @@ from lrsga_jax._game.problem import Problem, free_numbers
 from lrsga_jax._jaxpr.derivatives import with_true_derivative
 from lrsga_jax._jaxpr.program import Program, factors
 from lrsga_jax._jaxpr.tally import constant_count, costing, counted, tally
-from lrsga_jax._optimizers.common import check_optimizer, find_state
+from lrsga_jax._optimizers.common import find_state
 from lrsga_jax._optimizers.frame import GRADIENT_KEYWORDS, Field, GradientFn, inside
 from lrsga_jax._optimizers.implicit import ImplicitLRSGA, ImplicitLRSGAState, implicit_lrsga
 from lrsga_jax._optimizers.wrappers import with_extra_args
@@ -42,13 +42,13 @@ _OPTIONAL = ("losses_fn", *GRADIENT_KEYWORDS)
 _REFUSAL = r"(?:unexpected keyword argument '|at path (?:\w+\[')?)({})\b".format("|".join(_OPTIONAL))
 
 
-def checked_seed(seed: ArrayLike, name: str = "seed") -> ArrayLike:
+def checked_seed(seed: ArrayLike) -> ArrayLike:
     dtype = getattr(seed, "dtype", None)
     if isinstance(seed, bool) or (dtype is not None and (np.ndim(seed) or not jnp.issubdtype(dtype, jnp.integer))):
-        raise TypeError(f"{name} must be one whole number, and not a key or an array, but got {seed!r}.")
+        raise TypeError(f"seed must be one whole number, and not a key or an array, but got {seed!r}.")
     if is_traced(seed):
         return jnp.asarray(seed).astype(jnp.uint32)
-    return np.uint32(whole_number(seed, name, 0, LARGEST_SEED))
+    return np.uint32(whole_number(seed, "seed", 0, LARGEST_SEED))
 
 
 def implicit_memory(dimension: int) -> int | None:
@@ -61,19 +61,17 @@ def implicit_for(game: Game) -> optax.GradientTransformation:
     return implicit_lrsga(memory=implicit_memory(Problem.of(game).players.dimension))
 
 
-def default_solver(problem: Problem) -> Solver:
-    """The exact step, if a dense H is affordable. Outside compiled code, `solve` first tries a sparse one."""
-    memory = implicit_memory(problem.players.dimension)
-    return ExactSolver() if memory is None else _untraced(ImplicitLRSGA(memory, None))
-
-
 def solver_for(
     game: Game, problem: Problem, optimizer: optax.GradientTransformation | None, seed: ArrayLike | None = None
 ) -> Solver:
-    """Without a seed, or without an optimizer, the game is the exact one."""
+    """Without a seed, or without an optimizer, the game is the exact one.
+
+    The default is the exact step, if a dense H is affordable. Outside compiled code, `solve` first tries a sparse one.
+    """
     if optimizer is None:
-        return default_solver(problem)
-    check_optimizer(optimizer)
+        memory = implicit_memory(problem.players.dimension)
+        return ExactSolver() if memory is None else _untraced(ImplicitLRSGA(memory, None))
+    optimizer = with_extra_args(optimizer)
     seed = seed if has_samples(game) else None
     if seed is None and (method := ImplicitLRSGA.behind(optimizer)) is not None:
         return _untraced(method)
@@ -194,8 +192,6 @@ def _update_with_rates(
 def _update(
     optimizer: optax.GradientTransformation, gradient: PyTree, state: optax.OptState, x: PyTree, **extras: object
 ) -> tuple[PyTree, optax.OptState]:
-    if not isinstance(optimizer, ImplicitLRSGA):
-        optimizer = with_extra_args(optimizer)
     try:
         updates, new_state = optimizer.update(gradient, state, x, **extras)
         # A float64 rate promotes some optax states, and a loop's types must not change.
@@ -213,31 +209,27 @@ def _update(
 
 
 def _with_accepted_arguments(
-    trace: Callable[[optax.GradientTransformation], Program],
-    optimizer: optax.GradientTransformation,
-    dropped: tuple[str, ...] = (),
+    trace: Callable[[optax.GradientTransformation], Program], optimizer: optax.GradientTransformation
 ) -> Program:
     """Without the optional arguments that are refused. A chain hides its signatures, so only a call tells.
 
     Each attempt is a trace of its own, so that the evaluations of one that fails are not counted.
     """
-    try:
-        return trace(optimizer)
-    except TypeError as error:
-        if (found := re.search(_REFUSAL, str(error))) is None or (refused := found[1]) in dropped:
-            raise
+    refused: list[str] = []
 
     def update_fn(*args: PyTree, **extras: object) -> tuple[PyTree, optax.OptState]:
-        extras.pop(refused, None)
-        return with_extra_args(optimizer).update(*args, **extras)
+        return optimizer.update(*args, **{name: extra for name, extra in extras.items() if name not in refused})
 
-    try:
-        lenient = optax.GradientTransformationExtraArgs(optimizer.init, update_fn)
-        return _with_accepted_arguments(trace, lenient, (*dropped, refused))
-    except (TypeError, ValueError) as error:
-        if not re.search(rf"\b{refused}\b", str(error)):
-            raise
-        raise TypeError(
-            f"One part of this optimizer needs {refused}, and another refuses it. Give each update function "
-            f"**extra_args, and if it is jitted, name {refused} in static_argnames."
-        ) from error
+    while True:
+        try:
+            return trace(optax.GradientTransformationExtraArgs(optimizer.init, update_fn))
+        except (TypeError, ValueError) as error:
+            if (found := re.search(_REFUSAL, str(error))) and found[1] not in refused:
+                refused.append(found[1])
+            elif needed := [name for name in refused if re.search(rf"\b{name}\b", str(error))]:
+                raise TypeError(
+                    f"One part of this optimizer needs {needed[-1]}, and another refuses it. Give each update function "
+                    f"**extra_args, and if it is jitted, name {needed[-1]} in static_argnames."
+                ) from error
+            else:
+                raise

@@ -9,11 +9,13 @@ the model and the rules that accept it are in `_optimizers/implicit/`, since `im
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from lrsga_jax._common.linear import TINY, Array, namespace, norm, one_norm, positive, select
@@ -44,22 +46,13 @@ class Notes(NamedTuple):
     is_wary: Array  # whether F has been infinite or undefined at a trial, in a mixed set
 
 
-class Source(NamedTuple):
-    """All that depends on how H is held."""
-
-    sets: Sets
-    linearize: Callable[[Array, Array], Linearization]  # at a point, given the variables' sizes
-    search: Callable[[Sets, Model, Array, Array, Array], Step]
-    residual: Callable[[Array, Array], Array]  # the one that the user sees, from a point and F there
-    is_sparse: bool = False
-
-
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
 class ExactSolver(Solver):
     """Its first "step" evaluates the start, so that F and H are compiled only once."""
 
     name = "the exact step"
+    is_dense = True
 
     def init(self, problem: Problem, x0: PyTree) -> tuple[State, ArrayLike]:
         start = problem.project(x0)
@@ -75,18 +68,21 @@ class ExactSolver(Solver):
         return State(step(problem, state.progress, limits)), 1 + product_cost(problem) * dimension
 
     def _step(self, problem: Problem, progress: Progress, limits: Limits) -> Progress:
-        unflatten = problem.players.unflatten
+        progress = self.advance(Sets.of(problem), functools.partial(linearize, problem), search, progress, limits)
+        return progress._replace(x=problem.players.unflatten(progress.x))
 
-        def residual(x: Array, gradient: Array) -> Array:
-            return norm(problem.residual(unflatten(x), unflatten(gradient)))
+    def advance(
+        self,
+        sets: Sets,
+        linearize: Callable[[Array, Array], Linearization],
+        search: Callable[[Sets, Model, Array, Array, Array], Step],
+        progress: Progress,
+        limits: Limits,
+    ) -> Progress:
+        """One trial. The x of the result is flat, and is NumPy's if H is sparse.
 
-        source = Source(Sets.of(problem), lambda x, sizes: linearize(problem, x, sizes), search, residual)
-        progress = self.advance(source, progress, limits)
-        return progress._replace(x=unflatten(progress.x))
-
-    def advance(self, source: Source, progress: Progress, limits: Limits) -> Progress:
-        """One trial. The x of the result is flat."""
-        sets = source.sets
+        Only the two functions depend on how H is held. `linearize` takes a point and the variables' sizes.
+        """
         epsilon = sets.players.epsilon
         model, course, is_wary = progress.notes
         here = model.local
@@ -96,10 +92,10 @@ class ExactSolver(Solver):
         # A wary run stays inside its sets, as in an interior-point method, so it guesses that no boundary holds.
         # Otherwise the least probability under an entropy would set η for all.
         reaction = xp.where(is_wary & sets.is_mixed, 0, course.reaction)
-        step = source.search(sets, model, course.rate, reaction, ~begins)
+        step = search(sets, model, course.rate, reaction, ~begins)
         point = xp.where(is_wary, sets.short_of(step.point, here.x), step.point)
         point = xp.where(step.is_found, point, here.x)
-        there = source.linearize(point, scaling.step_sizes(sets, point, course.peak))
+        there = linearize(point, scaling.step_sizes(sets, point, course.peak))
         miss = there.gradient - here.gradient - here.jacobian.times(point - here.x)
         is_sound = step.is_found & xp.isfinite(miss).all() & ~_has_vanished(here, there)
         correction = model.correction(sets, step, xp.where(is_sound, miss, 0))
@@ -107,8 +103,9 @@ class ExactSolver(Solver):
         course, _ = judged(course, model, step._replace(point=point), correction, is_sound, _PACE, epsilon)
         here = select(course.was_accepted | begins, there, here)
 
-        model = _model(source, here, course.peak)
-        reported = source.residual(here.x, here.gradient)
+        model = _model(sets, here, course.peak)
+        natural = sets.rows(here.x, here.gradient, 1)
+        reported = np.hypot.reduce(natural) if xp is np else norm(natural)
         allowed = scaling.allowed_without_rates(
             sets, here.x, course.start, model.units.variable, *self.aim_at(reported, limits)
         )
@@ -131,14 +128,8 @@ class ExactSolver(Solver):
         """The step has F and H already, unless a sweep has dropped them."""
         return super().linearized(problem, progress, start) if progress.notes is None else progress.notes.model.local
 
-    def doubt(self, reason: Array) -> Array:
-        return reason
-
     def cost_of_test(self, problem: Problem, local: Linearization) -> int:
         return EVALUATIONS
-
-    def work_of_a_step(self, problem: Problem) -> int:
-        return problem.players.dimension**3
 
 
 def has_brief_steps(dimension: int, function: Program) -> bool:
@@ -159,14 +150,14 @@ def _first_course(here: Linearization, rows: Array, terms: Array, epsilon: float
     return course._replace(rate=namespace(rows).where(is_warm, 1e-3 / epsilon, course.rate))
 
 
-def _model(source: Source, here: Linearization, peak: Array) -> Model:
+def _model(sets: Sets, here: Linearization, peak: Array) -> Model:
     x, gradient, jacobian = here
-    sizes = scaling.step_sizes(source.sets, x, peak)
-    if source.sets.multipliers or source.is_sparse:
-        units = scaling.balanced_units(source.sets, jacobian, gradient, peak)
+    xp = namespace(x)
+    sizes = scaling.step_sizes(sets, x, peak)
+    if sets.multipliers or xp is np:  # a sparse H
+        units = scaling.balanced_units(sets, jacobian, gradient, peak)
     else:
         units = scaling.step_units(jacobian, gradient, sizes)
-    xp = namespace(x)
     return Model(x, gradient, jacobian, units, xp.where(sizes > 0, sizes, units.variable), xp.ones((), x.dtype))
 
 

@@ -12,7 +12,7 @@ it never counts as stalled.
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,7 +53,7 @@ class Watch(NamedTuple):
     record_update: jax.Array
 
 
-def _static(default: int) -> int:
+def _static(default: Any) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
@@ -115,7 +115,7 @@ class OptaxSolver(Solver):
     def terminate(self, problem: Problem, progress: Progress, limits: Limits) -> Progress:
         point = problem.players.flatten(progress.x)
         # A run that has only paused is reviewed too, so that it goes on as one that has not.
-        is_going = (progress.reason == int(Reason.RUNNING)) & (progress.steps < limits.max_steps)
+        is_going = (progress.reason == Reason.RUNNING) & (progress.steps < limits.max_steps)
         is_review = is_going & (progress.steps % REVIEW_EVERY == 0)
         if self.seed is None:
             progress = select(is_review, _watched(progress, point, problem.players.epsilon), progress)
@@ -180,7 +180,7 @@ class ImplicitAdapter(OptaxSolver):
     last point that it accepted, and the first "step" evaluates the start.
     """
 
-    is_dense: int = _static(True)
+    is_dense: bool = _static(True)
 
     has_rates = False
     aim = 1e-7
@@ -217,9 +217,8 @@ class ImplicitAdapter(OptaxSolver):
         return progress
 
     def doubt(self, reason: Array) -> Array:
-        """In limited memory no step is Newton's, so a run cannot get closer to the rounding than its `FLOOR`."""
-        return super().doubt(reason) if self.is_dense else jnp.where(reason == int(Reason.FLOOR), reason, 0)
+        """Steps on an estimated H may fail through its errors, so they earn no more than steps lost in rounding.
 
-    def work_of_a_step(self, problem: Problem) -> int:
-        """Probes are cheap, and foretell nothing of the factorisations after them."""
-        return problem.players.dimension**3 * self.is_dense
+        But in limited memory no step is Newton's, so a run cannot get closer to the rounding than its `FLOOR`.
+        """
+        return jnp.where(reason == Reason.FLOOR, Reason.LOST if self.is_dense else Reason.FLOOR, 0)

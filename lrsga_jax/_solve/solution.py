@@ -2,10 +2,9 @@
 
 import dataclasses
 import enum
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from lrsga_jax._common.checks import has_float64
@@ -42,9 +41,7 @@ class Status(enum.IntEnum):
 
 def status_of(reason: Array) -> Array:
     """A run that is not over counts as out of steps."""
-    return (
-        namespace(reason).where(reason == int(Reason.RUNNING), int(Status.MAX_STEPS), reason // 10 - 1).astype("int8")
-    )
+    return namespace(reason).where(reason == Reason.RUNNING, Status.MAX_STEPS, reason // 10 - 1).astype("int8")
 
 
 _CHECK = "best_responses and diagnose check whether the point is a Nash equilibrium."
@@ -130,6 +127,19 @@ class Trace(NamedTuple):
     residual: jax.Array
 
 
+def joined(traces: list[Trace]) -> Trace:
+    """One after the other. That is done on the host, where a new length compiles nothing."""
+    return jax.tree.map(lambda *parts: jax.device_put(np.concatenate(parts)), *traces)
+
+
+class Ending(NamedTuple):
+    """What the message of a run is made of."""
+
+    reason: jax.Array
+    worst: jax.Array  # the coordinate that the last test found furthest off, or −1
+    culprits: jax.Array  # a flat mask of the broken constraints
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Solution:
@@ -165,9 +175,7 @@ class Solution:
     evaluations: jax.Array = None  # type: ignore[assignment]  # the loop counts them, and fills this in
     multipliers: Multipliers = Multipliers()  # noqa: RUF009
     own_multipliers: Multipliers = Multipliers()  # noqa: RUF009
-    _reason: jax.Array | None = dataclasses.field(default=None, repr=False)
-    _worst: jax.Array | None = dataclasses.field(default=None, repr=False)  # the coordinate that is furthest off, or −1
-    _culprits: jax.Array | None = dataclasses.field(default=None, repr=False)  # a flat mask of the broken constraints
+    _ending: Ending | None = dataclasses.field(default=None, repr=False)
     _note: str = dataclasses.field(default="", repr=False, metadata={"static": True})  # which ends the message
 
     @property
@@ -176,17 +184,18 @@ class Solution:
         if np.ndim(self.status):
             raise ValueError("This is a batch of solutions. Pick one with jax.tree.map(lambda x: x[i], solutions).")
         status = Status(int(self.status))
-        if self._reason is None:
+        if self._ending is None:
             return self._note or status.message
-        sentences = [_MESSAGES[Reason(int(self._reason))]]
-        if status != Status.CONVERGED and self._culprits is not None and self._culprits.any():
+        reason, worst, culprits = self._ending
+        sentences = [_MESSAGES[Reason(int(reason))]]
+        if status != Status.CONVERGED and culprits.any():
             sentences += [] if "{names}" in sentences[0] else [_VIOLATED]
-            sentences = [sentence.format(names=self._culprit_names()) for sentence in sentences]
-        if status != Status.CONVERGED and self._worst is not None and self._worst >= 0:
-            sentences.insert(0, f"The point is not stationary, and {self._name(int(self._worst))} is furthest off.")
+            sentences = [sentence.format(names=self._names(culprits)) for sentence in sentences]
+        if status == Status.STALLED and reason != Reason.ABOVE_TOL and worst >= 0:
+            sentences.insert(0, f"The point is not stationary, and {self._name(int(worst))} is furthest off.")
         if (
             status == Status.STALLED
-            and self._reason != Reason.AT_REST
+            and reason != Reason.AT_REST
             and self.residual.dtype != np.float64
             and has_float64()
         ):
@@ -203,34 +212,39 @@ class Solution:
             f"the constraint {constraint_name(self.multipliers, self.own_multipliers, coordinate - players.dimension)}"
         )
 
-    def _culprit_names(self) -> str:
-        assert self._culprits is not None
-        indices = np.flatnonzero(self._culprits).tolist()
+    def _names(self, culprits: jax.Array) -> str:
+        indices = np.flatnonzero(culprits).tolist()
         names = [constraint_name(self.multipliers, self.own_multipliers, index) for index in indices[:_MOST_NAMED]]
         names += [f"{len(indices) - len(names)} more"] if len(indices) > len(names) else []
         return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
 
 
 def solution_of(
-    problem: Problem, progress: Progress, worst: Array, is_sampled: bool = False, rest: Array = None, **fields: Any
+    problem: Problem,
+    progress: Progress,
+    worst: Array,
+    evaluations: Array,
+    note: str,
+    is_sampled: bool = False,
+    rest: Array = None,
 ) -> Solution:
     """A run's end, with x for `w`. `rest` is what LOLA or SOS says of it."""
     reason = progress.reason
     status = status_of(reason)
-    is_short = (status == int(Status.MAX_STEPS)) | (status == int(Status.STALLED))
+    is_short = (status == Status.MAX_STEPS) | (status == Status.STALLED)
     breach, culprits = problem.breach(progress.x)
     wordings = {
-        Reason.BLOCKED: (breach == int(Breach.BLOCKED)) & (status != int(Status.CONVERGED)),
-        Reason.IN_A_CLOUD: is_sampled & (status == int(Status.MAX_STEPS)),
+        Reason.BLOCKED: (breach == Breach.BLOCKED) & (status != Status.CONVERGED),
+        Reason.IN_A_CLOUD: is_sampled & (status == Status.MAX_STEPS),
     }
     if rest is not None:
-        wordings[Reason.AT_REST] = is_short & (rest == int(Rest.REACHED))
-        wordings[Reason.MAY_REST] = is_short & (rest == int(Rest.POSSIBLE))
-        wordings[Reason.LOOKED_TOO_FAR] = status == int(Status.DIVERGED)
-    is_off = (status == int(Status.STALLED)) & (reason != int(Reason.ABOVE_TOL))
-    fields |= {"_reason": first_of(wordings, reason), "_worst": jnp.where(is_off, worst, -1)}
-    fields |= {} if problem.constraints is None else {"_culprits": culprits}
-    return Solution(progress.x, status, progress.steps, progress.residual, **fields)
+        wordings[Reason.AT_REST] = is_short & (rest == Rest.REACHED)
+        wordings[Reason.MAY_REST] = is_short & (rest == Rest.POSSIBLE)
+        wordings[Reason.LOOKED_TOO_FAR] = status == Status.DIVERGED
+    ending = Ending(first_of(wordings, reason), worst, culprits)
+    return Solution(
+        progress.x, status, progress.steps, progress.residual, evaluations=evaluations, _ending=ending, _note=note
+    )
 
 
 class FlatTrace(NamedTuple):

@@ -111,6 +111,7 @@ class Solver(abc.ABC):
     aim: ClassVar[float] = 0.0
     tested_digits: ClassVar[float] = 0.5
     name: ClassVar[str] = ""  # without rates: for the message
+    is_dense = False  # whether a step may factorise a d × d matrix, so that its time does not foretell the next one's
     fixed_cost = 0  # the evaluations of every step, if they are always the same
 
     @abc.abstractmethod
@@ -127,10 +128,6 @@ class Solver(abc.ABC):
         """For a record of the run. It may be costly, and is not counted."""
         return Observation(state.progress.residual, None)
 
-    def work_of_a_step(self, problem: Problem) -> int:
-        """In operations, at most, if the time of one step does not foretell that of the next. Otherwise 0."""
-        return 0
-
     def aim_at(self, residual: Array, limits: Limits) -> tuple[Array, Array]:
         """A residual above tol leaves nothing but the precision's floor, and a loose tol asks for a loose w too.
 
@@ -143,7 +140,7 @@ class Solver(abc.ABC):
 
     def is_running(self, progress: Progress, limits: Limits) -> Array:
         """It sees whole batches too, so it is elementwise."""
-        is_going = (progress.reason == int(Reason.RUNNING)) & (progress.steps < limits.max_steps)
+        is_going = (progress.reason == Reason.RUNNING) & (progress.steps < limits.max_steps)
         return is_going & ~self._has_blown_up(progress) & ~self._is_paused(progress, limits)
 
     def _has_blown_up(self, progress: Progress) -> Array:
@@ -171,12 +168,12 @@ class Solver(abc.ABC):
         """With the reason for which a run has stopped, as far as that needs no test."""
         x = progress.x
         is_sound = problem.is_defined(x) & jnp.isfinite(problem.players.flatten(x)).all()
-        is_over = (progress.steps >= limits.max_steps) & (progress.reason == int(Reason.RUNNING))
+        is_over = (progress.steps >= limits.max_steps) & (progress.reason == Reason.RUNNING)
         # With tiny losses a run may have blown up and still be far below the ceiling, which guards a start near zero.
         has_grown = is_over & (limits.tol is None) & (progress.residual / _BLOW_UP > progress.first_residual)
         reason = first_of(
             {
-                Reason.INFEASIBLE: problem.breach(x)[0] == int(Breach.INFEASIBLE),
+                Reason.INFEASIBLE: problem.breach(x)[0] == Breach.INFEASIBLE,
                 Reason.BLEW_UP: self.has_rates & (~is_sound | self._has_blown_up(progress) | has_grown),
                 Reason.UNDEFINED: ~is_sound,
                 Reason.TOLERANCE: (not self.is_tested(limits)) & self._is_low(progress, limits),
@@ -191,9 +188,9 @@ class Solver(abc.ABC):
         reason = progress.reason
         # With sets the residual is bounded by their size, and its fall says nothing.
         has_hope = (problem.has_sets and self.has_rates) or progress.residual <= _HOPELESS * progress.first_residual
-        is_over = (reason == int(Reason.OUT_OF_STEPS)) & (has_hope | self._is_paused(progress, limits))
-        is_halted = (reason >= int(Reason.LOST)) | (reason == int(Reason.TAIL))
-        return self.is_tested(limits) & ((reason == int(Reason.RUNNING)) | is_over | is_halted)
+        is_over = (reason == Reason.OUT_OF_STEPS) & (has_hope | self._is_paused(progress, limits))
+        is_halted = (reason >= Reason.LOST) | (reason == Reason.TAIL)
+        return self.is_tested(limits) & ((reason == Reason.RUNNING) | is_over | is_halted)
 
     def linearized(self, problem: Problem, progress: Progress, start: Array) -> Linearization:
         """For the test."""
@@ -203,9 +200,10 @@ class Solver(abc.ABC):
 
     def test(
         self, sets: Sets, local: Linearization, gradient_at: VectorFn, progress: Progress, start: Array, limits: Limits
-    ) -> Stationarity:
+    ) -> tuple[Progress, Array]:
+        """The run after its test, and the coordinate that is furthest off."""
         if self.has_rates:
-            is_at_floor = (progress.error <= 1) | (progress.reason == int(Reason.LOST))
+            is_at_floor = (progress.error <= 1) | (progress.reason == Reason.LOST)
             allowed = scaling.allowed_with_rates(sets, local.jacobian, local.x, start, is_at_floor)
         else:
             # Such a run stops far closer than this, unless F cancels large constants and so rounds coarsely.
@@ -216,26 +214,25 @@ class Solver(abc.ABC):
             if sets.multipliers and local.jacobian.spread_back:
                 unit = scaling.balanced_units(sets, local.jacobian, local.gradient, abs(local.x)).variable
             allowed = scaling.allowed_without_rates(sets, local.x, start, unit, aim, is_low, _ALLOWED_SPACINGS)
-        return stationarity(sets, local, gradient_at, allowed, start, self.doubt(progress.reason))
+        found = stationarity(sets, local, gradient_at, allowed, start, self.doubt(progress.reason))
+        return self._tested(progress, found, limits), found.worst
 
     def doubt(self, reason: Array) -> Array:
-        """The reason by which the test gives rows the benefit of the doubt. Steps on an estimated H may fail
-        through its errors, so they earn no more than steps that are lost in rounding.
-        """
-        return int(Reason.LOST) if self.has_rates else jnp.where(reason == int(Reason.FLOOR), int(Reason.LOST), 0)
+        """The reason by which the test gives rows the benefit of the doubt."""
+        return Reason.LOST if self.has_rates else reason
 
-    def tested(self, progress: Progress, found: Stationarity, limits: Limits) -> Progress:
-        """The run after its test: converged, failed for good, or with closer aims."""
+    def _tested(self, progress: Progress, found: Stationarity, limits: Limits) -> Progress:
+        """The run has converged, has failed for good, or has closer aims."""
         xp = namespace(progress.residual)
         # On a tail Newton's step stays long, and the test only looks for a plateau.
-        is_tail = progress.reason == int(Reason.TAIL)
+        is_tail = progress.reason == Reason.TAIL
         passes = xp.where(is_tail, ~found.is_plateau, found.excess <= 1)
         is_above = limits.tol is not None and progress.residual > limits.tol
         reason = first_of(
             {
                 Reason.ABOVE_TOL: passes & is_above,
                 Reason.STATIONARY: passes & ~is_tail,
-                Reason.PLATEAU: found.is_plateau & (is_tail | (progress.reason >= int(Reason.LOST))),
+                Reason.PLATEAU: found.is_plateau & (is_tail | (progress.reason >= Reason.LOST)),
             },
             otherwise=progress.reason,
         )
@@ -258,8 +255,8 @@ class Solver(abc.ABC):
     ) -> tuple[Progress, Array, Array]:
         """All of the test in compiled code. Also gives the coordinate that is furthest off, and the evaluations."""
         local = self.linearized(problem, progress, start)
-        found = self.test(Sets.of(problem), local, flat_gradient(problem), progress, start, limits)
-        return self.tested(progress, found, limits), found.worst, jnp.int32(self.cost_of_test(problem, local))
+        progress, worst = self.test(Sets.of(problem), local, flat_gradient(problem), progress, start, limits)
+        return progress, worst, jnp.int32(self.cost_of_test(problem, local))
 
     def cost_of_test(self, problem: Problem, local: Linearization) -> ArrayLike:
         """For a method with rates the test is only the referee, and what is counted is the method's own work."""

@@ -40,7 +40,7 @@ def stationarity(
     gradient_at: VectorFn,
     allowed: Array,
     start: Array,
-    reason: Array = int(Reason.LOST),
+    reason: Array = Reason.LOST,
     damping: Array = 0.0,
 ) -> Stationarity:
     """`start` is where the run began. `reason` is `FLOOR` or `STUCK` if Newton's steps have failed from here, and
@@ -102,9 +102,9 @@ def _rounding(
     xp = namespace(x)
     epsilon = sets.players.epsilon
     doubted = _SPACINGS_OF_CHANGE * epsilon * xp.minimum(abs(jacobian.times(x - start)), residual.terms)
-    doubted = xp.where(reason == int(Reason.LOST), doubted, 0)
-    doubted = xp.where(reason == int(Reason.FLOOR), ROUNDING * epsilon * residual.terms, doubted)
-    doubted = xp.where(reason == int(Reason.STUCK), reach, doubted)
+    doubted = xp.where(reason == Reason.LOST, doubted, 0)
+    doubted = xp.where(reason == Reason.FLOOR, ROUNDING * epsilon * residual.terms, doubted)
+    doubted = xp.where(reason == Reason.STUCK, reach, doubted)
     # A variable that counts as zero, and is not, holds nothing but rounding.
     dust = xp.minimum(allowed, epsilon**0.5)
     dust = xp.where((abs(x) <= dust) & (x != 0), dust, 0)

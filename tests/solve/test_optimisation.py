@@ -1,7 +1,5 @@
 """Lowering XLA's optimisation, to compile sooner, changes no answer."""
 
-import types
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -25,5 +23,5 @@ def test_a_maximum_has_its_derivative(is_brief):
 
 
 def test_an_accelerator_keeps_its_optimisation(monkeypatch):
-    monkeypatch.setattr(xla, "local_devices", lambda: [types.SimpleNamespace(platform="gpu")])
+    monkeypatch.setattr(xla, "is_accelerated", lambda: True)
     assert xla.Compiled(spread).hasty().options == ()

@@ -68,7 +68,7 @@ def test_the_search_finds_a_scattered_pattern_in_few_products(long_rows):
         products.append(count)
         return (matrix @ (groups[:, None] == np.arange(count))).T != 0
 
-    found = pattern.search(probe, size, np.arange(size), pattern.Budget(size, 10**6), lambda: True)
+    found = pattern.search(probe, size, np.arange(size), pattern.Budget(size, 10**6))
     assert found.long_rows.tolist() == list(range(long_rows))
     assert (found.entries[long_rows:] != matrix[long_rows:].astype(bool)).nnz == 0
     assert (found.entries.astype(int) @ (found.colours[:, None] == np.arange(found.colour_count))).max() == 1
@@ -78,11 +78,12 @@ def test_the_search_finds_a_scattered_pattern_in_few_products(long_rows):
 def test_the_forecast_of_the_factors_is_what_superlu_fills():
     line = sparse.diags_array([-1.0, 2.1, -1.0], offsets=[-1, 0, 1], shape=(30, 30))
     grid = sparse.csr_array(sparse.kronsum(line, line))
-    order, operations, _ = Ordering.of(grid, np.inf, is_patient=True)
+    is_mixed = np.zeros(900, bool)
+    order, _, operations, _ = Ordering.of(grid, is_mixed, np.inf, is_patient=True)
     lower = splu(grid[order][:, order].tocsc(), "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True}).L
     assert operations == 2 * (((lower.toarray() != 0).sum(0) - 1) ** 2).sum() < 900 * 30**2
     with pytest.raises(pattern.UnaffordableError):
-        Ordering.of(grid, operations - 1, is_patient=True)
+        Ordering.of(grid, is_mixed, operations - 1, is_patient=True)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -91,15 +92,15 @@ def test_newtons_system_is_solved_with_zeros_on_the_diagonal_and_turned_axes(see
     matrix, axes = random.normal(size=(8, 8)), np.eye(8)
     matrix[6:, 6:], axes[:3, :3] = 0, np.linalg.qr(random.normal(size=(3, 3)))[0]
     shares, stiffness = np.array([0, 0.4, 1, 0, 1, 1, 1, 1]), np.array([2.0, 2, 2, 3, 4, 5, 6, 7])
-    slopes, units = Slopes(shares, sparse.csr_array(axes)), Units(*random.uniform(0.5, 2, (2, 8)))
+    slopes, units = Slopes(sparse.csr_array(axes * shares @ axes.T)), Units(*random.uniform(0.5, 2, (2, 8)))
     system = System(units, np.zeros(8), stiffness, slopes)
-    jacobian = factors.Sparse(sparse.csr_array(matrix), Ordering(np.arange(8)[::-1], 0, 0))
+    jacobian = factors.Sparse(sparse.csr_array(matrix), Ordering(np.arange(8)[::-1], np.arange(8) < 3, 0, 0))
     found, _ = jacobian.factorise(system)
     free, target = axes * shares @ axes.T, random.normal(size=8)
     held = (np.eye(8) - free) * stiffness
     np.testing.assert_allclose((free @ matrix + held) @ newton_step(jacobian, system, found, target), target, atol=1e-8)
     np.testing.assert_allclose((matrix @ free + held) @ found.solve(target), target, atol=1e-8)
-    assert found.has_positive_determinant == (np.linalg.det(matrix @ free + held) > 0)
+    assert found.free.has_positive_determinant() == (np.linalg.det(matrix @ free + held) > 0)
 
 
 def test_a_budget_over_all_is_solved_and_solved_again_without_search_or_compilation(searches, compilations):
@@ -296,3 +297,49 @@ def test_odd_units_and_a_game_without_an_equilibrium(unit, weight):
     if weight:
         expected = lsq_linear(root.T, np.linalg.solve(root, PRICES[:450]), (0, np.inf), method="bvls").x
         np.testing.assert_allclose(solution.w / unit, expected, atol=1e-6)
+
+
+@pytest.mark.slow_after_first
+@pytest.mark.parametrize("is_float64", [True, False])
+def test_a_zero_sum_ring_on_simplices_has_no_curvature_to_pivot_on(is_float64):
+    jax.config.update("jax_enable_x64", is_float64)
+    payoffs = np.random.RandomState(0).normal(size=(120, 4, 4))
+
+    def gradient(w, xp=jnp):
+        return xp.einsum("nij,nj->ni", payoffs, xp.roll(w, -1, 0)) - xp.roll(xp.einsum("nij,ni->nj", payoffs, w), 1, 0)
+
+    start = jnp.full((120, 4), 1 / 4)
+    solution = lrsga.solve(lrsga.Game(gradient=gradient, w0=start, projections=optax.projections.projection_simplex))
+    w = np.asarray(solution.w, float)
+    force = gradient(w, np)
+    assert solution.status == 0 and SPARSE in solution.message
+    assert ((w * force).sum(1) - force.min(1)).max() < (1e-10 if is_float64 else 1e-5)
+
+
+def test_a_game_may_hold_an_array_of_keys():
+    keys = jax.random.split(jax.random.key(0), 2)
+    draw = jax.vmap(lambda key: jax.random.normal(key, (250,)))
+    solution = lrsga.solve(lrsga.Game(gradient=lambda w, keys: 2 * w - draw(keys), w0=jnp.zeros((2, 250)), args=keys))
+    assert solution.status == 0 and SPARSE in solution.message
+    np.testing.assert_allclose(solution.w, draw(keys) / 2, atol=1e-9)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("is_float64", [True, False])
+def test_a_redundant_constraint_leaves_the_derivative_of_w_and_none_of_the_multipliers(is_float64):
+    """Each pair has w₀ + w₁ = total, stated twice, and F = w − prices. So each variable takes half of a change."""
+    jax.config.update("jax_enable_x64", is_float64)
+
+    def outcome(total):
+        game = lrsga.Game(
+            gradient=lambda w, _: w - PRICES[:300].reshape(2, 150),
+            w0=jnp.zeros((2, 150)),
+            args=total,
+            equalities=lambda w, total: jnp.outer(jnp.array([1, 0.7]), w.sum(0) - total),
+        )
+        solution = lrsga.solve(game)
+        assert SPARSE in solution._note
+        return jnp.stack([solution.w.mean(), solution.multipliers.equalities[0, 0]])
+
+    for mode in jax.jacfwd, jax.jacrev:
+        np.testing.assert_allclose(mode(outcome)(jnp.asarray(1.0)), [0.5, np.nan], rtol=1e-4)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from lrsga_jax._common.linear import Factors, diagonal, matmul, norm, one_norm
+from lrsga_jax._common.linear import Factors, matmul, norm, one_norm
 from lrsga_jax._game.jacobian import Dense, System
 from lrsga_jax._game.scaling import Units
 
@@ -79,7 +79,7 @@ class RecentEstimate(NamedTuple):
 
     @property
     def _is_filled(self) -> jax.Array:
-        return diagonal(self.overlaps) > 0
+        return self.overlaps.diagonal() > 0
 
     @property
     def _regular_overlaps(self) -> jax.Array:

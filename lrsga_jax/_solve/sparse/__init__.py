@@ -23,7 +23,7 @@ from lrsga_jax._game.problem import Problem
 from lrsga_jax._game.reason import Reason
 from lrsga_jax._jaxpr.derivatives import Derivative
 from lrsga_jax._jaxpr.xla import Compiled
-from lrsga_jax._solve.exact import ExactSolver, Source, first_progress
+from lrsga_jax._solve.exact import ExactSolver, first_progress
 from lrsga_jax._solve.solution import Solution, Trace, solution_of
 from lrsga_jax._solve.solver import Limits, Progress
 from lrsga_jax._solve.sparse.factors import Sparse
@@ -54,38 +54,27 @@ def attempt(problem: Problem, limits: Limits, every: int | None, otherwise: Call
 
 
 def _run(problem: Problem, limits: Limits, every: int | None) -> Solution:
-    players = problem.players
     start = np.asarray(_start.hasty()(problem), float)
     jacobians = Jacobians(problem, start)
-    sets = jacobians.sets
     _check_derivative(problem, start)
-
-    def residual(x: np.ndarray, gradient: np.ndarray) -> np.float64:
-        return np.hypot.reduce(sets.rows(x, gradient, 1.0), initial=0)
-
-    source = Source(sets, jacobians.linearize, search, residual, is_sparse=True)
-    progress = first_progress(start, Sparse(sparse.csr_array((len(start),) * 2), jacobians.structure.ordering))
+    progress = first_progress(start, Sparse(sparse.csr_array((len(start),) * 2), jacobians.ordering))
     worst = -1
     records = []
     while progress.reason == Reason.RUNNING:
-        progress = _SOLVER.advance(source, progress, limits)
+        progress = _SOLVER.advance(jacobians.sets, jacobians.linearize, search, progress, limits)
         if not _SOLVER.is_running(progress, limits):
             reason = _stopped.hasty()(problem, _for_jax(problem, progress), limits).reason
             progress = progress._replace(reason=np.int32(reason))
             if _SOLVER.awaits_test(problem, progress, limits):
                 _check_derivative(problem, progress.x)
-                found = _SOLVER.test(sets, progress.notes.model.local, jacobians.gradient_at, progress, start, limits)
-                progress = _SOLVER.tested(progress, found, limits)
-                worst = found.worst
+                local = progress.notes.model.local
+                progress, worst = _SOLVER.test(jacobians.sets, local, jacobians.gradient_at, progress, start, limits)
         if every is not None and (progress.steps % every == 0 or progress.reason != Reason.RUNNING):
-            records.append(
-                Trace(progress.steps, players.unflatten(progress.x), progress.residual.astype(players.dtype))
-            )
+            record = _for_jax(problem, progress)
+            records.append(Trace(record.steps, record.x, record.residual))
     trace = jax.tree.map(lambda *parts: np.stack(parts), *records) if records else None
-    solution = _solution.hasty()(problem, _for_jax(problem, progress), np.int32(worst))
-    return jax.device_put(
-        dataclasses.replace(solution, evaluations=jax.device_put(np.int32(jacobians.evaluations)), trace=trace)
-    )
+    solution = _solution.hasty()(problem, _for_jax(problem, progress), np.int32(worst), np.int32(jacobians.evaluations))
+    return dataclasses.replace(solution, trace=jax.device_put(trace))
 
 
 def _for_jax(problem: Problem, progress: Progress) -> Progress:
@@ -101,7 +90,7 @@ def _start(problem: Problem) -> jax.Array:
 
 
 _stopped = Compiled(_SOLVER.stopped)
-_solution = Compiled(functools.partial(solution_of, _note=NOTE))
+_solution = Compiled(functools.partial(solution_of, note=NOTE))
 
 
 @Compiled

@@ -2,7 +2,8 @@
 
 Exchanging rows would ruin the order, and with it the forecast of the memory. A monotone game needs no exchange once its
 diagonal is positive. So a diagonal entry near zero, as a multiplier's is, is raised for the factors, and GMRES then
-finds the solution for the true matrix.
+finds the solution for the true matrix. In a mixed set the diagonal does not show the small pivots, since the set's own
+stiffness fills it. So there every entry is raised.
 """
 
 import dataclasses
@@ -13,8 +14,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, SuperLU, gmres, splu
 
-from lrsga_jax._common.linear import positive
-from lrsga_jax._game.jacobian import System
+from lrsga_jax._game.jacobian import Dense, System
 from lrsga_jax._game.scaling import Units
 from lrsga_jax._solve.sparse.ordering import Ordering
 from lrsga_jax._solve.sparse.sets import Slopes
@@ -38,13 +38,13 @@ class Block:
         self.row = units.row[self.places]
         self.matrix = sparse.csc_array(matrix[self.places][:, self.places])
         self.matrix.data *= np.repeat(self.variable, np.diff(self.matrix.indptr)) / self.row[self.matrix.indices]
-        self.diagonal = self.matrix.diagonal()
+        self.diagonal = np.where(ordering.is_mixed[self.places], 0, self.matrix.diagonal())
 
 
 class Factors:
     """Of a block plus a diagonal, which is in the block's order and units. A singular one gives NaN."""
 
-    def __init__(self, block: Block, added: np.ndarray) -> None:
+    def __init__(self, block: Block, added: np.ndarray | float = 0.0) -> None:
         self.block = block
         self.added = added
         pivots = block.diagonal + added
@@ -56,31 +56,32 @@ class Factors:
     def _lu(self) -> SuperLU | None:
         return self._held.value if isinstance(self._held, Background) else self._held
 
-    @functools.cached_property
     def has_positive_determinant(self) -> bool:
-        if self._lu is None:
-            return not len(self.added)
-        size = len(self.added)  # a pivot that cancels to exactly zero is exchanged after all
-        exchanges = sparse.csr_array((np.ones(size), (self._lu.perm_r, self._lu.perm_c)), shape=(size, size))
-        return bool(((self._lu.U.diagonal() < 0).sum() + size - connected_components(exchanges)[0]) % 2 == 0)
+        lu = self._lu
+        size = len(self.block.places)
+        if lu is None:
+            return not size
+        # A pivot that cancels to exactly zero is exchanged after all.
+        exchanges = sparse.csr_array((np.ones(size), (lu.perm_r, lu.perm_c)), shape=(size, size))
+        return bool(((lu.U.diagonal() < 0).sum() + size - connected_components(exchanges)[0]) % 2 == 0)
 
     def solve(self, target: np.ndarray, accuracy: float = _ACCURACY) -> np.ndarray:
         """In the block's order and units."""
-        if self._lu is None or not np.isfinite(target).all():
+        lu = self._lu
+        if lu is None or not np.isfinite(target).all():
             return np.full_like(target, np.nan)
         matrix = self.block.matrix
-        inverse = self._lu.solve
 
         def times(vector: np.ndarray) -> np.ndarray:
             return matrix @ vector + self.added * vector
 
-        solution = inverse(target)
+        solution = lu.solve(target)
         goal = accuracy * np.linalg.norm(target)
         left = target - times(solution)
         if not goal < np.linalg.norm(left) < np.inf:
             return solution
-        operator = LinearOperator(matrix.shape, lambda vector: times(inverse(vector)), dtype=float)
-        refined = solution + inverse(gmres(operator, left, rtol=0, atol=goal, restart=_REFINEMENTS, maxiter=1)[0])
+        operator = LinearOperator(matrix.shape, lambda vector: times(lu.solve(vector)), dtype=float)
+        refined = solution + lu.solve(gmres(operator, left, rtol=0, atol=goal, restart=_REFINEMENTS, maxiter=1)[0])
         return refined if np.linalg.norm(target - times(refined)) < np.linalg.norm(left) else solution
 
 
@@ -96,55 +97,27 @@ def _factorised(matrix: sparse.csc_array) -> SuperLU | None:
 
 
 class NewtonFactors:
-    """Of K = M J + S (I − J). Along the axes of J, what the sets hold drops out of the factors."""
+    """Of K = M J + S (I − J). A variable that its set holds has nothing but S in its column, and so drops out."""
 
     def __init__(self, matrix: sparse.csr_array, system: System, ordering: Ordering) -> None:
-        self.matrix = matrix
-        self.system = system
-        units = system.units
-        shares, axes = system.slopes  # type: ignore[misc]
-        if axes is not None:
-            free_axes = axes @ sparse.diags_array((shares > 0) * 1.0)
-            matrix = sparse.csr_array(free_axes.T @ (matrix @ free_axes))
-            units = Units(*(axes.T.power(2) @ unit for unit in units))
-        block = Block(matrix, shares > 0, units, ordering)
-        self.free = Factors(block, (system.stiffness * (1 / positive(shares) - 1) / units.metric)[block.places])
-
-    @property
-    def has_positive_determinant(self) -> bool:
-        return self.free.has_positive_determinant
+        slopes: Slopes = system.slopes  # type: ignore[assignment]
+        self.stiffness = system.stiffness
+        self.matrix = matrix @ slopes.matrix + slopes.reaction(system.stiffness)
+        self.is_free = slopes.matrix.diagonal() > 0
+        self.free = Factors(Block(self.matrix, self.is_free, system.units, ordering))
 
     def solve(self, target: np.ndarray) -> np.ndarray:
-        slopes: Slopes = self.system.slopes  # type: ignore[assignment]
         block = self.free.block
         move = np.zeros(len(target))
-        move[block.places] = block.variable * self.free.solve(slopes.to_axes(target)[block.places] / block.row)
-        held = slopes.to_axes(target - self.matrix @ slopes.from_axes(move)) / self.system.stiffness
-        return slopes.from_axes(np.where(slopes.shares > 0, move / positive(slopes.shares), held))
+        move[block.places] = block.variable * self.free.solve(target[block.places] / block.row)
+        return np.where(self.is_free, move, (target - self.matrix @ move) / self.stiffness)
 
 
 @dataclasses.dataclass(frozen=True)
-class Sparse:
-    """H, with the methods of `Dense`."""
+class Sparse(Dense):
+    """H as SciPy's sparse matrix, whose arithmetic is that of a dense one."""
 
-    matrix: sparse.csr_array
     ordering: Ordering
-
-    @functools.cached_property
-    def _magnitudes(self) -> sparse.csr_array:
-        return abs(self.matrix)
-
-    def times(self, vector: np.ndarray) -> np.ndarray:
-        return self.matrix @ vector
-
-    def spread(self, sizes: np.ndarray) -> np.ndarray:
-        return self._magnitudes @ sizes
-
-    def spread_back(self, weights: np.ndarray) -> np.ndarray:
-        return self._magnitudes.T @ weights
-
-    def squared(self, units: Units) -> "Sparse":
-        return Sparse((self.matrix * units.variable / units.row[:, None]).power(2).tocsr(), self.ordering)
 
     def own_times(self, owners: np.ndarray, vector: np.ndarray) -> np.ndarray:
         entries = self.matrix.tocoo()

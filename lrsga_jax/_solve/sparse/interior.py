@@ -13,8 +13,6 @@ from lrsga_jax._solve.sparse.factors import Block, Factors
 
 _MOST_STEPS = 60
 _TO_BOUNDARY = 0.995  # the share of the way to a bound that a step may go
-_BLOCKED = 0.02
-_MOST_BLOCKED = 5  # so many steps in a row this short: the model is not monotone enough for this method
 _ACCURACY = 1e-6  # of a linear solve. The next step mends the rest.
 _FINER = 0.01  # and as a share of the model's error
 _CORRECTORS = 3
@@ -64,7 +62,6 @@ def interior_points(block: Block, offset: np.ndarray, lower: np.ndarray, upper: 
     def products_after(along: _Direction, length: float) -> np.ndarray:
         return (gaps + length * along.gaps) * (forces + length * along.forces)
 
-    blocked = 0
     for _ in range(_MOST_STEPS):
         factors = Factors(block, spread(forces / gaps))
         mean = (gaps * forces).mean()
@@ -83,8 +80,7 @@ def interior_points(block: Block, offset: np.ndarray, lower: np.ndarray, upper: 
             if not other.length > best.length:
                 break
             best = other
-        blocked = blocked + 1 if best.length < _BLOCKED else 0
-        if blocked >= _MOST_BLOCKED or not np.isfinite(best.move).all():
+        if not np.isfinite(best.move).all():
             return
         move = move + best.length * best.move
         gaps = gaps + best.length * best.gaps

@@ -22,11 +22,12 @@ _WIDE = 100  # times the most operations: the cube of a bandwidth that minimum d
 
 class Ordering(NamedTuple):
     order: np.ndarray
+    is_mixed: np.ndarray  # for each variable, whether its set is more than a box
     operations: float  # of one factorisation
     memory: float  # in bytes
 
     @classmethod
-    def of(cls, pattern: sparse.sparray, most_operations: float, is_patient: bool) -> "Ordering":
+    def of(cls, pattern: sparse.sparray, is_mixed: np.ndarray, most_operations: float, is_patient: bool) -> "Ordering":
         """Unless it `is_patient`, it gives up on a graph with no narrow cut, which takes long even to order."""
         graph = sparse.csr_array(pattern + pattern.T, dtype=bool)
         is_hub = np.diff(graph.indptr) > _HUB * graph.shape[0] ** 0.5
@@ -38,13 +39,13 @@ class Ordering(NamedTuple):
             rest = rest[Background(lambda: _minimum_degree(inner)).value]
         order = np.concatenate([rest, np.flatnonzero(is_hub)]).astype(np.int32)
         entries, operations, parents = _fill(sparse.triu(graph[order][:, order], 1, format="csr"), most_operations)
-        return cls(order[_postorder(parents)], operations, _BYTES * entries)
+        return cls(order[_postorder(parents)], is_mixed, operations, _BYTES * entries)
 
 
 def _bandwidth(graph: sparse.csr_array) -> float:
     places = np.argsort(reverse_cuthill_mckee(graph, symmetric_mode=True))
-    (rows, columns) = graph.nonzero()
-    return float(np.abs(places[rows] - places[columns]).max(initial=0))
+    rows, columns = graph.nonzero()
+    return float(abs(places[rows] - places[columns]).max(initial=0))
 
 
 def _minimum_degree(graph: sparse.csr_array) -> np.ndarray:
@@ -70,8 +71,8 @@ def _fill(later: sparse.csr_array, most_operations: float) -> tuple[int, float, 
         neighbours = inherited.pop(variable, None) or set()
         neighbours.update(later.indices[start:stop].tolist())
         neighbours.discard(variable)
-        entries = entries + len(neighbours)
-        operations = operations + 2 * len(neighbours) ** 2
+        entries += len(neighbours)
+        operations += 2 * len(neighbours) ** 2
         if operations > most_operations:
             raise UnaffordableError(TOO_COSTLY)
         if neighbours:

@@ -40,31 +40,24 @@ class Pattern(NamedTuple):
     long_rows: np.ndarray
 
     @classmethod
-    def of(cls, entries: sparse.csc_array, long_rows: np.ndarray) -> "Pattern":
-        return cls(entries, _colours(entries), long_rows)
+    def of(cls, entries: sparse.csc_array, long_rows: np.ndarray, budget: Budget) -> "Pattern":
+        pattern = cls(entries, _colours(entries), long_rows)
+        if pattern.colour_count + len(long_rows) > budget.products or entries.nnz > budget.entries:
+            raise UnaffordableError
+        return pattern
 
     @property
     def colour_count(self) -> int:
         return int(self.colours.max()) + 1
 
-    @property
-    def columns(self) -> np.ndarray:
-        """Of each entry."""
-        return np.repeat(np.arange(len(self.colours)), np.diff(self.entries.indptr))
-
-    def joined(self, other: "Pattern") -> "Pattern":
+    def joined(self, other: "Pattern", budget: Budget) -> "Pattern":
         long_rows = np.union1d(self.long_rows, other.long_rows)
         rows, columns = (self.entries + other.entries).nonzero()
         is_kept = ~np.isin(rows, long_rows)
-        return Pattern.of(_matrix(rows[is_kept], columns[is_kept], len(self.colours)), long_rows)
-
-    def within(self, budget: Budget) -> "Pattern":
-        if self.colour_count + len(self.long_rows) > budget.products or self.entries.nnz > budget.entries:
-            raise UnaffordableError
-        return self
+        return Pattern.of(_matrix(rows[is_kept], columns[is_kept], len(self.colours)), long_rows, budget)
 
 
-def search(probe: Probe, size: int, rows: np.ndarray, budget: Budget, can_read_rows: Callable[[], bool]) -> Pattern:
+def search(probe: Probe, size: int, rows: np.ndarray, budget: Budget) -> Pattern:
     """The pattern of those rows of a square matrix."""
     random = np.random.default_rng(0)
     columns = np.arange(size)
@@ -90,8 +83,6 @@ def search(probe: Probe, size: int, rows: np.ndarray, budget: Budget, can_read_r
                 break
         lengths = np.bincount(rows, minlength=size)
         fullest = _longest_kept(lengths)
-        if fullest < lengths.max() and not can_read_rows():
-            fullest = int(lengths.max())
         long_rows = np.union1d(long_rows, np.flatnonzero(lengths > fullest)).astype(np.int32)
         is_kept = lengths[rows] <= fullest
         rows = rows[is_kept]
@@ -101,7 +92,7 @@ def search(probe: Probe, size: int, rows: np.ndarray, budget: Budget, can_read_r
     # One product a colour strikes off the rest.
     colours = _colours(_matrix(rows, blocks, size))
     is_reached = probe(colours, int(colours.max()) + 1)[colours[blocks], rows]
-    return Pattern.of(_matrix(rows[is_reached], blocks[is_reached], size), long_rows).within(budget)
+    return Pattern.of(_matrix(rows[is_reached], blocks[is_reached], size), long_rows, budget)
 
 
 def _longest_kept(lengths: np.ndarray) -> int:

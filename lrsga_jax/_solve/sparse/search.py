@@ -26,7 +26,8 @@ def search(sets: Sets, model: Model, rate: np.float64, reaction: np.ndarray, is_
         root = _Root(sets, model, rate)
         is_found = root.by_newton(model.x + reaction / root.system.stiffness) or root.by_interior_points()
         step = root.step
-        if is_found and model.follows_play(sets, root.system, step.point) and step.factors.has_positive_determinant:
+        follows_play = is_found and model.follows_play(sets, root.system, step.point)
+        if follows_play and step.factors.free.has_positive_determinant():
             # Damping leaves a trace of each variable that a step cancels, which would never fade.
             is_cancelled = (abs(step.point) <= _CANCELLED * abs(model.x)) & ~sets.is_mixed
             point: Array = np.where(is_cancelled, np.clip(0, *sets.box), step.point)

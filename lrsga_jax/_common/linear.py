@@ -155,9 +155,7 @@ class _Arnoldi(NamedTuple):
 
     k: jax.Array  # its steps
     basis: jax.Array  # orthonormal rows
-    hessenberg: (
-        jax.Array
-    )  # the operator on them. Each column that is not yet known is a unit vector apart from the rest.
+    hessenberg: jax.Array  # the operator on them, with a unit vector for each column that is not yet known
     normal: jax.Array  # to the known columns, with a first entry of 1. Its length is the factor that the cycle gains.
 
 

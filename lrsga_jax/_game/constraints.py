@@ -12,13 +12,12 @@ constraints a game is a generalised Nash problem (Facchinei and Kanzow, 2010).
 import dataclasses
 import enum
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from lrsga_jax._common.checks import is_traced
 from lrsga_jax._common.linear import VectorFn, norm
@@ -79,6 +78,11 @@ def checked_values(values: PyTree, w: PyTree, what: str) -> PyTree:
     return jax.tree.map(functools.partial(jnp.asarray, dtype=Players.of(w).dtype), values)
 
 
+def _is_by_row(values: PyTree, players: Players) -> bool:
+    """Whether own constraints' values are arrays with one row a player, and not a container with one entry a player."""
+    return is_leaf(values) or (players.are_rows and isinstance(values, Mapping))
+
+
 @dataclasses.dataclass(frozen=True)
 class Owned:
     """The own inequalities, or the own equalities, as functions of w alone."""
@@ -87,13 +91,13 @@ class Owned:
     args: tuple[PyTree, ...]
     name: str  # of the argument of `Game`
 
-    def entries(self, w: PyTree) -> PyTree:
-        """Each player's values, in order. Or an array with one row a player, so that no code loops over thousands."""
+    def entries(self, w: PyTree) -> InOrder | PyTree:
+        """Each player's values, in order. Or arrays with one row a player, so that no code loops over thousands."""
         players = Players.of(w)
         if not callable(self.functions):
             return InOrder(self.of_player(player, w) for player in range(players.count))
         values = self.functions(w, *self.args)
-        if values is not None and not is_leaf(values):
+        if values is not None and not _is_by_row(values, players):
             each = zip(players.one_each(values, f"values of {self.name}"), players.names, strict=True)
             return InOrder(None if entry is None else self._checked(entry, w, name) for entry, name in each)
         values = checked_values(values, w, f"{self.name}(w)")
@@ -104,11 +108,12 @@ class Owned:
                 f"w has named players, so {self.name}(w) must give a dict with the keys {list(players.keys)}, "
                 "but it gave one array."
             )
-        if values.shape[:1] != (players.count,):
-            raise ValueError(
-                f"{self.name}(w) has shape {values.shape}, but needs one row for each of the {players.count} players. "
-                "If only some have such a constraint, give a function or None each. If it binds all, drop the own_."
-            )
+        for place, leaf in by_path(values, f"{self.name}(w)").items():
+            if leaf.shape[:1] != (players.count,):
+                raise ValueError(
+                    f"{place} has shape {leaf.shape}, but needs one row for each of the {players.count} players. If "
+                    "only some have such a constraint, give a function or None each. If it binds all, drop the own_."
+                )
         return values
 
     def of_player(self, player: int, w: PyTree) -> PyTree:
@@ -132,12 +137,19 @@ class Owned:
     def force(self, w: PyTree, multipliers: PyTree) -> PyTree:
         """(∂gᵢ/∂xᵢ)ᵀλᵢ for each player i, shaped as w. The multipliers are shaped as the `values`."""
         players = Players.of(w)
-        if is_leaf(multipliers):
-            return gradient_of(lambda w: (self.entries(w) * multipliers).reshape(players.count, -1).sum(1), w)
+
+        def inner_product(values: PyTree, weights: PyTree, shape: tuple[int, ...] = ()) -> jax.Array:
+            products = jax.tree.leaves(jax.tree.map(jnp.multiply, values, weights))
+            return sum((product.reshape(*shape, -1).sum(-1) for product in products), jnp.zeros(shape, players.dtype))
+
+        if _is_by_row(multipliers, players):
+            return gradient_of(lambda w: inner_product(self.entries(w), multipliers, (players.count,)), w)
         weights = players.split(multipliers)
+        if callable(self.functions):
+            return gradient_of(lambda w: InOrder(map(inner_product, self.entries(w), weights)), w)
 
         def loss(player: int, w: PyTree) -> jax.Array:
-            return optax.tree.sum(optax.tree.mul(self.of_player(player, w), weights[player]))
+            return inner_product(self.of_player(player, w), weights[player])
 
         return gradient_of(InOrder(functools.partial(loss, player) for player in range(players.count)), w)
 
@@ -197,8 +209,12 @@ class Constraints:
     def owners(self) -> np.ndarray:
         """The player whom each constraint binds, or `SHARED`."""
         shared, own = self.examples
-        owned = [Players.of(values).owners for values in own if size_of(values)]  # which mirror the players as w does
-        return np.concatenate([np.full(size_of(shared), SHARED), *owned], dtype=np.int32)
+        parts = [np.full(size_of(shared), SHARED)]
+        for values in own:
+            # The values mirror the players as w does, unless they are several arrays that each do.
+            mirrors = jax.tree.leaves(values) if values is None or _is_by_row(values, self.players) else [values]
+            parts += [Players.of(mirror).owners for mirror in mirrors if size_of(mirror)]
+        return np.concatenate(parts, dtype=np.int32)
 
     def values(self, w: PyTree) -> jax.Array:
         """Scaled, as one vector."""

@@ -148,6 +148,15 @@ def test_an_economy_of_many_rows():
 
 
 @pytest.mark.slow
+def test_rows_may_have_a_dict_of_constraints():
+    game = lrsga.Game(
+        lambda w: ((w - 2) ** 2).sum(1), jnp.zeros((3, 2)), own_inequalities=lambda w: {"cap": w[:, 0] - jnp.arange(3)}
+    )
+    solution = lrsga.solve(game)
+    np.testing.assert_allclose(solution.w, [[0, 2], [1, 2], [2, 2]], atol=1e-6)
+    np.testing.assert_allclose(solution.own_multipliers.inequalities["cap"], [4, 2, 0], atol=1e-5)
+
+
 def test_constraints_that_cannot_hold_are_named():
     infeasible = lrsga.solve(chase(cap=-20.0, room=20.0))
     assert infeasible.status == Status.DIVERGED and "infeasible" in infeasible.message
@@ -169,7 +178,6 @@ def test_constraints_that_cannot_hold_are_named():
         ((1.0, 1.0), lambda w: (w[0],) * 3, "Got 3 values of own_inequalities for 2 players"),
         ({"a": 1.0, "b": 1.0}, {"a": None}, r"keys \['a', 'b'\]"),
         ({"a": 1.0, "b": 1.0}, lambda w: jnp.ones(2), r"keys \['a', 'b'\]"),
-        (np.ones((3, 2)), lambda w: {"cap": w - 1}, "is a dict but w is not"),
         (np.ones((3, 2)), lambda w: w.sum(0), r"shape \(2,\), but needs one row for each of the 3 players"),
     ],
 )

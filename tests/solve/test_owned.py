@@ -157,6 +157,7 @@ def test_rows_may_have_a_dict_of_constraints():
     np.testing.assert_allclose(solution.own_multipliers.inequalities["cap"], [4, 2, 0], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_constraints_that_cannot_hold_are_named():
     infeasible = lrsga.solve(chase(cap=-20.0, room=20.0))
     assert infeasible.status == Status.DIVERGED and "infeasible" in infeasible.message

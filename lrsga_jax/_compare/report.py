@@ -57,7 +57,7 @@ _BUDGET = {
     "tuning, evaluations": "{tuning_evaluations:,}",
 }
 _GREEK = {r"\blearning\\_rate=": r"$\\eta$=", r"\b(tau|alpha|beta|gamma)=": r"$\\\1$="}
-_HEADING = 11  # letters in a line of a LaTeX heading
+_HEADING = 7  # letters in a line of a LaTeX heading
 _COLUMN = 3.4  # inches
 _STYLE = {"font.size": 8, "xtick.labelsize": 7, "ytick.labelsize": 7, "lines.linewidth": 1.1, "lines.markersize": 5}
 
@@ -248,7 +248,8 @@ class Report:
         cells, paragraphs = self._escaped(latex_text)
         cells = cells.drop(columns=["per step", "compile, s"], errors="ignore")
         cells["best setting"] = cells["best setting"].replace(_GREEK, regex=True)
-        cells.columns = [r"\shortstack[r]{" + r"\\".join(textwrap.wrap(title, _HEADING)) + "}" for title in cells]
+        headings = (textwrap.wrap(title, _HEADING, break_long_words=False) for title in cells)
+        cells.columns = [r"\shortstack[r]{" + r"\\".join(lines) + "}" for lines in headings]
         tabular = cells.to_latex(index=False, column_format="ll".ljust(cells.shape[1], "r"))
         return tabular, "\n\n".join(paragraphs) + "\n"
 

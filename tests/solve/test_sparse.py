@@ -68,7 +68,7 @@ def test_the_search_finds_a_scattered_pattern_in_few_products(long_rows):
         products.append(count)
         return (matrix @ (groups[:, None] == np.arange(count))).T != 0
 
-    found = pattern.search(probe, size, np.arange(size), pattern.Budget(size, 10**6))
+    found = pattern.search(probe, size, np.arange(size), pattern.Budget(size, 10**6), lambda: True)
     assert found.long_rows.tolist() == list(range(long_rows))
     assert (found.entries[long_rows:] != matrix[long_rows:].astype(bool)).nnz == 0
     assert (found.entries.astype(int) @ (found.colours[:, None] == np.arange(found.colour_count))).max() == 1
@@ -112,6 +112,18 @@ def test_a_budget_over_all_is_solved_and_solved_again_without_search_or_compilat
     again = lrsga.solve(other, w0=start)
     assert not searches and not compilations
     assert chain_error(again, PRICES[::-1]) < 1e-7 and again.evaluations < 100
+
+
+@pytest.mark.slow
+def test_a_long_row_needs_no_reverse_mode():
+    def gradient(w):
+        _, doubled = jax.lax.while_loop(lambda now: now[0] < 1, lambda now: (now[0] + 1, 2 * now[1]), (0, w))
+        return doubled - PRICES
+
+    game = lrsga.Game(gradient=gradient, w0=jnp.zeros(SIZE), equalities=lambda w: w[:100].sum())
+    solution = lrsga.solve(game)
+    assert solution.status == 0 and SPARSE in solution.message
+    np.testing.assert_allclose(2 * solution.w, PRICES - PRICES[:100].mean() * (np.arange(SIZE) < 100), atol=1e-7)
 
 
 def test_a_trace_and_the_limit_on_steps():

@@ -93,7 +93,7 @@ class Jacobians:
         self.evaluations += 2 + pattern.colour_count + len(pattern.long_rows)
         if len(wrong):
             probe = functools.partial(self._reached, point, self._weights(sizes))
-            mended = pattern.joined(search(probe, self.size, wrong, self.budget), self.budget)
+            mended = pattern.joined(search(probe, self.size, wrong, self.budget, self._has_rows), self.budget)
             # If those rows have no further entries, they differed by rounding.
             if (mended.entries != pattern.entries).nnz or len(mended.long_rows) != len(pattern.long_rows):
                 matrix = self._adopt(mended, point)
@@ -117,6 +117,14 @@ class Jacobians:
         """As a `Probe`. NaN counts as an entry."""
         return np.concatenate([self._products(x, weights, groups, first) != 0 for first in range(0, count, _BATCH)])
 
+    def _has_rows(self) -> bool:
+        """Whether F has a derivative in reverse mode, which a loop of unknown length lacks."""
+        try:
+            jax.eval_shape(_row, self.problem, np.zeros(self.size, self.dtype), 0)
+        except NO_DERIVATIVE:
+            return False
+        return True
+
     def _weights(self, sizes: np.ndarray) -> np.ndarray:
         """Random, and never zero."""
         signs = np.random.default_rng(0).uniform(-1, 1, self.size)
@@ -139,7 +147,7 @@ class Jacobians:
         if np.median(filled) > min(_DENSE * self.size, self.budget.entries / self.size):
             raise UnaffordableError
         possible = by_nan(groups, _BATCH).sum()
-        rest = self.size, np.arange(self.size), self.budget
+        rest = self.size, np.arange(self.size), self.budget, self._has_rows
         if possible <= _SURPLUS * (filled + 1).sum():
             try:
                 return search(by_nan, *rest)
@@ -163,10 +171,7 @@ class Jacobians:
         is_wrong = errors > self.problem.players.epsilon**0.5 * (abs(matrix) @ abs(vector))
         is_wrong[pattern.long_rows] = False
         if len(pattern.long_rows):
-            try:
-                rows = [_row.hasty()(self.problem, x.astype(self.dtype), row) for row in pattern.long_rows]
-            except NO_DERIVATIVE as error:  # in reverse mode, as for a loop of unknown length
-                raise UnaffordableError from error
+            rows = [_row.hasty()(self.problem, x.astype(self.dtype), row) for row in pattern.long_rows]
             matrix += sparse.eye_array(self.size, format="csr")[:, pattern.long_rows] @ sparse.csr_array(np.array(rows))
         matrix.data[~np.isfinite(matrix.data)] = 0
         matrix.eliminate_zeros()

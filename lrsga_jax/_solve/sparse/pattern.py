@@ -57,7 +57,7 @@ class Pattern(NamedTuple):
         return Pattern.of(_matrix(rows[is_kept], columns[is_kept], len(self.colours)), long_rows, budget)
 
 
-def search(probe: Probe, size: int, rows: np.ndarray, budget: Budget) -> Pattern:
+def search(probe: Probe, size: int, rows: np.ndarray, budget: Budget, can_read_rows: Callable[[], bool]) -> Pattern:
     """The pattern of those rows of a square matrix."""
     random = np.random.default_rng(0)
     columns = np.arange(size)
@@ -83,6 +83,8 @@ def search(probe: Probe, size: int, rows: np.ndarray, budget: Budget) -> Pattern
                 break
         lengths = np.bincount(rows, minlength=size)
         fullest = _longest_kept(lengths)
+        if fullest < lengths.max() and not can_read_rows():
+            fullest = int(lengths.max())
         long_rows = np.union1d(long_rows, np.flatnonzero(lengths > fullest)).astype(np.int32)
         is_kept = lengths[rows] <= fullest
         rows = rows[is_kept]

@@ -27,11 +27,11 @@ from lrsga_jax._jaxpr.xla import Compiled, Static
 from lrsga_jax._solve.exact import has_brief_steps
 from lrsga_jax._solve.stationarity import Stationarity, stationarity
 
-LARGEST_DENSE = 2000  # variables, up to which an operator's matrix is formed
+LARGEST_FORMED = 2000  # variables, up to which an operator's matrix is formed
 
 Vector = np.ndarray  # in flat coordinates
 Rows = np.ndarray  # a `Vector` in each row
-Operator = Any  # a NumPy matrix or, past `LARGEST_DENSE`, a SciPy `LinearOperator`
+Operator = Any  # a NumPy matrix or, past `LARGEST_FORMED`, a SciPy `LinearOperator`
 
 
 def concrete_game(game: Game, others: PyTree, caller: str) -> Game:
@@ -96,7 +96,7 @@ class FlatProblem:
         """`function(problem, *args)`, compiled."""
         dtype = self.players.dtype
         args = jax.tree.map(lambda arg: np.asarray(arg, dtype), args)
-        results = Compiled(function).hasty(self._is_brief)(self.problem, *args)
+        results = Compiled(function).quick_to_compile(self._is_brief)(self.problem, *args)
         return jax.tree.map(lambda array: np.array(array, float if array.dtype == dtype else None), results)
 
     def gradient(self, x: Vector) -> Vector:
@@ -132,7 +132,7 @@ class FlatProblem:
 
     def operator(self, x: Vector, product: Callable, transposed: Callable | None = None) -> Operator:
         """The linear map `product(problem, x, ·)`, which is symmetric unless `transposed` is given."""
-        if len(x) <= LARGEST_DENSE:
+        if len(x) <= LARGEST_FORMED:
             return self._call(_matrix, Static(product), x)
         return LinearOperator(
             (len(x), len(x)),

@@ -29,7 +29,7 @@ class Judge:
     def __init__(self, game: Game) -> None:
         self.game = game
         self.problem = Problem.of(game)
-        self.players = self.problem.choosers
+        self.players = self.problem.primal
         self.flat = FlatProblem(self.problem.unconstrained())
         self.extended = FlatProblem(self.problem)  # in which the multipliers play too
         self._replies_that_paid: list[tuple[int, Vector]] = []  # each a player, and their strategy

@@ -76,7 +76,7 @@ def tune(game: Game, *, tol: float | None = None, max_steps: int = 100_000) -> T
             "Rates cannot be tuned under jit, vmap or grad. Call tune(game) first, on concrete values, "
             "and pass its .optimizer to solve. solve(game) needs no rates."
         )
-    search = _Search(game, limits)
+    search = _RateSearch(game, limits)
     search.cover()
     search.persist()
     search.refine()
@@ -107,7 +107,7 @@ class _Trial:
         return (3, -self.steps) if self.status == Status.DIVERGED else (1, self.residual)
 
 
-class _Search:
+class _RateSearch:
     """Each stage adds its trials to `ranked`."""
 
     def __init__(self, game: Game, limits: Limits) -> None:

@@ -191,9 +191,9 @@ def cleaned(sets: Sets, local: Linearization, is_defined: Array) -> Linearizatio
     x, gradient, jacobian = local
     xp = namespace(x)
     if sets.box is not None and jacobian.spread_back is not None:
-        hair = sets.inside(x) - x
-        is_hair = abs(gradient - jacobian.times(hair)) <= 4 * sets.players.epsilon * jacobian.spread(abs(hair))
-        gradient = xp.where(is_hair, 0, gradient)
+        inset = sets.inside(x) - x
+        is_inset_alone = abs(gradient - jacobian.times(inset)) <= 4 * sets.players.epsilon * jacobian.spread(abs(inset))
+        gradient = xp.where(is_inset_alone, 0, gradient)
     return local._replace(gradient=xp.where(is_defined, gradient, xp.nan))
 
 

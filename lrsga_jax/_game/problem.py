@@ -61,7 +61,7 @@ class Problem:
     bounds: Bounds | None
     projections: Program | None  # of w, onto all the sets that are not given by bounds
     constraints: Constraints | None
-    choosers: Players = dataclasses.field(metadata={"static": True})  # the user's players
+    primal: Players = dataclasses.field(metadata={"static": True})  # the user's players, without the multipliers
 
     @classmethod
     def of(cls, game: Game, w0: PyTree = None, scales: jax.Array | np.ndarray | None = None) -> "Problem":
@@ -78,14 +78,14 @@ class Problem:
             bounds=game._bounds,
             projections=projections,
             constraints=None,
-            choosers=Players.of(w0),
+            primal=Players.of(w0),
         )
         if not has_constraints(game):
             return problem
         constraints = Constraints.of(functools.partial(constraint_values, game), own_constraints(game), w0, trace)
         # The scales belong to the game's own start, so that all runs of a game solve the same problem.
         if scales is None:
-            is_alike = problem.choosers == Players.of(game.w0)
+            is_alike = problem.primal == Players.of(game.w0)
             scales = _scales(problem, constraints, game.w0) if is_alike else cls.of(game).scales
         assert scales is not None
         return dataclasses.replace(problem, constraints=dataclasses.replace(constraints, scales=scales))
@@ -128,30 +128,30 @@ class Problem:
     @functools.cached_property
     def players(self) -> Players:
         """Of x."""
-        return self.choosers if self.constraints is None else Players.of(jax.eval_shape(self.join, self.w0))
+        return self.primal if self.constraints is None else Players.of(jax.eval_shape(self.join, self.w0))
 
     def join(self, w: PyTree, multipliers: jax.typing.ArrayLike | None = None) -> PyTree:
         """x, from strategies and scaled flat multipliers, by default those of the start."""
         if self.constraints is None:
             return w
-        choosers = self.choosers
+        primal = self.primal
         count = self.constraints.count
         multipliers = self.constraints.start if multipliers is None else multipliers
-        multipliers = np.zeros(count, choosers.dtype) if multipliers is None else multipliers
-        if not choosers.are_rows:
-            return (*choosers.split(w), jnp.asarray(multipliers, choosers.dtype))
-        padded = jnp.pad(jnp.asarray(multipliers, w.dtype), (0, -count % choosers.sizes[0]))
+        multipliers = np.zeros(count, primal.dtype) if multipliers is None else multipliers
+        if not primal.are_rows:
+            return (*primal.split(w), jnp.asarray(multipliers, primal.dtype))
+        padded = jnp.pad(jnp.asarray(multipliers, w.dtype), (0, -count % primal.sizes[0]))
         return jnp.concatenate([w, padded.reshape(-1, *w.shape[1:])])
 
     def split(self, x: PyTree) -> tuple[PyTree, jax.Array]:
         """Undo `join`."""
-        choosers = self.choosers
+        primal = self.primal
         if self.constraints is None:
-            return x, jnp.zeros(0, choosers.dtype)
-        if choosers.are_rows:
-            multipliers = x[choosers.count :].ravel()[: self.constraints.count]
-            return x[: choosers.count], multipliers.astype(choosers.dtype)
-        return choosers.treedef.unflatten(jax.tree.leaves(x[:-1])), x[-1]
+            return x, jnp.zeros(0, primal.dtype)
+        if primal.are_rows:
+            multipliers = x[primal.count :].ravel()[: self.constraints.count]
+            return x[: primal.count], multipliers.astype(primal.dtype)
+        return primal.treedef.unflatten(jax.tree.leaves(x[:-1])), x[-1]
 
     def to_user(self, x: PyTree) -> tuple[PyTree, Multipliers, Multipliers]:
         """The strategies, the shared multipliers, and those with an owner."""
@@ -182,11 +182,11 @@ class Problem:
     @functools.cached_property
     def is_mixed(self) -> np.ndarray:
         """For each flat coordinate, whether its player's set is more than a box, and so ties it to the others."""
-        choosers = self.choosers
+        primal = self.primal
         flags = np.zeros(self.players.dimension, bool)
         if self.projections is not None:
-            by_leaf = np.repeat(does_more_than_clip(self.projections), [*map(math.prod, choosers.shapes)])
-            flags[: choosers.dimension] = np.isin(choosers.owners, choosers.owners[by_leaf])
+            by_leaf = np.repeat(does_more_than_clip(self.projections), [*map(math.prod, primal.shapes)])
+            flags[: primal.dimension] = np.isin(primal.owners, primal.owners[by_leaf])
         return flags
 
     @property
@@ -232,7 +232,7 @@ class Problem:
         weights = multipliers / positive(norm(multipliers))
         values, force = constraints.values_and_force(w, weights)
         size = jnp.maximum(norm(w), 1)
-        noticeable = max(_NOTICEABLE_BREACH, self.choosers.epsilon**_NOTICEABLE_POWER) * size
+        noticeable = max(_NOTICEABLE_BREACH, self.primal.epsilon**_NOTICEABLE_POWER) * size
 
         def is_least(force: PyTree) -> jax.Array:
             slope = norm(self.unconstrained().residual(w, force))
@@ -264,7 +264,7 @@ def natural_residual(project: Callable[[PyTree], PyTree], x: PyTree, gradient: P
 
 @Compiled
 def _scales(plain: Problem, constraints: Constraints, w0: PyTree) -> jax.Array:
-    players = plain.choosers
+    players = plain.primal
     plain, constraints, w0 = jax.lax.stop_gradient((plain, constraints, w0))
     project = players.in_flat(plain.project)
     return gradient_lengths(lambda x: constraints.values(players.unflatten(x)), project, players.flatten(w0))

@@ -48,7 +48,7 @@ class Sets:
         def slopes_at(lifted: Array, sizes: Array) -> VectorFn:
             return functools.partial(problem.projection_slopes, lifted, sizes)
 
-        multipliers = players.dimension - problem.choosers.dimension
+        multipliers = players.dimension - problem.primal.dimension
         return cls(players, problem.project_flat, problem.is_mixed, slopes_at, problem.box, multipliers)
 
     @property
@@ -56,13 +56,13 @@ class Sets:
         return np.arange(self.players.dimension) >= self.players.dimension - self.multipliers
 
     def inside(self, x: Array) -> Array:
-        """A hair off each bound that x touches, where JAX may give the slope from outside, as for `relu` at 0."""
+        """Just inside each bound that x touches, where JAX may give the slope from outside, as for `relu` at 0."""
         if self.box is None:
             return x
         xp = namespace(x)
         lower, upper = self.box
-        hair = self.players.epsilon * abs(x) + self.players.epsilon**3
-        return xp.clip(xp.where(x <= lower, x + hair, xp.where(x >= upper, x - hair, x)), lower, upper)
+        inset = self.players.epsilon * abs(x) + self.players.epsilon**3
+        return xp.clip(xp.where(x <= lower, x + inset, xp.where(x >= upper, x - inset, x)), lower, upper)
 
     def short_of(self, point: Array, x: Array) -> Array:
         """Most of the way from x to a point, and so off the boundary, where an entropy has an infinite slope."""

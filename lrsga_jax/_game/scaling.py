@@ -121,8 +121,8 @@ def allowed_with_rates(sets: Sets, jacobian: Any, x: Array, start: Array, is_at_
     """How far each variable may be from a stationary point, after a run whose steps have a length of their own.
 
     The run must have gained five digits on its start, or, if its steps are lost in rounding, half of those that
-    the precision offered it. A variable that
-    has hardly moved, or is near zero, is measured by its natural size, up to the largest of the others.
+    the precision offered it. A variable that has hardly moved, or is near zero, is measured by its natural size, up to
+    the largest of the others.
     """
 
     def with_neighbours(sizes: Array) -> Array:

@@ -306,7 +306,7 @@ class Batched:
         def results_from(first: int) -> Any:
             count = min(size, total - first)
             block = jax.tree.map(padded, rows_of(rows, slice(first, first + size)))
-            found = _over_rows.hasty(self.is_brief)(Static(self.function), form, shared, block, count)
+            found = _over_rows.quick_to_compile(self.is_brief)(Static(self.function), form, shared, block, count)
             return jax.tree.map(lambda array: np.asarray(array)[:count], found)
 
         parts = map(results_from, range(0, max(total, 1), size))

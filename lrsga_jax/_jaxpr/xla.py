@@ -23,7 +23,7 @@ MOST_KEPT = 64
 # Never level 0. XLA computes a value again for each of its readers, and at that level LLVM fuses a product and a sum
 # in only some of those copies. They then round differently, so no entry equals `v.max()`, whose
 # derivative becomes 0/0.
-_HASTY_OPTIONS = (("xla_backend_optimization_level", 1), ("xla_cpu_use_fusion_emitters", False))
+_QUICK_COMPILE_OPTIONS = (("xla_backend_optimization_level", 1), ("xla_cpu_use_fusion_emitters", False))
 
 _Value = TypeVar("_Value")
 
@@ -49,10 +49,10 @@ class Compiled(Generic[_Value]):
         with full_precision():
             return self.function(*args) if is_traced(args) else self._jitted(args)(*args)
 
-    def hasty(self, is_brief: bool = True) -> "Compiled[_Value]":
+    def quick_to_compile(self, is_brief: bool = True) -> "Compiled[_Value]":
         """For brief work on a CPU: compiled sooner, to slower code. Only outside JAX's transformations."""
         is_worth_it = is_brief and not is_accelerated()  # a GPU's compiler would take as long
-        return dataclasses.replace(self, options=known_options(_HASTY_OPTIONS)) if is_worth_it else self
+        return dataclasses.replace(self, options=known_options(_QUICK_COMPILE_OPTIONS)) if is_worth_it else self
 
     def traced(self, *args: PyTree) -> jax.stages.Traced:
         """For its shapes, its trace or its executable, all of which are kept. The arguments may be mere shapes."""

@@ -133,7 +133,7 @@ def _started(game: Game, w0: PyTree) -> Problem:
         _check_shapes((Multipliers(), Multipliers()) if constraints is None else constraints.examples, w0)
     if constraints is None:
         return problem
-    start: jax.Array | np.ndarray = np.zeros(constraints.count, problem.choosers.dtype)
+    start: jax.Array | np.ndarray = np.zeros(constraints.count, problem.primal.dtype)
     if is_warm:  # what a diverged run leaves means nothing, and is huge if its constraints could not hold
         earlier = constraints.from_users_form(w0.multipliers, w0.own_multipliers)
         where = jnp.where if is_traced((earlier, w0.status)) else np.where

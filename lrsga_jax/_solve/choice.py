@@ -90,7 +90,7 @@ def solver_for(
                 "solve(..., seed=None), or a Game without sample."
             )
         update = trace(functools.partial(_update_implicitly, optimizer), problem, x, init.shapes, x)
-        return ImplicitAdapter(Partial(counted, init), Partial(counted, update), is_dense=implicit.search.is_full)
+        return ImplicitAdapter(Partial(counted, init), Partial(counted, update), is_dense=implicit.continuation.is_full)
 
     def trace_update(optimizer: optax.GradientTransformation) -> Program:
         if seed is None:

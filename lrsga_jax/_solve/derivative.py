@@ -90,8 +90,8 @@ def _change(problem: Problem, tangent: Problem, x: jax.Array, solution: Solution
     leaves = [jnp.where(is_known.any(), t, 0) if _is_float(t) else t for t in jax.tree.leaves(tangent)]
     tangent = jax.tree.unflatten(jax.tree.structure(problem), leaves)
 
-    hair = _hair(problem, x)
-    gradient, push = jax.jvp(lambda problem: flat_gradient(problem)(x + hair), (problem,), (tangent,))
+    inset = _inset(problem, x)
+    gradient, push = jax.jvp(lambda problem: flat_gradient(problem)(x + inset), (problem,), (tangent,))
     lifted = x - gradient / system.stiffness
     _, shift = jax.jvp(lambda problem: _projection(problem)(lifted), (problem,), (tangent,))
     forcing = shift * system.stiffness - jax.jvp(_projection(problem), (lifted,), (push,))[1]
@@ -99,7 +99,8 @@ def _change(problem: Problem, tangent: Problem, x: jax.Array, solution: Solution
     return system.units.variable * inverse(forcing / system.units.row), is_known
 
 
-def _hair(problem: Problem, x: jax.Array) -> jax.Array:
+def _inset(problem: Problem, x: jax.Array) -> jax.Array:
+    """The tiny move from x to the point inside the bounds at which slopes are taken."""
     problem, x = jax.lax.stop_gradient((problem, x))
     return Sets.of(problem).inside(x) - x
 
@@ -110,7 +111,7 @@ def _projection(problem: Problem) -> VectorFn:
 
 def _operator(problem: Problem, x: jax.Array, system: System) -> VectorFn:
     """The system's matrix, in the game's own units."""
-    gradient, times = jax.linearize(flat_gradient(problem), x + _hair(problem, x))
+    gradient, times = jax.linearize(flat_gradient(problem), x + _inset(problem, x))
     _, free = jax.linearize(_projection(problem), x - gradient / system.stiffness)
 
     def product(scaled: jax.Array) -> jax.Array:

@@ -35,9 +35,8 @@ from lrsga_jax._solve.stationarity import EVALUATIONS, SPACINGS
 
 _PACE = Pace(aimed_at=0.5, growth=(100, 1e4), patience=0)
 _BRIEF = 2**16  # operations of a step, up to which a whole run takes less time than tracing its game
-_WARM = (
-    0.03  # the move that a start's residual asks for, as a share of x, below which the run begins with Newton's step
-)
+# The move that a start's residual asks for, as a share of x, below which the run begins with Newton's step.
+_WARM = 0.03
 
 
 class Notes(NamedTuple):

@@ -137,7 +137,7 @@ def run_to_end(task: Task) -> Solution:
     if is_traced((run, task)):
         return _leg(task, run, MOST_STEPS)[1]
     is_brief = isinstance(solver, ExactSolver) and has_brief_steps(problem.players.dimension, problem.game_gradient)
-    return _in_legs(task, run, functools.partial(_leg.hasty(is_brief), task))
+    return _in_legs(task, run, functools.partial(_leg.quick_to_compile(is_brief), task))
 
 
 @Compiled

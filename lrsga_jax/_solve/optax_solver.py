@@ -201,16 +201,16 @@ class ImplicitAdapter(OptaxSolver):
         (updates, optimizer_state), _ = self.update(problem, gradient, optimizer_state, trial)
         own = find_state(optimizer_state, ImplicitLRSGAState)
         assert own is not None
-        search = own.search
-        has_stayed = (own.count > 1) & (search.x != players.flatten(trial)).any()
+        now = own.continuation
+        has_stayed = (own.count > 1) & (now.x != players.flatten(trial)).any()
         residual = jnp.where(has_stayed, progress.residual, _residual(problem, trial, gradient))
         allowed = scaling.allowed_without_rates(
-            Sets.of(problem), search.x, search.course.start, search.units.variable, *self.aim_at(residual, limits)
+            Sets.of(problem), now.x, now.course.start, now.units.variable, *self.aim_at(residual, limits)
         )
         # A damped step goes only the share η/(1 + η) of the way.
-        error = _CAUTION * (1 + 1 / search.step.rate) * (abs(search.step.point - search.x) / allowed).max()
-        error = jnp.where(search.step.is_found & ~has_stayed, error, jnp.inf)
-        progress = progress.stepped(own.w, residual, error=error, reason=search.course.reason)
+        error = _CAUTION * (1 + 1 / now.step.rate) * (abs(now.step.point - now.x) / allowed).max()
+        error = jnp.where(now.step.is_found & ~has_stayed, error, jnp.inf)
+        progress = progress.stepped(own.w, residual, error=error, reason=now.course.reason)
         return State(progress, _Work(optimizer_state, problem.project(optax.apply_updates(trial, updates)))), 1
 
     def terminate(self, problem: Problem, progress: Progress, limits: Limits) -> Progress:

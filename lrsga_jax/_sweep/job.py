@@ -261,7 +261,7 @@ def _variant(job: Job, fixed: Point, example: Point) -> Variant:
     scales = Program.trace(scales_at, example)
     built = Program.trace(build, example, scales.shapes)
     runner = off_mesh(Runner(scales, built, job.limits, trend.windows(job.limits.max_steps), job.record))
-    players = runner.problem.choosers
+    players = runner.problem.primal
     flat = np.zeros(players.dimension, players.dtype)
     variant = Variant(runner, players, Inputs.first(example, flat))
     state = variant.shapes[0].state
@@ -305,4 +305,4 @@ def _own_start(runner: Runner, row: tuple[Point, jax.Array]) -> jax.Array:
     """The game's w0, flat. The row's number is there only so that a point with no traced values makes a row."""
     point, _ = row
     _, problem = runner.build(point, runner.scales(point))
-    return problem.choosers.flatten(problem.w0)
+    return problem.primal.flatten(problem.w0)

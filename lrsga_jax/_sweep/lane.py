@@ -148,6 +148,7 @@ class Runner(NamedTuple):
     def end(self, lane: Lane) -> End:
         solver, problem = self.build(lane.point, lane.scales)
         progress = solver.stopped(problem, lane.state.progress, self.within(lane))
+        is_watched = isinstance(progress.notes, Watch)
         return End(
             reason=progress.reason,
             steps=progress.steps,
@@ -155,9 +156,7 @@ class Runner(NamedTuple):
             residual=progress.residual,
             first_residual=progress.first_residual,
             error=progress.error,
-            update_length=progress.notes.longest_update
-            if isinstance(progress.notes, Watch)
-            else progress.error * jnp.nan,
+            update_length=progress.notes.longest_update if is_watched else progress.error * jnp.nan,
             kept=lane.kept,
             w=problem.players.flatten(progress.x),
             tracked=self._tracked(lane),
@@ -187,4 +186,4 @@ def _whole(problem: Problem, start: jax.Array) -> jax.Array:
 
 
 def _strategies(problem: Problem, progress: Progress) -> jax.Array:
-    return problem.choosers.flatten(problem.split(progress.x)[0])
+    return problem.primal.flatten(problem.split(progress.x)[0])

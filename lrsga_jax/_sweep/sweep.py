@@ -55,10 +55,9 @@ def sweep(
             such as `"sga"` or `"lookahead(extragradient, steps=3)"`. `None` is the default solver, as `solve(game)`
             runs it under `jit`. A list of several, or a dict of them by label, makes a dimension `optimizer`. Each
             then gets the names of the grid that it takes.
-        grid: The values of each hyperparameter; `{}` for a method that needs none.
-            Numbers reach `method` as traced values. Booleans, text,
-            `None` and whole numbers that set a size or need Python's arithmetic reach it as they are,
-            at up to one compilation each.
+        grid: The values of each hyperparameter; `{}` for a method that needs none. Numbers reach `method` as traced
+            values. Booleans, text, `None` and whole numbers that set a size or need Python's arithmetic reach it as
+            they are, at up to one compilation each.
         starts: Shaped as `w0`, with a leading batch axis.
         tol, max_steps: As in `solve`.
         store: A local folder for the results, as Zarr. The same call resumes an interrupted sweep, and mends a damaged

@@ -97,7 +97,7 @@ class Theory:
 def _is_of_game(diagnosis: Diagnosis, runs: xr.Dataset) -> bool:
     """A dataset does not hold its game. But it tells the number of variables, and the residual at each start."""
     flat = FlatProblem(diagnosis._problem)
-    size = flat.problem.choosers.dimension
+    size = flat.problem.primal.dimension
     if not {"w0", "residual"} <= set(runs.variables):  # the user has dropped them
         return runs.sizes["coordinate"] == size
     if (runs.w0.count("coordinate") != size).any():

@@ -179,7 +179,7 @@ def test_matrix_free_answers_equal_the_dense_ones(case, monkeypatch):
     w = plain.split(np.zeros(60))
     game = lrsga.Game(w0=w, gradient=lambda w: plain.split(matrix @ jnp.concatenate(w) + push), projections=sets)
     dense = lrsga.diagnose(game, w, learning_rate=0.1, tau=0.5)
-    monkeypatch.setattr(flat, "LARGEST_DENSE", 10)
+    monkeypatch.setattr(flat, "LARGEST_FORMED", 10)
     free = lrsga.diagnose(game, w, learning_rate=0.1, tau=0.5)
     expected = {"saddle": (True, False, False), "rotation": (True, True, True)}.get(case, (True, True, True))
     assert answers(free) == answers(dense) == expected
@@ -238,7 +238,7 @@ def test_a_game_too_large_for_its_jacobian():
 @pytest.mark.parametrize("tie", [-1.0, 1.0])
 def test_a_large_game_is_judged_along_its_simplices_and_its_constraints(tie, monkeypatch):
     """The first loss curves down along (1, −1, 0) alone, and the equality bars that way only if `tie` is −1."""
-    monkeypatch.setattr(flat, "LARGEST_DENSE", 0)
+    monkeypatch.setattr(flat, "LARGEST_FORMED", 0)
     centre = jnp.full((2, 3), 1 / 3)
     game = lrsga.Game(
         lambda w, _: ((w - centre) ** 2).sum(1) - jnp.array([1, 0]) * (w[:, 0] - w[:, 1]) ** 2,

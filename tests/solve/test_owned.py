@@ -89,7 +89,7 @@ def test_the_checks_bind_only_the_owners():
 @pytest.mark.parametrize("owner", [0, 1])
 def test_curvature_counts_only_along_a_players_own_constraints(owner, monkeypatch):
     """The first player's loss curves down in their second variable. That matters unless they own the equality."""
-    monkeypatch.setattr("lrsga_jax._analysis.flat.LARGEST_DENSE", 0)  # as in a large game
+    monkeypatch.setattr("lrsga_jax._analysis.flat.LARGEST_FORMED", 0)  # as in a large game
     owners = [None, None]
     owners[owner] = lambda w: w[0, 1] + w[1, 0]
     game = lrsga.Game(lambda w: (jnp.array([[1, -1], [1, 1]]) * w**2).sum(1), jnp.ones((2, 2)), own_equalities=owners)

@@ -73,7 +73,7 @@ def best_responses(game: Game, w: PyTree) -> BestResponses:
             "This game was given by its gradient alone, so it has no losses and no gains. "
             "Build it from losses, or use diagnose, which needs only the gradient."
         )
-    players = problem.choosers
+    players = problem.primal
     with np.errstate(all="ignore"):
         replies = [*map(best_reply, own_problems(Deviations(game, problem), w))]
     gains = jnp.array([reply.gain for reply in replies], players.dtype)

@@ -75,7 +75,7 @@ class Deviations:
     def __init__(self, game: Game, problem: Problem) -> None:
         self.game = game
         self.problem = problem
-        self.players = problem.choosers
+        self.players = problem.primal
         self.sizes = variable_sizes(FlatProblem(problem.unconstrained()))
         self.start = np.asarray(self.players.flatten(game.w0))
         self._constraints = np.zeros((self.players.count, 0), int)  # a row of places for each player
@@ -268,7 +268,7 @@ class OwnProblem:
 
     def normals(self, x: np.ndarray) -> np.ndarray:
         """The gradients of the constraints, as rows. An entry that is not finite counts as zero."""
-        rows = np.asarray(Compiled(_OwnGame.normals).hasty()(self._game, self._padded(x)), float)
+        rows = np.asarray(Compiled(_OwnGame.normals).quick_to_compile()(self._game, self._padded(x)), float)
         return np.nan_to_num(rows[:, : len(x)], posinf=0, neginf=0)
 
     def is_feasible(self, point: Point) -> bool:
@@ -290,7 +290,9 @@ class OwnProblem:
             count = max(_FEW_CONSTRAINTS, 1 << int(matters[kind].sum() - 1).bit_length())
             chosen.append(kind[np.argsort(~matters[kind])[:count]])
         width = len(self.seat.places)
-        compiled = Compiled(_OwnGame.solved).hasty(has_brief_steps(width + sum(map(len, chosen)), self._game.evaluate))
+        compiled = Compiled(_OwnGame.solved).quick_to_compile(
+            has_brief_steps(width + sum(map(len, chosen)), self._game.evaluate)
+        )
         solved = compiled if width <= _LARGEST_IN_ONE_CALL else _OwnGame.solved
         return [self.at(np.asarray(solved(self._game, self._padded(x), *chosen))[: len(x)]) for x in starts]
 

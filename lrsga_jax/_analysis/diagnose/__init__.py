@@ -23,7 +23,7 @@ import scipy.linalg
 
 from lrsga_jax._analysis.diagnose import spectra
 from lrsga_jax._analysis.diagnose.local import Extended, Point, Restricted
-from lrsga_jax._analysis.flat import LARGEST_DENSE, FlatProblem, Vector, problem_at
+from lrsga_jax._analysis.flat import LARGEST_FORMED, FlatProblem, Vector, problem_at
 from lrsga_jax._common.checks import check_scalar
 from lrsga_jax._game.constraints import SHARED
 from lrsga_jax._game.game import Game, has_constraints, leaving_mesh, replaced
@@ -232,7 +232,7 @@ def _verdicts_with_constraints(extended: Extended) -> Verdicts:
     is_shared = constraints.owners == SHARED
     if found.stationary.answer is not False or players.count == 1 or not extended.is_touched[is_shared].any():
         return found
-    if players.count * is_shared.sum() > LARGEST_DENSE:
+    if players.count * is_shared.sum() > LARGEST_FORMED:
         reason = "it is not the variational equilibrium, but may be another. best_responses looks for a gain"
         return found._replace(nash=Verdict(None, reason))
     found = _verdicts(extended.separated().point(extended.force))
@@ -252,7 +252,7 @@ def stationarity(point: Point) -> Verdict:
     distance = f"a Newton step would move it by {np.linalg.norm(test.step):.1e}"
     if point.is_near_root():
         return Verdict(True, distance)
-    players = flat.problem.choosers
+    players = flat.problem.primal
     # Where strategies and multipliers both have to move, a player is the more useful answer.
     lengths = (abs(test.step) / point.allowed)[: players.dimension]
     worst = lengths.argmax() if test.worst >= players.dimension and lengths.max() > 1 else test.worst
@@ -277,7 +277,7 @@ def _slopes_on_the_way(flat: FlatProblem, x: Vector, variable: int) -> Vector:
 
 def _local_nash(local: Restricted) -> Verdict:
     """Whether each player sits at a minimum of their own loss, if the point is stationary."""
-    players = local.point.flat.problem.choosers
+    players = local.point.flat.problem.primal
     reason = "each player is at a strict local minimum of their own loss"
     if local.lowest[0] > local.slack:  # each block of S is then positive definite too
         return Verdict(True, reason)
@@ -309,7 +309,7 @@ def _lowest_own(local: Restricted, own: np.ndarray) -> tuple[float, Vector]:
     value, direction = spectra.lowest(block, local.scale)
     if value > local.slack or not len(binding):
         return value, direction
-    if len(own) > LARGEST_DENSE:  # the constraints may block the way down, so none is given
+    if len(own) > LARGEST_FORMED:  # the constraints may block the way down, so none is given
         return value, nowhere
     # These are the multipliers' columns of H, and not their rows, since the columns leave out what binds only others.
     normals = spectra.submatrix(local.jacobian.T, binding, own) @ np.eye(len(own))

@@ -18,7 +18,7 @@ from lrsga_jax._analysis.flat import Operator, Vector
 KRYLOV_TOLERANCE = 1e-4  # relative to the operator's norm
 _RESTARTS = 100
 _POWER_STEPS = 1000
-_LARGEST_FORMED = 32  # columns of a submatrix, up to which forming it takes fewer products than ARPACK would
+_MOST_COLUMNS = 32  # columns of a submatrix, up to which forming it takes fewer products than ARPACK would
 
 
 def is_dense(operator: Operator) -> bool:
@@ -40,7 +40,7 @@ def submatrix(operator: Operator, rows: np.ndarray, columns: np.ndarray) -> Oper
         return (operator @ padded)[rows]
 
     part = linalg.LinearOperator((len(rows), len(columns)), product, dtype=float)
-    return part @ np.eye(len(columns)) if len(columns) <= _LARGEST_FORMED else part
+    return part @ np.eye(len(columns)) if len(columns) <= _MOST_COLUMNS else part
 
 
 def probe(operator: Operator) -> Vector:

@@ -75,7 +75,7 @@ def equilibria(game: Game, *, starts: PyTree | int = None, seed: int = 0) -> lis
     random = np.random.RandomState(whole_number(seed, "seed", 0, 2**32 - 1))
 
     with np.errstate(all="ignore"):
-        search = _Search(judge)
+        search = _RootSearch(judge)
         newton = search.newton
         if starts is None:
             roots = search.roots_in_rounds(random)
@@ -95,7 +95,7 @@ def equilibria(game: Game, *, starts: PyTree | int = None, seed: int = 0) -> lis
     return [dataclasses.replace(solution, evaluations=evaluations) for solution in found]
 
 
-class _Search:
+class _RootSearch:
     """Its points hold the strategies, and then any multipliers."""
 
     def __init__(self, judge: Judge) -> None:

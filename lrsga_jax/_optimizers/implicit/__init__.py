@@ -16,7 +16,7 @@ from lrsga_jax._game.sets import checked_slopes
 from lrsga_jax._optimizers.common import is_placeholder, required_params
 from lrsga_jax._optimizers.dense import check_fits, initial_estimate, matrices_of
 from lrsga_jax._optimizers.implicit.estimates import FullEstimate, RecentEstimate
-from lrsga_jax._optimizers.implicit.update import Search, advance
+from lrsga_jax._optimizers.implicit.update import Continuation, advance
 from lrsga_jax._optimizers.secant import InitialMatrix, check_estimate, check_memory
 
 _MATRICES_HELD = 8  # of d × d numbers, in the state and during a step
@@ -27,12 +27,12 @@ class ImplicitLRSGAState(NamedTuple):
 
     count: jax.Array  # type: ignore[assignment]
     w: PyTree  # the last accepted point
-    search: Search
+    continuation: Continuation
 
     @property
     def matrices(self) -> tuple[jax.Array, ...]:
         """The M_i (d_i × d), one a player."""
-        return matrices_of(self.search.estimate, self.w)
+        return matrices_of(self.continuation.estimate, self.w)
 
 
 @jax.tree_util.register_static
@@ -63,7 +63,7 @@ class ImplicitLRSGA:
         else:
             estimate = RecentEstimate.start(point, check_memory(self.memory, players))
         # The caller may donate the parameters and the state together, so no two leaves may share a buffer.
-        return jax.tree.map(jnp.copy, ImplicitLRSGAState(count=jnp.int32(0), w=w, search=Search.blank(point, estimate)))
+        return jax.tree.map(jnp.copy, ImplicitLRSGAState(jnp.int32(0), w, Continuation.blank(point, estimate)))
 
     def update(
         self,
@@ -79,8 +79,8 @@ class ImplicitLRSGA:
         point = players.flatten(params, "params")
         gradient = players.flatten(updates, "The gradient")
         sets = _sets(players, projection_fn)
-        search, target = advance(sets, state.search, state.count, point, gradient, self.initial_matrix is not None)
-        state = ImplicitLRSGAState(optax.safe_increment(state.count), players.unflatten(search.x), search)
+        now, target = advance(sets, state.continuation, state.count, point, gradient, self.initial_matrix is not None)
+        state = ImplicitLRSGAState(optax.safe_increment(state.count), players.unflatten(now.x), now)
         return players.unflatten(target - point), state
 
 

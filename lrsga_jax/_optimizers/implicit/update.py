@@ -36,7 +36,9 @@ _PACE = Pace(aimed_at=0.5, growth=(10, 10), patience=0)
 _LIMITED_PACE = Pace(aimed_at=0.33, growth=(10, 10), patience=0.25)
 
 
-class Search(NamedTuple):
+class Continuation(NamedTuple):
+    """Where the pseudo-transient continuation stands between two updates."""
+
     x: jax.Array  # the last accepted point
     gradient: jax.Array
     estimate: FullEstimate | RecentEstimate
@@ -50,7 +52,7 @@ class Search(NamedTuple):
     is_fresh: jax.Array  # whether that survey was made at this x
 
     @classmethod
-    def blank(cls, x: jax.Array, estimate: FullEstimate | RecentEstimate) -> "Search":
+    def blank(cls, x: jax.Array, estimate: FullEstimate | RecentEstimate) -> "Continuation":
         zeros = jnp.zeros_like(x)
         course = Course.first(x, zeros)
         step = Step.blank(x, estimate, course.rate)
@@ -100,8 +102,8 @@ class Search(NamedTuple):
 
 
 def advance(
-    sets: Sets, now: Search, count: jax.Array, point: jax.Array, gradient: jax.Array, is_given: bool
-) -> tuple[Search, jax.Array]:
+    sets: Sets, now: Continuation, count: jax.Array, point: jax.Array, gradient: jax.Array, is_given: bool
+) -> tuple[Continuation, jax.Array]:
     """Take in F at `point`, and give the next point. `is_given` says that M starts from the user's matrix."""
     rests = now.course.reason != int(Reason.RUNNING)
     # A run that rests wakes when the game or the point has been changed under it.
@@ -138,8 +140,8 @@ def advance(
 
 
 def _learn(
-    sets: Sets, now: Search, point: jax.Array, gradient: jax.Array, is_probe: jax.Array, is_trial: jax.Array
-) -> Search:
+    sets: Sets, now: Continuation, point: jax.Array, gradient: jax.Array, is_probe: jax.Array, is_trial: jax.Array
+) -> Continuation:
     """Judge a trial or note a probe, and fold either into M."""
     model = now.model
     epsilon = sets.players.epsilon
@@ -171,7 +173,7 @@ def _learn(
     )
 
 
-def _after_survey(sets: Sets, now: Search, has_ended: jax.Array, has_m: jax.Array) -> Search:
+def _after_survey(sets: Sets, now: Continuation, has_ended: jax.Array, has_m: jax.Array) -> Continuation:
     """Take new units from a survey that has just ended."""
 
     def measured() -> Units:
@@ -210,7 +212,7 @@ def _probe_length(sets: Sets) -> float:
     return sets.players.epsilon ** (1 / 3)
 
 
-def _probe(sets: Sets, now: Search) -> jax.Array:
+def _probe(sets: Sets, now: Continuation) -> jax.Array:
     if now.measures_m:
         is_moved = jnp.arange(len(now.x), dtype=jnp.int32) == len(now.x) - now.probes_left
         move = _probe_length(sets) * jnp.where(is_moved, now.sizes, 0)

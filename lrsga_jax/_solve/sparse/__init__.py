@@ -54,7 +54,7 @@ def attempt(problem: Problem, limits: Limits, every: int | None, otherwise: Call
 
 
 def _run(problem: Problem, limits: Limits, every: int | None) -> Solution:
-    start = np.asarray(_start.hasty()(problem), float)
+    start = np.asarray(_start.quick_to_compile()(problem), float)
     jacobians = Jacobians(problem, start)
     _check_derivative(problem, start)
     progress = first_progress(start, Sparse(sparse.csr_array((len(start),) * 2), jacobians.ordering))
@@ -63,7 +63,7 @@ def _run(problem: Problem, limits: Limits, every: int | None) -> Solution:
     while progress.reason == Reason.RUNNING:
         progress = _SOLVER.advance(jacobians.sets, jacobians.linearize, search, progress, limits)
         if not _SOLVER.is_running(progress, limits):
-            reason = _stopped.hasty()(problem, _for_jax(problem, progress), limits).reason
+            reason = _stopped.quick_to_compile()(problem, _for_jax(problem, progress), limits).reason
             progress = progress._replace(reason=np.int32(reason))
             if _SOLVER.awaits_test(problem, progress, limits):
                 _check_derivative(problem, progress.x)
@@ -73,7 +73,9 @@ def _run(problem: Problem, limits: Limits, every: int | None) -> Solution:
             record = _for_jax(problem, progress)
             records.append(Trace(record.steps, record.x, record.residual))
     trace = jax.tree.map(lambda *parts: np.stack(parts), *records) if records else None
-    solution = _solution.hasty()(problem, _for_jax(problem, progress), np.int32(worst), np.int32(jacobians.evaluations))
+    solution = _solution.quick_to_compile()(
+        problem, _for_jax(problem, progress), np.int32(worst), np.int32(jacobians.evaluations)
+    )
     return dataclasses.replace(solution, trace=jax.device_put(trace))
 
 

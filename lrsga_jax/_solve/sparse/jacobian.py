@@ -67,7 +67,7 @@ class Jacobians:
         self.sets = host_sets(problem)
         self.evaluations = 0
         programs = [problem.game_gradient] + ([] if problem.constraints is None else [problem.constraints.pull_back])
-        self._forwards = _forwards.hasty(sum(operations(program.code) for program in programs) <= _BRIEF)
+        self._forwards = _forwards.quick_to_compile(sum(operations(program.code) for program in programs) <= _BRIEF)
 
         leaves, code = jax.tree.flatten(programs)
         places = (
@@ -171,7 +171,7 @@ class Jacobians:
         is_wrong = errors > self.problem.players.epsilon**0.5 * (abs(matrix) @ abs(vector))
         is_wrong[pattern.long_rows] = False
         if len(pattern.long_rows):
-            rows = [_row.hasty()(self.problem, x.astype(self.dtype), row) for row in pattern.long_rows]
+            rows = [_row.quick_to_compile()(self.problem, x.astype(self.dtype), row) for row in pattern.long_rows]
             matrix += sparse.eye_array(self.size, format="csr")[:, pattern.long_rows] @ sparse.csr_array(np.array(rows))
         matrix.data[~np.isfinite(matrix.data)] = 0
         matrix.eliminate_zeros()

@@ -33,7 +33,7 @@ def _box(problem: Problem) -> tuple[jax.Array, jax.Array]:
 def host_sets(problem: Problem) -> Sets:
     players = problem.players
     is_mixed = problem.is_mixed
-    lower, upper = np.asarray(_box.hasty()(problem), float)
+    lower, upper = np.asarray(_box.quick_to_compile()(problem), float)
     rows, columns = ties(problem).nonzero()
     # Each player has a set of their own, so one product gives the column at one place in every player's block of J.
     firsts = np.cumsum(players.sizes) - players.sizes
@@ -53,7 +53,7 @@ def host_sets(problem: Problem) -> Sets:
         products = np.nan_to_num(in_jax(Problem.projection_slopes, x, sizes, directions))
         return Slopes(sparse.csr_array((products[places[columns], rows], (rows, columns))))
 
-    return Sets(players, project, is_mixed, slopes_at, (lower, upper), players.dimension - problem.choosers.dimension)
+    return Sets(players, project, is_mixed, slopes_at, (lower, upper), players.dimension - problem.primal.dimension)
 
 
 def ties(problem: Problem) -> sparse.csr_array:

@@ -9,6 +9,7 @@ import matplotlib
 import numpy as np
 import pytest
 from matplotlib import colors
+from matplotlib.contour import ContourSet
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from matplotlib.text import Text
@@ -248,13 +249,21 @@ def test_bad_style_files(tmp_path, content, message):
 
 
 @pytest.mark.slow
-def test_the_example_of_players_draws_the_theorems_condition():
-    example, figure = runpy.run_path(str(ROOT / "examples/players.py")), Figure()
-    runs = with_gap(np.ones(12), players=example["PLAYERS"], learning_rate=[0.1, 0.2], tau=[1.0, 2.0])
-    example["draw"](runs, figure)
-    for players, ax in zip(example["PLAYERS"], figure.axes, strict=False):
-        # The ring's H is I + 3(P − Pᵀ) for a cyclic shift P, so its singular values are |1 + 6i sin(2πk/h)|.
-        np.testing.assert_allclose(ax.lines[0].get_xydata().prod(1) * (players - 1) * np.hypot(1, 6), 1, rtol=1e-6)
+def test_the_example_of_players_draws_the_theorems_boundary_for_each_count(tmp_path, monkeypatch):
+    saved = []
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: saved.append(figure))
+    monkeypatch.setattr("sys.argv", ["players.py", "--out", str(tmp_path)])
+    example = runpy.run_path(str(ROOT / "examples/players.py"), run_name="__main__")
+    for players, ax in zip(example["PLAYERS"], saved[0].axes[:3], strict=True):
+        # The ring's H is I + 3(P − Pᵀ) for a cyclic shift P. It is normal, and A has the eigenvalues 6i sin(2πk/h).
+        skew = 6j * np.sin(2 * np.pi * np.arange(players) / players)
+        _, theorem = (lines for lines in ax.collections if isinstance(lines, ContourSet))
+        # The line is interpolated between rates a tenth apart, so the true one must lie within half of that.
+        for factor, is_within in (1 / 1.05, True), (1.05, False):
+            rate, tau = factor * theorem.get_paths()[0].vertices.T[..., None]
+            contraction = abs(1 - rate * (1 - tau * skew) * (1 + skew))
+            condition = rate * tau * (players - 1) * abs(1 + skew)
+            assert set(np.maximum(contraction, condition).max(1) < 1) == {is_within}
 
 
 @pytest.mark.parametrize(

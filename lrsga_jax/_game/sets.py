@@ -264,8 +264,13 @@ def _counterexample(project: Callable[[np.ndarray], np.ndarray], start: np.ndarr
     members = np.vstack([members, _finite(images)])
     for point, image in zip(points, images, strict=True):
         distances = _lengths(members - point)
-        if np.linalg.norm(point - image) > distances.min() + _MARGIN * noise:
-            return point, image, members[distances.argmin()]
+        miss = np.linalg.norm(point - image) - distances.min()
+        if miss > _MARGIN * noise:
+            # A nudge may be too short to cross a step of the map's rounding. If that rounding has caused the miss, it
+            # shows as a jump along this ray, all of which a projection onto a convex set takes to the image.
+            along = project(np.linspace(image, point + _MARGIN * (point - image), len(points)))
+            if miss > _MARGIN * np.fmax.reduce(_lengths(np.diff(along, axis=0)), initial=0):
+                return point, image, members[distances.argmin()]
     return None
 
 

@@ -7,6 +7,7 @@ import pytest
 from optax import projections
 
 import lrsga_jax as lrsga
+from lrsga_jax._game import sets
 
 
 def game_of(onto, start):
@@ -87,6 +88,19 @@ def test_another_map_is_refused_in_any_units(onto, size, dtype):
     for unit in 1e-7, 1e-2, 1, 1e7:
         with pytest.raises(ValueError, match=r"projection of w\[0\] does not give the nearest point"):
             in_units(onto, unit, size, dtype)
+
+
+@pytest.mark.parametrize("size", [2, 30, 60, 100])
+def test_rounding_that_is_coarser_than_a_nudge_counts_as_noise(size):
+    """In NumPy, whose rounding does not depend on a compiler."""
+    for centre in np.geomspace(1e6, 1e7, 14, dtype=np.float32):
+
+        def onto_far_ball(rows, centre=centre):
+            offsets = rows.astype(np.float32) - centre
+            shrinkage = np.minimum(centre * np.float32(size**0.5) / np.linalg.norm(offsets, axis=1, keepdims=True), 1)
+            return (centre + shrinkage * offsets).astype(float)
+
+        assert sets._counterexample(onto_far_ball, np.full(size, 1 / size, np.float32), 2.0**-23) is None
 
 
 def test_the_verdict_does_not_depend_on_the_start():

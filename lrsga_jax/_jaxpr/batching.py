@@ -261,7 +261,7 @@ def _over_rows(function: Static, form: Form, shared: PyTree, rows: PyTree, count
     length = len(leaves[0])
     largest = max(1, equations.largest_array(closed))
     fitting = min(_LANES, _SIDE_BY_SIDE // largest) if form.is_for_cpu else _DEVICE_SIDE_BY_SIDE // largest
-    width = min(length, _power_of_two(fitting)) if form.batches(closed) else 1
+    width = min(length, _power_of_two_within(fitting)) if form.batches(closed) else 1
 
     def group(index: jax.Array, results: Values) -> Values:
         first = index * width
@@ -273,7 +273,7 @@ def _over_rows(function: Static, form: Form, shared: PyTree, rows: PyTree, count
     return jax.tree.structure(shapes).unflatten(jax.lax.fori_loop(0, -(-count // width), group, blank))
 
 
-def _power_of_two(most: int) -> int:
+def _power_of_two_within(most: int) -> int:
     return 2 ** int(math.log2(max(most, 1)))
 
 
@@ -295,7 +295,7 @@ class Batched:
         self.evaluations += total
         form = Form.PLAIN if is_accelerated() else Form.LANES_FIRST
         numbers_a_row = sum(math.prod(array.shape[1:]) for array in jax.tree.leaves(rows))
-        size = min(_power_of_two(_BLOCK_NUMBERS // numbers_a_row), _BLOCK_ROWS)
+        size = min(_power_of_two_within(_BLOCK_NUMBERS // numbers_a_row), _BLOCK_ROWS)
         size *= 1 if form.is_for_cpu else _DEVICE_BLOCK
 
         def padded(array: np.ndarray) -> np.ndarray:

@@ -181,8 +181,7 @@ class Solution:
     @property
     def message(self) -> str:
         """What happened, and what to try."""
-        if np.ndim(self.status):
-            raise ValueError("This is a batch of solutions. Pick one with jax.tree.map(lambda x: x[i], solutions).")
+        check_single(self)
         status = Status(int(self.status))
         if self._ending is None:
             return self._note or status.message
@@ -217,6 +216,12 @@ class Solution:
         names = [constraint_name(self.multipliers, self.own_multipliers, index) for index in indices[:_MOST_NAMED]]
         names += [f"{len(indices) - len(names)} more"] if len(indices) > len(names) else []
         return names[0] if len(names) == 1 else f"{', '.join(names[:-1])} and {names[-1]}"
+
+
+def check_single(solution: Solution) -> None:
+    """Refuse the batch that `vmap` gives."""
+    if np.ndim(solution.status):
+        raise ValueError("This is a batch of solutions. Pick one with jax.tree.map(lambda x: x[i], solutions).")
 
 
 def solution_of(
@@ -260,8 +265,7 @@ def flat_trace(solution: Solution) -> FlatTrace:
     trace = solution.trace
     if trace is None:
         raise ValueError("This solution has no trace. Call solve with record_every=1, or larger to thin it.")
-    if trace.steps.ndim != 1:
-        raise ValueError("This is a batch of solutions. Pick one with jax.tree.map(lambda x: x[i], solutions).")
+    check_single(solution)
     players = Players.of(solution.w)
     columns = trace.steps, jax.vmap(players.flatten)(trace.w), trace.residual
     return FlatTrace(players, *(np.asarray(column)[np.asarray(trace.steps) >= 0] for column in columns))

@@ -17,7 +17,7 @@ from matplotlib.lines import Line2D
 
 from lrsga_jax._common.checks import checked_coordinates, suggestion
 from lrsga_jax._game.players import Players
-from lrsga_jax._solve.solution import FlatTrace, Solution, Status, flat_trace
+from lrsga_jax._solve.solution import FlatTrace, Solution, Status, check_single, flat_trace
 from lrsga_jax._sweep.dataset import quartiles
 from lrsga_jax.plot._cells import Sweeps, check_counted, grid_of, labelled_sweeps, recorded_names, settings_of
 from lrsga_jax.plot._scales import fix_heights, is_logarithmic, spans_decades, tick_counts
@@ -124,8 +124,7 @@ def labelled_solutions(solutions: Solutions) -> Mapping[str, Solution]:
     for solution in named.values():
         if not isinstance(solution, Solution):
             raise TypeError("Expected a Solution, a list of them, or a dict from labels to Solutions.")
-        if np.ndim(solution.status):
-            raise ValueError("This is a batch of solutions. Pick one with jax.tree.map(lambda x: x[i], solutions).")
+        check_single(solution)
     return named
 
 

@@ -28,7 +28,12 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests import planted, traps
 
 OUTCOMES = "right", "refused", "failed", "wrong"
-METHODS = {"default": None, "implicit_lrsga": lrsga.implicit_lrsga, **traps.METHODS_WITH_RATES}
+METHODS = {
+    "default": None,
+    "implicit_lrsga": lrsga.implicit_lrsga,
+    "limited_memory": traps.limited_memory,
+    **traps.METHODS_WITH_RATES,
+}
 KINDS = *planted.KINDS, *traps.KINDS, *traps.KINDS_WITH_RATES
 
 
@@ -49,6 +54,7 @@ BLOCKS = [
     Block("default", 3, 3, traps.KINDS, 40),
     Block("implicit_lrsga", 2, 3, planted.KINDS, 35),
     Block("implicit_lrsga", 2, 3, traps.KINDS, 10),
+    Block("limited_memory", 2, 3, (*planted.KINDS, *traps.KINDS), 25),
     *(Block(method, 2, 3, traps.KINDS_WITH_RATES, 35) for method in traps.METHODS_WITH_RATES),
     Block("default", 2, 2, planted.KINDS, 80, least_cases=10_000),
     Block("default", 2, 2, traps.KINDS, 20, least_cases=10_000),
@@ -122,8 +128,8 @@ def main() -> None:
         print(f"{time.process_time():5.0f} s of CPU: {method} on {shape}", file=sys.stderr, flush=True)
 
     totals: dict[tuple[str, ...], collections.Counter[str]] = collections.defaultdict(collections.Counter)
-    for (check, _, _, dtype), row in rows.items():
-        totals[check, "all", "all", dtype].update(row)
+    for (check, _, method, _), row in rows.items():
+        totals[check, "all", method, "both"].update(row)
     print_table(
         ["check", "kind", "method", "precision", *OUTCOMES],
         [[*key, *(row[one] for one in OUTCOMES)] for key, row in sorted(rows.items()) + sorted(totals.items())],

@@ -101,6 +101,16 @@ def test_no_trap_ends_converged_at_a_wrong_point(kind, dtype, method):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("kind", ["idle_box", "offset_box", "warm_free", "warm_box", "warm_simplex"])
+def test_limited_memory_is_never_wrong_and_solves_games_in_like_units(kind):
+    shape = Shape(kind, 2, 3, "float32")
+    found = outcomes(traps.check, shape, 200, traps.limited_memory, False)
+    assert [seed for seed, outcome in enumerate(found) if outcome == "wrong"] == []
+    in_like_units = [found[seed] for seed in range(200) if (traps.draw(shape, seed).data.units == 1).all()]
+    assert in_like_units.count("right") >= 0.9 * len(in_like_units) > 40
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", traps.KINDS_WITH_RATES)
 @pytest.mark.parametrize(
     ("dtype", "method"),

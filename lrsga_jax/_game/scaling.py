@@ -147,7 +147,8 @@ def allowed_without_rates(
     """The same after Newton-like steps: some `spacings` of the variable, or the share `aim` of its way if that is more.
 
     A variable has reached zero when it is lost in the rounding of its start, or if it started at zero, in that of the
-    largest variable. Neither counts as more than 1, so that a far start excuses no large error.
+    largest variable. Neither counts as more than 1, so that a far start excuses no large error. In a mixed set the
+    start is that of the largest coordinate, so an unused action takes no size from another player.
 
     Constraints hand each row's rounding on to many others, and variables that belong at zero keep stirring in it. So
     there nine digits will do once the residual `is_low`, and zero is measured against the largest variable of its kind.
@@ -155,7 +156,7 @@ def allowed_without_rates(
     """
     xp = namespace(x)
     rounding = spacings * sets.players.epsilon
-    own = xp.minimum(abs(start), 1)
+    own = xp.minimum(sets.widest(abs(start)), 1)
     seen = xp.maximum(abs(x), own)
     if sets.multipliers:
         largest = xp.where(sets.is_multiplier, seen[-sets.multipliers :].max(), seen[: -sets.multipliers].max())
@@ -165,7 +166,7 @@ def allowed_without_rates(
         rounding = xp.maximum(2 * rounding, xp.asarray(is_low, x.dtype) * (spacings * _UNDER_CONSTRAINTS))
         zero = xp.maximum(zero, rounding * xp.minimum(largest, 1))
     else:
-        zero = 2 * rounding * xp.where(start == 0, xp.minimum(seen.max(), 1), own)
+        zero = 2 * rounding * xp.where(own == 0, xp.minimum(seen.max(), 1), own)
     zero = xp.maximum(zero, _NEAR_ZERO * aim * own)
     allowed = xp.maximum(rounding * abs(x), aim * xp.minimum(abs(x - start), abs(x)))
     return _nonzero(sets.widest(xp.where(abs(x) <= zero, zero, allowed)))

@@ -164,6 +164,59 @@ def test_thousands_of_firms_get_limited_memory():
     assert solution.evaluations <= 300
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("closed_cost", [10.0, 1e8])
+def test_limited_memory_settles_small_flows_beside_closed_routes(x64_off, closed_cost):
+    """A pair with little demand hardly changes its own times, so its rows of H are tiny beside F."""
+
+    def times(shares, routes, demand, free, capacity, is_closed):
+        flows = (demand[:, None, None] * shares[..., None] * routes).sum((0, 1))
+        return routes @ (free * (1 + 0.15 * (flows / capacity) ** 4)) + closed_cost * is_closed
+
+    for seed in range(4):
+        random = np.random.default_rng(seed)
+        demand = 10 ** random.uniform(-3, 1, 300)
+        links = random.uniform(1, 3, 40), random.uniform(0.05, 0.2, 40) * demand.sum()
+        is_closed = np.arange(6) > random.integers(1, 6, (300, 1))
+        data = 1.0 * (random.random((300, 6, 40)) < 0.15), demand, *links, is_closed
+        start = jnp.zeros((300, 6)).at[:, 0].set(1)
+        simplex = optax.projections.projection_simplex
+        game = lrsga.Game(gradient=times, w0=start, args=tuple(map(jnp.asarray, data)), projections=simplex)
+        shares = np.asarray(solved(game, lrsga.implicit_lrsga(memory=20), max_steps=2000).w, float)
+        # Wardrop's condition, for each pair by itself: no route in use is slower than the fastest.
+        found = times(shares, *data)
+        excess = np.where(shares > 1e-5, found - found.min(1, keepdims=True), 0)
+        assert excess.max() < 2e-5 * found.min(1).mean()
+
+
+@pytest.mark.slow
+def test_a_run_that_rests_too_soon_goes_on_in_solve_and_in_a_sweep(x64_off):
+    # From so near, the optimizer takes all that is left for rounding, and three pairs make its steps slow.
+    slopes = jnp.geomspace(0.02, 1, 30)
+    turn = jnp.asarray(np.linalg.qr(np.random.default_rng(0).normal(size=(30, 30)))[0])
+    game = lrsga.Game(w0=jnp.ones(30), gradient=lambda w: turn @ (slopes * (turn.T @ (w - 1))))
+    starts = 1 + 1e-4 * jnp.asarray(np.random.default_rng(1).normal(size=(16, 30)))
+
+    def method():
+        return optax.chain(lrsga.implicit_lrsga(memory=3))
+
+    runs = lrsga.sweep(game, method, {}, starts=starts)
+    assert (runs.status == Status.CONVERGED).all()
+    ends = [solved(game, method(), w0=start).w for start in starts]
+    np.testing.assert_allclose([ends, runs.w], 1, atol=3e-5)
+
+
+@pytest.mark.slow
+def test_an_unused_action_on_a_tiny_simplex_takes_no_size_from_another_player(x64_off, method):
+    goals = jnp.array([0.3, 0.7, -1.0]), jnp.array([0.5, 0.5])
+    game = lrsga.Game(
+        gradient=lambda w: (w[0] / 1e-4 - goals[0], w[1] - goals[1]),
+        w0=(1e-4 * jnp.array([0.301, 0.699, 0.0]), goals[1]),
+        projections=(lambda x: optax.projections.projection_simplex(x, 1e-4), None),
+    )
+    np.testing.assert_allclose(solved(game, method).w[0] / 1e-4, [0.3, 0.7, 0], atol=1e-5)
+
+
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("penalty", [np.inf, 1e10])
 def test_feedback_on_an_unstable_plant_never_ends_on_the_penalty(penalty, method):

@@ -71,10 +71,11 @@ class Model(NamedTuple):
 
     def system(self, sets: Sets, rate: Array, lifted: Array) -> System:
         metric = self.units.metric
-        damping = metric / rate
+        shared = sets.shared(metric, self.x)  # a mixed set needs one S
+        damping = (shared if self.is_low_rank else metric) / rate
         if sets.multipliers:
             damping *= np.where(sets.is_multiplier, 1 / _QUICKER, 1).astype(metric.dtype)
-        stiffness = damping if self.is_low_rank else sets.shared(metric, self.x) * (self.steepness + 1 / rate)
+        stiffness = damping if self.is_low_rank else shared * (self.steepness + 1 / rate)
         return System(self.units, damping, stiffness, sets.slopes_at and sets.slopes_at(lifted, self.sizes))
 
     def normal_map(self, sets: Sets, system: System, lifted: Array) -> tuple[Array, Array]:

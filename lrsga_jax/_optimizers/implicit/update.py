@@ -181,13 +181,14 @@ def _after_survey(sets: Sets, now: Continuation, has_ended: jax.Array, has_m: ja
         metric = now.responses / (_probe_length(sets) * sizes)
         metric = _beyond_chance(jnp.where(metric > 0, metric, positive(metric.max())))
         variable = _beyond_chance(sizes)
-        units = scaling.cautious(Units(variable, variable * metric), now.gradient, now.sizes)
+        # The part of F that the sets take up moves nothing, and would slow a flat row to a crawl. A small share of it
+        # still counts, or x − ηF/G would lie so far out that its projection lost the digits of x.
+        residual = sets.rows(now.x, now.gradient, sets.shared(metric, now.x))
+        force = jnp.maximum(abs(residual), _probe_length(sets) * abs(now.gradient))
+        units = scaling.cautious(Units(variable, variable * metric), force, now.sizes)
         if now.is_full:
             units = select(has_m, scaling.balanced_units(sets, now.estimate, now.gradient, now.sizes), units)
-        units = scaling.evened(units)
-        if not now.is_full:  # whose S is G/η, and a mixed set needs one S
-            units = units._replace(row=units.variable * sets.shared(units.metric, now.sizes))
-        return units
+        return scaling.evened(units)
 
     rate = jnp.where(has_m, jnp.clip(now.course.rate, *_KEPT_RATES), _FIRST_RATE_WITHOUT_M)
     zero = jnp.zeros_like(now.trials)

@@ -74,13 +74,14 @@ def _strict_trap(shape, case, data):
     constraints are rounded too, and pass that on with the condition number of the whole problem.
 
     Limited memory takes no Newton's step, and so may stop wherever the test of stationarity lets a run with rates:
-    32 spacings of y off, or 200 of the way that it has come.
+    32 spacings of y off, or the aim and 200 spacings of the way that it has come.
     """
     data = _rounded(shape, data)
     growth = case.condition if shape.kind == "shared" else np.linalg.cond(case.jacobian)
     rounding = _eps(shape) * (10 * case.condition + 4 * growth * np.abs(data.planted).max())
     size = np.abs(data.planted).max()
-    slack = _eps(shape) * growth * (32 * size + 200 * min(size, np.abs(data.start - data.planted).max()))
+    way = min(size, np.abs(data.start - data.planted).max())
+    slack = AIM * way + _eps(shape) * growth * (32 * size + 200 * way)
     return Trap(planted.game_of, shape, data, data.planted, AIM + rounding, slack=slack)
 
 
@@ -122,6 +123,20 @@ def _warm(shape, random):
     slope = planted.true_slopes(case)[-1].reshape(case.data.planted.shape)
     change = random.choice([-1, 1]) * _decades(random, -5, -2)
     return _strict_trap(shape, case, case.data._replace(start=case.data.planted + change * slope))
+
+
+def _tiny(shape, random):
+    """Some variables start at 0 or 1, in units so small that their answer lies within the rounding of 1."""
+    case = _mild_case(shape, random)
+    data = case.data
+    is_tiny = (random.random(data.planted.shape) < 0.3) & (data.planted != 0)  # an answer of zero has no units
+    unit = _eps(shape) * _decades(random, -1.5, 2.5)
+    start = np.where(is_tiny, random.choice([0, 1 / unit]), [data.start, data.planted][random.integers(2)])
+    trap = _strict_trap(
+        shape, case, data._replace(units=np.where(is_tiny, unit, 1), weight=np.ones(shape.players), start=start)
+    )
+    # A run's own aims may not see these variables. Then the test of stationarity alone holds it, to half of the digits.
+    return trap._replace(allowed=trap.allowed + _eps(shape) ** 0.5)
 
 
 def _infeasible(shape, random):
@@ -359,6 +374,7 @@ KINDS = {
     **{f"idle_{sets}": (_idle, sets) for sets in ("box", "simplex")},
     **{f"offset_{sets}": (_offset, sets) for sets in ("free", "box", "shared")},
     **{f"warm_{sets}": (_warm, sets) for sets in planted.KINDS},
+    **{f"tiny_{sets}": (_tiny, sets) for sets in ("free", "box", "shared")},
     "tail_free": (_far_tail, "free"),
     "tail_box": (_far_tail, "box"),
     "tail_plateau": (_plateau, "free"),

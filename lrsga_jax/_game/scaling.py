@@ -6,7 +6,7 @@ started, and its *natural* size, at which its terms in F would be as large as th
 | function | what the sizes are for |
 |---|---|
 | `step_sizes`, `step_units`, `balanced_units` | damping and judging a step |
-| `allowed_with_rates`, `allowed_without_rates` | how far from a stationary point a run may end |
+| `allowed_with_rates`, `allowed_without_rates`, `without_false_zeros` | how far from its goal a run may end |
 
 All of this runs on JAX's arrays, and for a sparse H on NumPy's.
 """
@@ -146,9 +146,9 @@ def allowed_without_rates(
 ) -> Array:
     """The same after Newton-like steps: some `spacings` of the variable, or the share `aim` of its way if that is more.
 
-    A variable has reached zero when it is lost in the rounding of its start, or if it started at zero, in that of the
-    largest variable. Neither counts as more than 1, so that a far start excuses no large error. In a mixed set the
-    start is that of the largest coordinate, so an unused action takes no size from another player.
+    A variable has reached zero when it is lost in the rounding of its start, or if it started at zero, in that of its
+    `unit` or the largest variable, whichever is less. None counts as more than 1, so that a far start excuses no large
+    error. In a mixed set the start is that of the largest coordinate, so an unused action takes no size from others.
 
     Constraints hand each row's rounding on to many others, and variables that belong at zero keep stirring in it. So
     there nine digits will do once the residual `is_low`, and zero is measured against the largest variable of its kind.
@@ -166,10 +166,27 @@ def allowed_without_rates(
         rounding = xp.maximum(2 * rounding, xp.asarray(is_low, x.dtype) * (spacings * _UNDER_CONSTRAINTS))
         zero = xp.maximum(zero, rounding * xp.minimum(largest, 1))
     else:
-        zero = 2 * rounding * xp.where(own == 0, xp.minimum(seen.max(), 1), own)
+        zero = 2 * rounding * xp.where(own == 0, xp.minimum(unit, xp.minimum(seen.max(), 1)), own)
     zero = xp.maximum(zero, _NEAR_ZERO * aim * own)
     allowed = xp.maximum(rounding * abs(x), aim * xp.minimum(abs(x - start), abs(x)))
     return _nonzero(sets.widest(xp.where(abs(x) <= zero, zero, allowed)))
+
+
+def without_false_zeros(sets: Sets, local: Any, allowed: Array, share: Any) -> Array:
+    """Beside its start or its neighbours, a variable in tiny units passes for zero, and may be off by all of its value.
+
+    So it may change no row by more than a `share` of that row's terms. Only a row that would vanish with all such
+    variables at zero has no say, since its terms are themselves nothing but their errors.
+    """
+    x, gradient, jacobian = local
+    xp = namespace(x)
+    is_zero = sets.widest(abs(x)) <= allowed
+    vanishes = abs(gradient - jacobian.times(xp.where(is_zero, x, 0))) <= share * abs(gradient)
+    weights = xp.where(vanishes, 0, 1 / positive(jacobian.spread(abs(x)) + abs(gradient)))
+    # Where only products with H are known, a variable is taken to weigh as much as its whole row.
+    felt = jacobian.spread_back(weights) if jacobian.spread_back else jacobian.spread(xp.ones_like(x)) * weights
+    limit = sets.widest(share * xp.maximum(xp.where(felt > 0, 1 / positive(felt), xp.inf), abs(x)))
+    return xp.where(is_zero, _nonzero(xp.minimum(allowed, limit)), allowed)
 
 
 def _nonzero(allowed: Array) -> Array:

@@ -206,16 +206,29 @@ class Solver(abc.ABC):
             is_at_floor = (progress.error <= 1) | (progress.reason == Reason.LOST)
             allowed = scaling.allowed_with_rates(sets, local.jacobian, local.x, start, is_at_floor)
         else:
-            # Such a run stops far closer than this, unless F cancels large constants and so rounds coarsely.
-            xp = namespace(start)
-            aim, is_low = self.aim_at(progress.residual, limits)
-            aim = xp.maximum(aim, max(_ALLOWED_SHARE, sets.players.epsilon**self.tested_digits))
-            unit = xp.maximum(abs(local.x), xp.ones_like(start))
-            if sets.multipliers and local.jacobian.spread_back:
-                unit = scaling.balanced_units(sets, local.jacobian, local.gradient, abs(local.x)).variable
-            allowed = scaling.allowed_without_rates(sets, local.x, start, unit, aim, is_low, _ALLOWED_SPACINGS)
+            allowed = self._allowed_without_rates(sets, local, progress, start, limits)
         found = stationarity(sets, local, gradient_at, allowed, start, self.doubt(progress.reason))
         return self._tested(progress, found, limits), found.worst
+
+    def _allowed_without_rates(
+        self, sets: Sets, local: Linearization, progress: Progress, start: Array, limits: Limits
+    ) -> Array:
+        xp = namespace(start)
+        epsilon = sets.players.epsilon
+        aim, is_low = self.aim_at(progress.residual, limits)
+        aim = xp.maximum(aim, _ALLOWED_SHARE)
+        unit = xp.maximum(abs(local.x), xp.ones_like(start))
+        if sets.multipliers and local.jacobian.spread_back:
+            unit = scaling.balanced_units(sets, local.jacobian, local.gradient, abs(local.x)).variable
+        # A run stops far closer than this, unless F cancels large constants and so rounds coarsely.
+        share = xp.maximum(aim, epsilon**self.tested_digits)
+        allowed = scaling.allowed_without_rates(sets, local.x, start, unit, share, is_low, _ALLOWED_SPACINGS)
+        share = xp.maximum(aim, 2 * _ALLOWED_SPACINGS * epsilon)
+        # At a multiple root, or in the noise of F, a true zero looks false too. Newton's steps tell it by failing.
+        # Steps on an estimated H also fail over unlike units, so they tell it only where all of x is zero.
+        is_stuck_at_zero = (progress.reason == Reason.STUCK) & (abs(local.x) <= allowed).all()
+        is_proven = (self.doubt(progress.reason) >= Reason.FLOOR) | is_stuck_at_zero
+        return xp.where(is_proven, allowed, scaling.without_false_zeros(sets, local, allowed, share))
 
     def doubt(self, reason: Array) -> Array:
         """The reason by which the test gives rows the benefit of the doubt."""

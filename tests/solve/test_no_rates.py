@@ -217,6 +217,21 @@ def test_an_unused_action_on_a_tiny_simplex_takes_no_size_from_another_player(x6
     np.testing.assert_allclose(solved(game, method).w[0] / 1e-4, [0.3, 0.7, 0], atol=1e-5)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("unit", [1e-6, 1e-7, 1e-8])
+def test_a_variable_in_tiny_units_does_not_pass_for_zero(x64_off, method, unit):
+    def gradient(w, units):
+        error = w / units - jnp.array([3.0, 1.0])
+        return (jnp.array([[1, 0.3], [-0.3, 1]]) @ error + 0.3 * jnp.tanh(error)) / units
+
+    units = jnp.array([unit, 1])
+    game = lrsga.Game(gradient=gradient, w0=jnp.array([0.0, 1.0]), args=(units,))
+    for other in 0.1, 1.0, 5.0:
+        np.testing.assert_allclose(solved(game, method, w0=jnp.array([0, other])).w / units, [3, 1], atol=1e-5)
+    np.testing.assert_allclose(solved(game, method, w0=jnp.ones(2)).w / units, [3, 1], atol=1e-3)
+    assert lrsga.diagnose(game, game.w0).is_stationary is False
+
+
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("penalty", [np.inf, 1e10])
 def test_feedback_on_an_unstable_plant_never_ends_on_the_penalty(penalty, method):

@@ -269,7 +269,7 @@ def stationarity(point: Point) -> Verdict:
 
 def _slopes_on_the_way(flat: FlatProblem, x: Vector, variable: int) -> Vector:
     """Of its player's loss, as this variable alone goes back to its start, or else to zero. Positive is uphill to x."""
-    way = (x - flat.start)[variable] or x[variable] or 1.0
+    way = (x - flat.start)[variable] or x[variable] or flat.typical[variable]
     points = np.tile(x, (len(_WAY_BACK), 1))
     points[:, variable] -= (1 - _WAY_BACK) * way
     return np.sign(way) * np.nan_to_num(flat.evaluate(points)[1][:, variable], posinf=0, neginf=0)

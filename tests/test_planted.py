@@ -95,8 +95,9 @@ def test_the_judge_of_traps_tells_the_outcomes_apart():
 def test_no_trap_ends_converged_at_a_wrong_point(kind, dtype, method):
     found = outcomes(traps.check, Shape(kind, 2, 3, dtype), 30, method, False)
     assert [seed for seed, outcome in enumerate(found) if outcome == "wrong"] == []
-    # Nothing leads off a plateau, and a tiny probability may stall a run. Even there, the easier games are solved.
-    is_hard = kind in ("tail_plateau", "entropy")
+    # Nothing leads off a plateau. A tiny probability may stall a run, as may a constraint over units 1e12 apart. Even
+    # there, the easier games are solved.
+    is_hard = kind in ("tail_plateau", "entropy", "tiny_shared")
     assert found.count("failed") <= (24 if is_hard else 3 if method is None else 12)
 
 

@@ -126,11 +126,11 @@ def _warm(shape, random):
 
 
 def _tiny(shape, random):
-    """Some variables start at 0 or 1, in units so small that their answer lies within the rounding of 1."""
+    """Some variables start at 0 or 1, in units so small that their answer looks like zero beside 1."""
     case = _mild_case(shape, random)
     data = case.data
     is_tiny = (random.random(data.planted.shape) < 0.3) & (data.planted != 0)  # an answer of zero has no units
-    unit = _eps(shape) * _decades(random, -1.5, 2.5)
+    unit = _decades(random, _by_precision(shape, -8.5, -17), -4.5)
     start = np.where(is_tiny, random.choice([0, 1 / unit]), [data.start, data.planted][random.integers(2)])
     trap = _strict_trap(
         shape, case, data._replace(units=np.where(is_tiny, unit, 1), weight=np.ones(shape.players), start=start)

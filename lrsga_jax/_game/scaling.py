@@ -176,13 +176,17 @@ def without_false_zeros(sets: Sets, local: Any, allowed: Array, share: Any) -> A
     """Beside its start or its neighbours, a variable in tiny units passes for zero, and may be off by all of its value.
 
     So it may change no row by more than a `share` of that row's terms. Only a row that would vanish with all such
-    variables at zero has no say, since its terms are themselves nothing but their errors.
+    variables at zero has no say, since its terms are nothing but their errors. None has if the root is the origin.
     """
     x, gradient, jacobian = local
     xp = namespace(x)
     is_zero = sets.widest(abs(x)) <= allowed
-    vanishes = abs(gradient - jacobian.times(xp.where(is_zero, x, 0))) <= share * abs(gradient)
-    weights = xp.where(vanishes, 0, 1 / positive(jacobian.spread(abs(x)) + abs(gradient)))
+    terms = jacobian.spread(abs(x)) + abs(gradient)
+
+    def vanishes_without(part: Array) -> Array:
+        return abs(gradient - jacobian.times(part)) <= xp.maximum(share, sets.players.epsilon**0.5) * terms
+
+    weights = xp.where(vanishes_without(xp.where(is_zero, x, 0)) | vanishes_without(x).all(), 0, 1 / positive(terms))
     # Where only products with H are known, a variable is taken to weigh as much as its whole row.
     felt = jacobian.spread_back(weights) if jacobian.spread_back else jacobian.spread(xp.ones_like(x)) * weights
     limit = sets.widest(share * xp.maximum(xp.where(felt > 0, 1 / positive(felt), xp.inf), abs(x)))

@@ -232,6 +232,14 @@ def test_a_variable_in_tiny_units_does_not_pass_for_zero(x64_off, method, unit):
     assert lrsga.diagnose(game, game.w0).is_stationary is False
 
 
+@pytest.mark.slow
+def test_the_origin_is_no_false_zero_though_some_variables_started_very_near_it(x64_off):
+    game = games.ring(10, 1000)
+    start = game.w0.at[:, ::100].multiply(1e-6)
+    solution = solved(game, lrsga.implicit_lrsga(memory=20), w0=start, max_steps=400)
+    assert abs(solution.w).max() < 1e-6
+
+
 @pytest.mark.slow_after_first
 @pytest.mark.parametrize("penalty", [np.inf, 1e10])
 def test_feedback_on_an_unstable_plant_never_ends_on_the_penalty(penalty, method):

@@ -30,6 +30,7 @@ from tests import planted, traps
 OUTCOMES = "right", "refused", "failed", "wrong"
 METHODS = {
     "default": None,
+    "differences": planted.by_differences,
     "implicit_lrsga": lrsga.implicit_lrsga,
     "limited_memory": traps.limited_memory,
     **traps.METHODS_WITH_RATES,
@@ -52,6 +53,7 @@ BLOCKS = [
     Block("default", 2, 4, planted.KINDS, 80),
     Block("default", 3, 3, planted.KINDS, 80),
     Block("default", 3, 3, traps.KINDS, 40),
+    Block("differences", 3, 3, (*planted.KINDS, *traps.KINDS), 20),
     Block("implicit_lrsga", 2, 3, planted.KINDS, 35),
     Block("implicit_lrsga", 2, 3, traps.KINDS, 10),
     Block("limited_memory", 2, 3, (*planted.KINDS, *traps.KINDS), 25),

@@ -17,6 +17,7 @@ import numpy as np
 import optax
 
 import lrsga_jax as lrsga
+from lrsga_jax._game.game import replaced
 
 KINDS = "free", "box", "simplex", "shared"
 # An answer may be off by the solver's aim, or by this many spacings times the condition number.
@@ -203,12 +204,30 @@ def _on_tuples(function, w, *args):
     return tuple(function(jnp.stack(w), *args))
 
 
+def by_differences():
+    """As a method, this stands for the default solver on a game whose derivative is in doubt."""
+
+
+@jax.custom_jvp
+def _doubted(x):
+    return 1 * x
+
+
+_doubted.defjvps(lambda move, *_: move)
+
+
+def _with_own_rule(game):
+    return replaced(game, _gradient=lambda *args: jax.tree.map(_doubted, game._gradient(*args)))
+
+
 @functools.cache
 def compiled(build, shape, method, with_slope):
     """A function of a game's data and the method's rates. It gives the last y, dy/dt or None, and the status."""
 
     def end(data, rates, t):
-        solution = lrsga.solve(build(shape, data, t), method and method(*rates), max_steps=MAX_STEPS)
+        game = build(shape, data, t)
+        game = _with_own_rule(game) if method is by_differences else game
+        solution = lrsga.solve(game, method and method(*rates), max_steps=MAX_STEPS)
         return jnp.asarray(solution.w) / data.units, solution.status
 
     def run(data, *rates):

@@ -112,6 +112,15 @@ def test_limited_memory_is_never_wrong_and_solves_games_in_like_units(kind):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("kind", ["tiny_free", "tiny_shared", "offset_box", "offset_shared"])
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_steps_that_fail_on_differences_excuse_no_residual(kind, dtype):
+    found = outcomes(traps.check, Shape(kind, 3, 3, dtype), 60, planted.by_differences, False)
+    assert [seed for seed, outcome in enumerate(found) if outcome == "wrong"] == []
+    assert found.count("failed") <= (20 if kind == "tiny_shared" else 5)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", traps.KINDS_WITH_RATES)
 @pytest.mark.parametrize(
     ("dtype", "method"),

@@ -39,7 +39,7 @@ class Trap(NamedTuple):
     allowed: Any = 0.0  # how far an answer may be off, for all variables or for each
     horizon: np.ndarray | None = None  # where an endless tail has faded so far that a run may end beyond it
     rates: tuple = ()  # the learning rate and τ, for a method that takes them
-    slack: float = 0.0  # what a run in limited memory may be off by besides
+    slack: float = 0.0  # what a run in limited memory or on differences may be off by besides
 
     def game(self):
         return self.build(self.shape, self.data)
@@ -73,8 +73,8 @@ def _strict_trap(shape, case, data):
     A solver that sees only rounded values of F can place y to some spacings times the condition number of H. Shared
     constraints are rounded too, and pass that on with the condition number of the whole problem.
 
-    Limited memory takes no Newton's step, and so may stop wherever the test of stationarity lets a run with rates:
-    32 spacings of y off, or the aim and 200 spacings of the way that it has come.
+    Limited memory and differences take no exact Newton's step, and so may stop wherever the test of stationarity lets
+    a run with rates: 32 spacings of y off, or the aim and 200 spacings of the way that it has come.
     """
     data = _rounded(shape, data)
     growth = case.condition if shape.kind == "shared" else np.linalg.cond(case.jacobian)
@@ -432,12 +432,12 @@ def _outcome(run, trap):
 
 
 def check(shape, seed, method=None, with_slope=True):
-    """How `solve` did. `method` is None, `implicit_lrsga`, `limited_memory`, or one of `METHODS_WITH_RATES`.
+    """How `solve` did. `method` is one of the `METHODS` of benchmarks/planted.py.
 
     No derivative is judged here. `with_slope` only says which compiled code of `planted.check_solve` is shared.
     """
     trap = draw(shape, seed)
-    if method is limited_memory:
+    if method in (limited_memory, planted.by_differences):
         trap = trap._replace(allowed=trap.allowed + trap.slack)
     is_shared = trap.build is planted.game_of and not trap.rates
     outcome_of = functools.partial(_outcome, planted.compiled(trap.build, trap.shape, method, with_slope and is_shared))

@@ -152,9 +152,12 @@ def exact_products(problem: Problem, x: Array, directions: Array) -> Array:
 
 def _differences(problem: Problem, x: Array, gradient: Array, sizes: Array, directions: Array) -> Array:
     """The same from both sides, within the sets. Each entry is the smaller slope, so a jump never counts as one."""
+    lower, upper = problem.box
+    half_width = jnp.where(upper > lower, (upper - lower) / 2, jnp.inf)  # within which one side has room
+    moves = jnp.minimum(problem.players.epsilon**_DIFFERENCE_DIGITS * sizes, half_width)
 
     def slope(direction: Array) -> Array:
-        length = problem.players.epsilon**_DIFFERENCE_DIGITS / positive(abs(direction / sizes).max())
+        length = 1 / positive(abs(direction / moves).max())
         moved = problem.project_flat(x + length * direction)
         change = (flat_gradient(problem)(moved) - gradient) / length
         is_blocked = _BLOCKED * one_norm(moved - x) < length * one_norm(direction)

@@ -41,16 +41,24 @@ class Units(NamedTuple):
         return self.row / self.variable
 
 
+def _reach(jacobian: Any, terms: Array) -> Array:
+    """The move of each variable that changes the rows by as much as their terms, or infinity if no row feels it.
+
+    A row without terms has no say. Where only products with H are known, a variable weighs as much as its whole row.
+    """
+    xp = namespace(terms)
+    weights = 1 / xp.where(terms > 0, terms, xp.inf)
+    felt = jacobian.spread_back(weights) if jacobian.spread_back else jacobian.spread(xp.ones_like(terms)) * weights
+    return xp.where(felt > 0, 1 / positive(felt), xp.inf)
+
+
 def natural_sizes(jacobian: Any, sizes: Array, forces: Any = 0) -> Array:
-    """The move of each variable that changes the rows by as much as their terms. It scales as the user's units do.
+    """The `_reach` of each variable when all have these sizes. It scales as the user's units do.
 
     This is one round of Sinkhorn's balancing of |H|. `forces` are further terms of the rows.
     """
-    xp = namespace(sizes)
-    terms = jacobian.spread(sizes) + forces
-    sensitivity = jacobian.spread_back(1 / xp.where(terms > 0, terms, xp.inf))
-    is_felt = (sensitivity > 0) & (sensitivity < xp.inf)
-    return xp.where(is_felt, 1 / xp.where(is_felt, sensitivity, 1), positive(sizes))
+    reach = _reach(jacobian, jacobian.spread(sizes) + forces)
+    return namespace(sizes).where((reach > 0) & (reach < math.inf), reach, positive(sizes))
 
 
 def step_sizes(sets: Sets, x: Array, peak: Array) -> Array:
@@ -186,10 +194,8 @@ def without_false_zeros(sets: Sets, local: Any, allowed: Array, share: Any) -> A
     def vanishes_without(part: Array) -> Array:
         return abs(gradient - jacobian.times(part)) <= xp.maximum(share, sets.players.epsilon**0.5) * terms
 
-    weights = xp.where(vanishes_without(xp.where(is_zero, x, 0)) | vanishes_without(x).all(), 0, 1 / positive(terms))
-    # Where only products with H are known, a variable is taken to weigh as much as its whole row.
-    felt = jacobian.spread_back(weights) if jacobian.spread_back else jacobian.spread(xp.ones_like(x)) * weights
-    limit = sets.widest(share * xp.maximum(xp.where(felt > 0, 1 / positive(felt), xp.inf), abs(x)))
+    has_no_say = vanishes_without(xp.where(is_zero, x, 0)) | vanishes_without(x).all()
+    limit = sets.widest(share * xp.maximum(_reach(jacobian, xp.where(has_no_say, 0, terms)), abs(x)))
     return xp.where(is_zero, _nonzero(xp.minimum(allowed, limit)), allowed)
 
 

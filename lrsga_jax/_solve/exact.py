@@ -52,6 +52,7 @@ class ExactSolver(Solver):
 
     name = "the exact step"
     is_dense = True
+    uses_jacobian = True
 
     def init(self, problem: Problem, x0: PyTree) -> tuple[State, ArrayLike]:
         start = problem.project(x0)
@@ -119,9 +120,7 @@ class ExactSolver(Solver):
             )
         course = watched(course, here.x, residual.rows, passable / (SPACINGS + 2), _PACE, epsilon)
         error = (abs(residual.rows) / positive(passable)).max()
-        return progress.stepped(
-            here.x, reported, error=error, reason=course.reason, notes=Notes(model, course, is_wary)
-        )
+        return progress.stepped(here.x, reported, error, course.reason, Notes(model, course, is_wary))
 
     def linearized(self, problem: Problem, progress: Progress, start: Array) -> Linearization:
         """The step has F and H already, unless a sweep has dropped them."""

@@ -31,7 +31,6 @@ from lrsga_jax._optimizers.common import find_state
 from lrsga_jax._optimizers.implicit import ImplicitLRSGAState
 from lrsga_jax._optimizers.implicit.control import Course
 from lrsga_jax._solve.solver import REVIEW_EVERY, Limits, Observation, Progress, Solver, State
-from lrsga_jax._solve.stationarity import Stationarity
 
 _FLOOR = 0.5  # spacings of x. An update within that is the cue for the test.
 _ROUNDING = 16  # spacings of x within which a run counts as standing still
@@ -181,15 +180,13 @@ class ImplicitAdapter(OptaxSolver):
     That optimizer leads to trials and probes, and judges each evaluation in its next update. So the run stands at the
     last point that it accepted, and the first "step" evaluates the start.
 
-    It only guesses the rounding of F, and may rest too soon. So its `FLOOR` is a pause: if the test fails, it is woken,
-    and goes on until it rests at a lower residual or is `STUCK`.
+    It only guesses the rounding of F, and may rest too soon. So a run that goes on past its `FLOOR` wakes it.
     """
 
     is_dense: bool = _static(True)
 
     has_rates = False
     aim = 1e-7
-    tested_digits = 1.0  # a run on an estimated H may give up early
     name = "implicit_lrsga"
 
     def init(self, problem: Problem, x0: PyTree) -> tuple[State, ArrayLike]:
@@ -215,24 +212,11 @@ class ImplicitAdapter(OptaxSolver):
         # A damped step goes only the share η/(1 + η) of the way.
         error = _CAUTION * (1 + 1 / now.step.rate) * (abs(now.step.point - now.x) / allowed).max()
         error = jnp.where(now.step.is_found & ~has_stayed, error, jnp.inf)
-        is_too_soon = (now.course.reason == Reason.FLOOR) & (residual >= progress.aims.residual)
-        reason = first_of({Reason.RUNNING: is_too_soon}, otherwise=now.course.reason)
-        progress = progress.stepped(own.w, residual, error=error, reason=reason)
+        progress = progress.stepped(own.w, residual, error, now.course.reason)
         return State(progress, _Work(optimizer_state, problem.project(optax.apply_updates(trial, updates)))), 1
 
     def terminate(self, problem: Problem, progress: Progress, limits: Limits) -> Progress:
         return progress
-
-    def doubt(self, reason: Array) -> Array:
-        """Steps on an estimated H may fail through its errors, so they earn no more than steps lost in rounding."""
-        return jnp.where(reason >= Reason.FLOOR, Reason.LOST, 0)
-
-    def _tested(self, progress: Progress, found: Stationarity, limits: Limits) -> Progress:
-        tested = super()._tested(progress, found, limits)
-        goes_on = tested.reason == Reason.FLOOR
-        reason = first_of({Reason.RUNNING: goes_on}, otherwise=tested.reason)
-        residual = jnp.where(goes_on, progress.residual, progress.aims.residual)
-        return tested._replace(reason=reason, aims=tested.aims._replace(residual=residual))
 
 
 def _woken(optimizer_state: optax.OptState) -> optax.OptState:

@@ -7,6 +7,10 @@
 
 Stopping is cheap: a run pauses when its residual or its own error reaches an aim. Only then comes the costly test. A
 sweep therefore keeps the test out of its kernel, and repeats the few runs that fail it with their new aims.
+
+A run is *exact* if it takes Newton's steps on the true H. What those fail to remove is rounding, and the test believes
+that. Steps on a secant estimate or on differences also fail through the errors of their H, so they prove nothing. For
+them the `FLOOR` is only a pause: if the test fails, they go on until they rest at a lower residual or are `STUCK`.
 """
 
 import abc
@@ -25,6 +29,7 @@ from lrsga_jax._game.players import PyTree
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._game.reason import Reason, first_of
 from lrsga_jax._game.residual import Sets
+from lrsga_jax._jaxpr.derivatives import Derivative
 from lrsga_jax._solve.stationarity import EVALUATIONS, Stationarity, stationarity
 
 REVIEW_EVERY = 32  # steps between two calls of `terminate`
@@ -59,7 +64,7 @@ class Limits(NamedTuple):
 class Aims(NamedTuple):
     """A run pauses for the test when it reaches either. Each test that fails lowers the one that was reached."""
 
-    residual: Array  # besides the usual one
+    residual: Array  # besides the usual one. Without rates, the run must also be at its `FLOOR`.
     error: Array
 
 
@@ -85,10 +90,12 @@ class Progress(NamedTuple):
         aims = Aims(*(xp.full_like(residual, aim) for aim in FIRST_AIMS))
         return cls(x, xp.int32(steps), residual, residual, unknown, aims, xp.int32(Reason.RUNNING), notes)
 
-    def stepped(self, x: PyTree, residual: Array, **changes: PyTree) -> "Progress":
-        """For a method whose first step evaluates the start."""
+    def stepped(self, x: PyTree, residual: Array, error: Array, reason: Array, notes: PyTree = None) -> "Progress":
+        """For a method without rates, whose first step evaluates the start."""
         first = namespace(residual).where(self.steps < 0, residual, self.first_residual)
-        return self._replace(x=x, steps=self.steps + 1, residual=residual, first_residual=first, **changes)
+        is_too_soon = (reason == Reason.FLOOR) & (residual >= self.aims.residual)
+        reason = first_of({Reason.RUNNING: is_too_soon}, otherwise=reason)
+        return Progress(x, self.steps + 1, residual, first, error, self.aims, reason, notes)
 
 
 class State(NamedTuple):
@@ -107,9 +114,8 @@ class Solver(abc.ABC):
     """A pytree with pure methods. `init` and `step` also give the evaluations of F that they have made."""
 
     has_rates: ClassVar[bool] = False  # whether its steps have a length of their own, and are all taken
-    # Without rates: the share of its way by which a run may end short, and the power of ε that the test allows for it.
-    aim: ClassVar[float] = 0.0
-    tested_digits: ClassVar[float] = 0.5
+    uses_jacobian: ClassVar[bool] = False  # whether its steps are Newton's, on the H that the test takes too
+    aim: ClassVar[float] = 0.0  # without rates: the share of its way by which a run may end short
     name: ClassVar[str] = ""  # without rates: for the message
     is_dense = False  # whether a step may factorise a d × d matrix, so that its time does not foretell the next one's
     fixed_cost = 0  # the evaluations of every step, if they are always the same
@@ -199,19 +205,28 @@ class Solver(abc.ABC):
         return linearize(problem, x, sizes, _LARGEST_DENSE_WITH_RATES if self.has_rates else LARGEST_DENSE)
 
     def test(
-        self, sets: Sets, local: Linearization, gradient_at: VectorFn, progress: Progress, start: Array, limits: Limits
+        self,
+        sets: Sets,
+        local: Linearization,
+        gradient_at: VectorFn,
+        progress: Progress,
+        start: Array,
+        limits: Limits,
+        is_exact: bool,
     ) -> tuple[Progress, Array]:
         """The run after its test, and the coordinate that is furthest off."""
         if self.has_rates:
             is_at_floor = (progress.error <= 1) | (progress.reason == Reason.LOST)
             allowed = scaling.allowed_with_rates(sets, local.jacobian, local.x, start, is_at_floor)
         else:
-            allowed = self._allowed_without_rates(sets, local, progress, start, limits)
-        found = stationarity(sets, local, gradient_at, allowed, start, self.doubt(progress.reason))
-        return self._tested(progress, found, limits), found.worst
+            allowed = self._allowed_without_rates(sets, local, progress, start, limits, is_exact)
+        has_halted = self.has_rates | (progress.reason >= Reason.FLOOR)
+        doubt = progress.reason if is_exact else first_of({Reason.LOST: has_halted})
+        found = stationarity(sets, local, gradient_at, allowed, start, doubt)
+        return self._tested(progress, found, limits, is_exact), found.worst
 
     def _allowed_without_rates(
-        self, sets: Sets, local: Linearization, progress: Progress, start: Array, limits: Limits
+        self, sets: Sets, local: Linearization, progress: Progress, start: Array, limits: Limits, is_exact: bool
     ) -> Array:
         xp = namespace(start)
         epsilon = sets.players.epsilon
@@ -220,32 +235,30 @@ class Solver(abc.ABC):
         unit = xp.maximum(abs(local.x), xp.ones_like(start))
         if sets.multipliers and local.jacobian.spread_back:
             unit = scaling.balanced_units(sets, local.jacobian, local.gradient, abs(local.x)).variable
-        # A run stops far closer than this, unless F cancels large constants and so rounds coarsely.
-        share = xp.maximum(aim, epsilon**self.tested_digits)
-        allowed = scaling.allowed_without_rates(sets, local.x, start, unit, share, is_low, _ALLOWED_SPACINGS)
-        share = xp.maximum(aim, 2 * _ALLOWED_SPACINGS * epsilon)
-        # At a multiple root, or in the noise of F, a true zero looks false too. Newton's steps tell it by failing.
-        # Steps on an estimated H also fail over unlike units, so they tell it only where all of x is zero.
+        # An exact run stops far closer than this, unless F cancels large constants and so rounds coarsely.
+        share_of_way = xp.maximum(aim, epsilon**0.5 if is_exact else epsilon)
+        allowed = scaling.allowed_without_rates(sets, local.x, start, unit, share_of_way, is_low, _ALLOWED_SPACINGS)
+        # At a multiple root, or in the noise of F, a true zero looks false too. Exact steps tell it by failing.
+        # Others also fail over unlike units, so they tell it only where all of x is zero.
         is_stuck_at_zero = (progress.reason == Reason.STUCK) & (abs(local.x) <= allowed).all()
-        is_proven = (self.doubt(progress.reason) >= Reason.FLOOR) | is_stuck_at_zero
-        return xp.where(is_proven, allowed, scaling.without_false_zeros(sets, local, allowed, share))
+        is_proven = (is_exact & (progress.reason >= Reason.FLOOR)) | is_stuck_at_zero
+        share_of_terms = xp.maximum(aim, 2 * _ALLOWED_SPACINGS * epsilon)
+        return xp.where(is_proven, allowed, scaling.without_false_zeros(sets, local, allowed, share_of_terms))
 
-    def doubt(self, reason: Array) -> Array:
-        """The reason by which the test gives rows the benefit of the doubt."""
-        return Reason.LOST if self.has_rates else reason
-
-    def _tested(self, progress: Progress, found: Stationarity, limits: Limits) -> Progress:
+    def _tested(self, progress: Progress, found: Stationarity, limits: Limits, is_exact: bool) -> Progress:
         """The run has converged, has failed for good, or has closer aims."""
         xp = namespace(progress.residual)
         # On a tail Newton's step stays long, and the test only looks for a plateau.
         is_tail = progress.reason == Reason.TAIL
         passes = xp.where(is_tail, ~found.is_plateau, found.excess <= 1)
         is_above = limits.tol is not None and progress.residual > limits.tol
+        may_go_on = (progress.reason == Reason.FLOOR) & (not is_exact)
         reason = first_of(
             {
                 Reason.ABOVE_TOL: passes & is_above,
                 Reason.STATIONARY: passes & ~is_tail,
                 Reason.PLATEAU: found.is_plateau & (is_tail | (progress.reason >= Reason.LOST)),
+                Reason.RUNNING: may_go_on,
             },
             otherwise=progress.reason,
         )
@@ -257,8 +270,9 @@ class Solver(abc.ABC):
             closer = xp.where(value > 0, value / shortfall, -1)
             return xp.where(is_reached, closer, aim).astype(aim.dtype)
 
+        residual = lowered(progress.aims.residual, progress.residual, self.has_rates & self._is_low(progress, limits))
         aims = Aims(
-            lowered(progress.aims.residual, progress.residual, self._is_low(progress, limits)),
+            xp.where(may_go_on, progress.residual, residual),
             lowered(progress.aims.error, progress.error, progress.error <= progress.aims.error),
         )
         return progress._replace(reason=reason, aims=aims)
@@ -268,7 +282,8 @@ class Solver(abc.ABC):
     ) -> tuple[Progress, Array, Array]:
         """All of the test in compiled code. Also gives the coordinate that is furthest off, and the evaluations."""
         local = self.linearized(problem, progress, start)
-        progress, worst = self.test(Sets.of(problem), local, flat_gradient(problem), progress, start, limits)
+        is_exact = self.uses_jacobian and problem.derivative is Derivative.CERTAIN
+        progress, worst = self.test(Sets.of(problem), local, flat_gradient(problem), progress, start, limits, is_exact)
         return progress, worst, jnp.int32(self.cost_of_test(problem, local))
 
     def cost_of_test(self, problem: Problem, local: Linearization) -> ArrayLike:

@@ -141,9 +141,9 @@ def watched(course: Course, x: Array, rows: Array, rounding: Array, pace: Pace, 
         {
             Reason.UNDEFINED: ~xp.isfinite(sizes).all(),
             Reason.ESCAPED: is_outgrown | (abs(x).max() / _ESCAPE > xp.maximum(first_size, 1)),
+            Reason.STUCK: idle >= _PATIENCE + longer,
             Reason.FLOOR: is_at_floor,
             Reason.TAIL: quiet >= _FADED + longer,
-            Reason.STUCK: idle >= _PATIENCE + longer,
         }
     )
     # On a tail H may be singular and the rounding of F one-sided, and x would drift as fast as η allows.

@@ -68,7 +68,9 @@ def _run(problem: Problem, limits: Limits, every: int | None) -> Solution:
             if _SOLVER.awaits_test(problem, progress, limits):
                 _check_derivative(problem, progress.x)
                 local = progress.notes.model.local
-                progress, worst = _SOLVER.test(jacobians.sets, local, jacobians.gradient_at, progress, start, limits)
+                progress, worst = _SOLVER.test(
+                    jacobians.sets, local, jacobians.gradient_at, progress, start, limits, is_exact=True
+                )
         if every is not None and (progress.steps % every == 0 or progress.reason != Reason.RUNNING):
             record = _for_jax(problem, progress)
             records.append(Trace(record.steps, record.x, record.residual))

@@ -12,10 +12,10 @@ import numpy as np
 from lrsga_jax._analysis.best_responses import best_reply
 from lrsga_jax._analysis.best_responses.problem import Deviations, own_problems
 from lrsga_jax._analysis.diagnose import examine
-from lrsga_jax._analysis.flat import FlatProblem, Rows, Vector
 from lrsga_jax._game.game import Game, has_losses
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._jaxpr.program import NO_DERIVATIVE
+from lrsga_jax._solve.host.flat import FlatProblem, Rows, Vector
 
 
 def distances(points: Rows, point: Vector, sizes: Vector | float) -> np.ndarray:

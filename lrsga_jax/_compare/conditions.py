@@ -22,9 +22,7 @@ import jax
 import numpy as np
 import optax
 
-from lrsga_jax._analysis.flat import FlatProblem
 from lrsga_jax._analysis.judge import Judge, distances
-from lrsga_jax._analysis.region import without_zeros
 from lrsga_jax._common.checks import MOST_STEPS, whole_number
 from lrsga_jax._game.game import Game, exact, has_constraints
 from lrsga_jax._game.players import PyTree
@@ -33,6 +31,8 @@ from lrsga_jax._jaxpr.program import NO_DERIVATIVE
 from lrsga_jax._optimizers.by_name import Build
 from lrsga_jax._solve import solve
 from lrsga_jax._solve.choice import LARGEST_SEED, implicit_for
+from lrsga_jax._solve.host.flat import FlatProblem
+from lrsga_jax._solve.host.region import without_zeros
 from lrsga_jax._solve.solver import DEFAULT_TOL, Limits
 
 BRIEF_WORK = 2**29  # steps × the numbers that a step reads. That takes about a second.

@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lrsga_jax._common.checks import MOST_VALUES, at_most
-from lrsga_jax._game.game import Game
+from lrsga_jax._common.checks import MOST_VALUES, at_most, is_traced
+from lrsga_jax._game.game import Game, check_game, off_mesh
 from lrsga_jax._game.players import Players, PyTree, as_strategies
+from lrsga_jax._game.problem import Problem
 
 
 def checked_point(game: Game, w: PyTree, what: str) -> PyTree:
@@ -58,3 +59,19 @@ def plane_of(starts: np.ndarray) -> np.ndarray | None:
     order = np.lexsort(varying)
     is_full = len(across) * len(up) == len(starts) and np.diff(varying[:, order]).any(0).all()
     return order.reshape(len(up), len(across)) if is_full else None
+
+
+def concrete_game(game: Game, others: PyTree, caller: str) -> Game:
+    """The game on one device. Neither it nor the caller's other arguments may be traced."""
+    check_game(game)
+    if is_traced((game, others)):
+        raise TypeError(f"{caller} needs concrete values, so call it outside jit, vmap and grad.")
+    return off_mesh(game)
+
+
+def problem_at(game: Game, w: PyTree, caller: str) -> tuple[Game, Problem, np.ndarray]:
+    """The concrete game, its problem in the precision of w, and w in flat coordinates."""
+    game = concrete_game(game, w, caller)
+    w = checked_point(game, off_mesh(w), "w")
+    players = Players.of(w)
+    return game, Problem.of(game, players.cast(game.w0)), np.asarray(players.flatten(w), float)

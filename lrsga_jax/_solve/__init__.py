@@ -17,13 +17,16 @@ from lrsga_jax._game.points import checked_point
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._jaxpr.derivatives import Derivative
 from lrsga_jax._jaxpr.xla import Compiled
-from lrsga_jax._solve import retry, sparse
+from lrsga_jax._solve import sparse
 from lrsga_jax._solve.choice import checked_seed, solver_for
 from lrsga_jax._solve.derivative import differentiable
+from lrsga_jax._solve.host.flat import FlatProblem
+from lrsga_jax._solve.host.newton import NormalMap
 from lrsga_jax._solve.loop import Task, run_to_end, run_with_trace
 from lrsga_jax._solve.solution import Solution, Status, joined
 from lrsga_jax._solve.solver import Limits
 
+_LARGEST_RETRIED = 400  # variables and multipliers, since the search for a root is dense
 _SECOND_TRY = "Play found no equilibrium from the start, so the run began again at a root that least squares found."
 
 
@@ -93,24 +96,39 @@ def _for_the_user(problem: Problem, solution: Solution) -> Solution:
 
 
 def _with_scipy(run: Callable[[Task], Solution], every: int | None, task: Task) -> Solution:
-    """Outside compiled code, the default solver has SciPy's help: for a sparse H, and for a second try."""
-    solver, problem, limits = task
+    """Outside compiled code, the default solver has the host's help: for a sparse H, and for a second try."""
+    _, problem, limits = task
     if is_traced((task, jax.lax.full((), 0))) or problem.derivative is Derivative.NONE:  # in `jit`, even 0 is traced
         return run(task)
     first = sparse.attempt(problem, limits, every, lambda: run(task))
     is_owned = problem.constraints is not None and problem.constraints.has_owners
-    if not is_owned or problem.players.dimension > retry.LARGEST or int(first.status) < Status.DIVERGED:
+    if not is_owned or problem.players.dimension > _LARGEST_RETRIED or int(first.status) < Status.DIVERGED:
         return first
     # A run that has stalled at the limit of its precision breaks no constraint, and has its answer.
-    if not first._ending.culprits.any() or (root := retry.root_near_start(problem, first.w)) is None:  # type: ignore[union-attr]
+    return _second_try(run, task, first) if first._ending.culprits.any() else first  # type: ignore[union-attr]
+
+
+def _second_try(run: Callable[[Task], Solution], task: Task, first: Solution) -> Solution:
+    """For a game with own constraints, where play fails for want of unequal multipliers.
+
+    If two players own copies of one constraint, play moves both multipliers alike. So it can reach only one point of
+    the continuum of equilibria, and there may be none with such multipliers. Least squares is drawn to any root, and
+    needs none to be isolated. The run then begins again at that root, so its own test still decides.
+    """
+    solver, problem, limits = task
+    flat = FlatProblem(problem)
+    with np.errstate(all="ignore"):
+        roots = NormalMap(flat).roots(flat.start[None]).points
+    if not len(roots):
         return first
     steps = int(first.steps)
-    second = run(Task(solver, problem.starting_at(root), limits._replace(max_steps=int(limits.max_steps) - steps)))
+    at_root = problem.starting_at(problem.players.unflatten(jnp.asarray(roots[0])))
+    second = run(Task(solver, at_root, limits._replace(max_steps=int(limits.max_steps) - steps)))
     trace = second.trace and second.trace._replace(steps=steps + 1 + second.trace.steps)
     return dataclasses.replace(
         second,
         steps=steps + 1 + second.steps,
-        evaluations=first.evaluations + second.evaluations,
+        evaluations=first.evaluations + flat.batched.evaluations + second.evaluations,
         trace=first.trace and trace and joined([first.trace, trace]),
         _note=f"{second._note} {_SECOND_TRY}",
     )

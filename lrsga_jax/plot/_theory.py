@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 
 from lrsga_jax._analysis.diagnose import Diagnosis
-from lrsga_jax._analysis.flat import FlatProblem
+from lrsga_jax._solve.host.flat import FlatProblem
 from lrsga_jax.plot._cells import Cells, Panel
 from lrsga_jax.plot._style import Look, add_key, colours, line_width
 

@@ -8,7 +8,7 @@ import optax
 import pytest
 
 import lrsga_jax as lrsga
-from lrsga_jax._analysis import flat
+from lrsga_jax._solve.host import flat
 from tests.analysis import kuhn
 from tests.reference import RandomGame, box, one_of
 

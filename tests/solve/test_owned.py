@@ -76,6 +76,26 @@ def test_a8_needs_unequal_multipliers():
 
 
 @pytest.mark.slow
+def test_a8_from_other_starts_and_in_other_units():
+    def own(w, units, weights):
+        return weights[3] * limits(w / units)
+
+    def losses(w, units, weights):
+        return weights[:3] * a8_losses(w / units)
+
+    random = np.random.default_rng(0)
+    for _ in range(16):
+        units, weights = jnp.split(jnp.asarray(10 ** random.uniform(-3, 3, 7)), [3])
+        bounds = 0, units * np.array([np.inf, np.inf, 2])
+        start = units * random.uniform(0, 2, 3)
+        game = lrsga.Game(losses, start, args=(units, weights), bounds=bounds, own_inequalities=(own, own, None))
+        solution = lrsga.solve(game)
+        x = solution.w / units
+        assert solution.status == Status.CONVERGED and 0.5 - 1e-6 <= x[0] <= 2 / 3 + 1e-6
+        np.testing.assert_allclose(x, [x[0], 1 - x[0], 1.5 * x[0]], atol=1e-6)
+
+
+@pytest.mark.slow
 def test_the_checks_bind_only_the_owners():
     # As shared constraints they would give (1, 0, 1), where the third player is free to go to 1.5.
     np.testing.assert_allclose(lrsga.best_responses(a8(), [1.0, 0.0, 1.0]).gains, [0, 0, 0.25], atol=1e-9)
@@ -89,7 +109,7 @@ def test_the_checks_bind_only_the_owners():
 @pytest.mark.parametrize("owner", [0, 1])
 def test_curvature_counts_only_along_a_players_own_constraints(owner, monkeypatch):
     """The first player's loss curves down in their second variable. That matters unless they own the equality."""
-    monkeypatch.setattr("lrsga_jax._analysis.flat.LARGEST_FORMED", 0)  # as in a large game
+    monkeypatch.setattr("lrsga_jax._solve.host.flat.LARGEST_FORMED", 0)  # as in a large game
     owners = [None, None]
     owners[owner] = lambda w: w[0, 1] + w[1, 0]
     game = lrsga.Game(lambda w: (jnp.array([[1, -1], [1, 1]]) * w**2).sum(1), jnp.ones((2, 2)), own_equalities=owners)

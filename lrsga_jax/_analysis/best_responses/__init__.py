@@ -19,9 +19,10 @@ import scipy.optimize
 
 from lrsga_jax._analysis.best_responses import search
 from lrsga_jax._analysis.best_responses.problem import Deviations, OwnProblem, Point, own_problems
-from lrsga_jax._analysis.flat import Vector, problem_at
 from lrsga_jax._game.game import Game, has_losses, leaving_mesh
 from lrsga_jax._game.players import PyTree
+from lrsga_jax._game.points import problem_at
+from lrsga_jax._solve.host.flat import Vector
 
 _SAFETY = 16  # the bound on a gain's error, over its likely size
 _DOUBTFUL = 1e6  # times what is at stake, from which a gain may be an overflow

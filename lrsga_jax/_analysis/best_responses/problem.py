@@ -17,8 +17,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from lrsga_jax._analysis.flat import FlatProblem
-from lrsga_jax._analysis.region import Region, variable_sizes
 from lrsga_jax._common.linear import select
 from lrsga_jax._game.constraints import SHARED
 from lrsga_jax._game.game import Game, constraint_values, loss_of, own_constraints, project
@@ -31,6 +29,8 @@ from lrsga_jax._jaxpr.program import Program
 from lrsga_jax._jaxpr.xla import Compiled, Static
 from lrsga_jax._solve import solve
 from lrsga_jax._solve.exact import has_brief_steps
+from lrsga_jax._solve.host.flat import FlatProblem
+from lrsga_jax._solve.host.region import Region, variable_sizes
 
 _SAMPLES = 4096  # and fewer in a game of over 512 variables
 _LOSS_ROUNDING = 64  # spacings of a loss within which two values of it may be equal

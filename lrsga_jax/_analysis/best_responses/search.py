@@ -23,7 +23,7 @@ import scipy.linalg
 import scipy.optimize
 
 from lrsga_jax._analysis.best_responses.problem import OwnProblem, Point
-from lrsga_jax._analysis.flat import Rows, Vector
+from lrsga_jax._solve.host.flat import Rows, Vector
 
 _DESCENTS = 16  # from each kind of start
 _STEPS = 300  # of a descent, which with constraints are split over the rounds

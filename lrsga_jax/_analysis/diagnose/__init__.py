@@ -23,13 +23,14 @@ import scipy.linalg
 
 from lrsga_jax._analysis.diagnose import spectra
 from lrsga_jax._analysis.diagnose.local import Extended, Point, Restricted
-from lrsga_jax._analysis.flat import LARGEST_FORMED, FlatProblem, Vector, problem_at
 from lrsga_jax._common.checks import check_scalar
 from lrsga_jax._game.constraints import SHARED
 from lrsga_jax._game.game import Game, has_constraints, leaving_mesh, replaced
 from lrsga_jax._game.players import PyTree
+from lrsga_jax._game.points import problem_at
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._jaxpr.derivatives import Derivative, derivative_of
+from lrsga_jax._solve.host.flat import LARGEST_FORMED, FlatProblem, Vector
 
 _WAY_BACK = 0.9 ** np.arange(256)  # shares of a variable's way, at which a vanished slope is looked up
 _VANISHED = 200  # spacings of what a slope has been. The solver leaves a tail at half of this.

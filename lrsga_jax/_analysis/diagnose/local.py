@@ -18,12 +18,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from lrsga_jax._analysis.diagnose import spectra
-from lrsga_jax._analysis.flat import FlatProblem, Vector
 from lrsga_jax._game.constraints import Constraints
 from lrsga_jax._game.game import Game, replaced
 from lrsga_jax._game.players import PyTree
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._solve import solve
+from lrsga_jax._solve.host.flat import FlatProblem, Vector
 from lrsga_jax._solve.stationarity import Stationarity
 
 _POWERS = 32

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import linalg
 
-from lrsga_jax._analysis.flat import Operator, Vector
+from lrsga_jax._solve.host.flat import Operator, Vector
 
 KRYLOV_TOLERANCE = 1e-4  # relative to the operator's norm
 _RESTARTS = 100

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lrsga_jax._analysis.flat import FlatProblem, Rows, Vector
 from lrsga_jax._game.players import Players
+from lrsga_jax._solve.host.flat import FlatProblem, Rows, Vector
 
 _LADDER = 3.0 ** np.arange(-28, 29)  # moves, in units of the start; they span 13 decades to either side
 _LARGEST_LADDER = 500  # variables, past which their starts have to tell

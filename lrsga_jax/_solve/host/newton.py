@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lrsga_jax._analysis.flat import FlatProblem, Rows, Vector
-from lrsga_jax._analysis.region import Region, variable_sizes
+from lrsga_jax._solve.host.flat import FlatProblem, Rows, Vector
+from lrsga_jax._solve.host.region import Region, variable_sizes
 
 _STEPS = 50
 _PATIENCE = 4  # steps in a row that may fail to about halve the error

@@ -16,14 +16,14 @@ import numbers
 import jax.numpy as jnp
 import numpy as np
 
-from lrsga_jax._analysis.equilibria.newton import NormalMap, Roots
-from lrsga_jax._analysis.flat import FlatProblem, Rows, Vector, concrete_game
 from lrsga_jax._analysis.judge import Judge, distances
 from lrsga_jax._common.checks import MOST_VALUES, whole_number
 from lrsga_jax._game.game import Game, has_losses, leaving_mesh
 from lrsga_jax._game.players import PyTree
-from lrsga_jax._game.points import flat_starts
+from lrsga_jax._game.points import concrete_game, flat_starts
 from lrsga_jax._solve import solve
+from lrsga_jax._solve.host.flat import FlatProblem, Rows, Vector
+from lrsga_jax._solve.host.newton import NormalMap, Roots
 from lrsga_jax._solve.solution import Solution, Status
 
 _LARGEST = 500  # variables, since each Newton step forms a Jacobian

@@ -1,6 +1,6 @@
 """A problem's functions for NumPy and SciPy to call.
 
-The analysis is steered from the host, since what it does next depends on what it has found. It sees a point as one flat
+A search is steered from the host, since what it does next depends on what it has found. It sees a point as one flat
 vector of float64. `FlatProblem` casts that to the game's precision, calls compiled code, and casts the result back.
 """
 
@@ -13,12 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from lrsga_jax._common.checks import is_traced
 from lrsga_jax._common.linear import map_indices
-from lrsga_jax._game.game import Game, check_game, off_mesh
 from lrsga_jax._game.jacobian import flat_gradient, linearize
-from lrsga_jax._game.players import Players, PyTree
-from lrsga_jax._game.points import checked_point
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._game.residual import Sets
 from lrsga_jax._game.scaling import natural_sizes
@@ -32,22 +28,6 @@ LARGEST_FORMED = 2000  # variables, up to which an operator's matrix is formed
 Vector = np.ndarray  # in flat coordinates
 Rows = np.ndarray  # a `Vector` in each row
 Operator = Any  # a NumPy matrix or, past `LARGEST_FORMED`, a SciPy `LinearOperator`
-
-
-def concrete_game(game: Game, others: PyTree, caller: str) -> Game:
-    """The game on one device. Neither it nor the caller's other arguments may be traced."""
-    check_game(game)
-    if is_traced((game, others)):
-        raise TypeError(f"{caller} needs concrete values, so call it outside jit, vmap and grad.")
-    return off_mesh(game)
-
-
-def problem_at(game: Game, w: PyTree, caller: str) -> tuple[Game, Problem, Vector]:
-    """The concrete game, its problem in the precision of w, and w in flat coordinates."""
-    game = concrete_game(game, w, caller)
-    w = checked_point(game, off_mesh(w), "w")
-    players = Players.of(w)
-    return game, Problem.of(game, players.cast(game.w0)), np.asarray(players.flatten(w), float)
 
 
 def _projection_and_gradient(problem: Problem, x: jax.Array) -> tuple[jax.Array, jax.Array]:

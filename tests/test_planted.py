@@ -121,6 +121,13 @@ def test_steps_that_fail_on_differences_excuse_no_residual(kind, dtype):
 
 
 @pytest.mark.slow
+def test_limited_memory_takes_no_far_root_for_an_endless_tail():
+    with jax.enable_x64(False):
+        shape = Shape("tail_box", 2, 3, "float32")
+        assert "wrong" not in [traps.check(shape, seed, traps.limited_memory, False) for seed in (1030, 1141, 1197)]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", traps.KINDS_WITH_RATES)
 @pytest.mark.parametrize(
     ("dtype", "method"),

@@ -42,9 +42,13 @@ def stationarity(
     start: Array,
     reason: Array = Reason.LOST,
     damping: Array = 0.0,
+    knows_zeros: bool = False,
 ) -> Stationarity:
     """`start` is where the run began. `reason` is `FLOOR` or `STUCK` if Newton's steps have failed from here, and
     `LOST` if none have been tried. More `damping`, as a share of H, is for a caller that wants only the step.
+
+    A caller `knows_zeros` if each variable within `allowed` of zero belongs there. Otherwise it may be in tiny units,
+    and what it could do to the rows would excuse any error in the others.
     """
     x, gradient, jacobian = local
     xp = namespace(x)
@@ -53,7 +57,10 @@ def stationarity(
     residual = local.residual(sets, sizes)
     rows = abs(residual.rows)
     reach = jacobian.spread(allowed)
-    rounding = _rounding(sets, local, residual, allowed, reach, start, reason)
+    rounding = _rounding(sets, local, residual, reach, start, reason)
+    if knows_zeros:  # a variable that has reached zero, and is not 0, holds nothing but rounding
+        dust = xp.minimum(allowed, epsilon**0.5)
+        rounding = rounding + jacobian.spread(xp.where((abs(x) <= dust) & (x != 0), dust, 0))
     row = positive(rounding + reach)
     slopes = sets.slopes_at and sets.slopes_at(residual.lifted, sizes)
     system = System(Units(allowed, row), (rounding + (epsilon + damping) * row) / allowed, residual.stiffness, slopes)
@@ -88,9 +95,7 @@ def stationarity(
     return Stationarity(excess.max(), is_plateau.any(), excess.argmax().astype("int32"), step)
 
 
-def _rounding(
-    sets: Sets, local: Linearization, residual: Residual, allowed: Array, reach: Array, start: Array, reason: Array
-) -> Array:
+def _rounding(sets: Sets, local: Linearization, residual: Residual, reach: Array, start: Array, reason: Array) -> Array:
     """How much of each row may be put down to rounding.
 
     An F that cancels large constants, as the gradient of a softmax does, rounds far more than its terms show. So a row
@@ -105,7 +110,4 @@ def _rounding(
     doubted = xp.where(reason == Reason.LOST, doubted, 0)
     doubted = xp.where(reason == Reason.FLOOR, ROUNDING * epsilon * residual.terms, doubted)
     doubted = xp.where(reason == Reason.STUCK, reach, doubted)
-    # A variable that counts as zero, and is not, holds nothing but rounding.
-    dust = xp.minimum(allowed, epsilon**0.5)
-    dust = xp.where((abs(x) <= dust) & (x != 0), dust, 0)
-    return 2 * SPACINGS * epsilon * residual.terms + xp.where(sets.is_multiplier, 0, doubted) + jacobian.spread(dust)
+    return 2 * SPACINGS * epsilon * residual.terms + xp.where(sets.is_multiplier, 0, doubted)

@@ -36,6 +36,7 @@ class Pace(NamedTuple):
     aimed_at: float  # the error
     growth: tuple[float, float]  # the largest factor of η: at first, and once the steps are Newton's anyway
     patience: float  # the share of its trials so far that a run waits longer for a record
+    may_end_on_tail: bool = True  # whether trials that fail there show that nothing is left to resolve
 
 
 class Course(NamedTuple):
@@ -143,7 +144,7 @@ def watched(course: Course, x: Array, rows: Array, rounding: Array, pace: Pace, 
             Reason.ESCAPED: is_outgrown | (abs(x).max() / _ESCAPE > xp.maximum(first_size, 1)),
             Reason.STUCK: idle >= _PATIENCE + longer,
             Reason.FLOOR: is_at_floor,
-            Reason.TAIL: quiet >= _FADED + longer,
+            Reason.TAIL: pace.may_end_on_tail & (quiet >= _FADED + longer),
         }
     )
     # On a tail H may be singular and the rounding of F one-sided, and x would drift as fast as η allows.

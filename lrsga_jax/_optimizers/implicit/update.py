@@ -32,8 +32,8 @@ _STALE = 3  # and it is once the trials since have cost this many surveys
 _FIRST_RATE_WITHOUT_M = 0.1  # that step is plain gradient play
 _KEPT_RATES = 1e-2, 1e3  # the range of η after M has been measured
 _PACE = Pace(aimed_at=0.5, growth=(10, 10), patience=0)
-# In limited memory M stays wrong, so the error does not fall as the run goes on.
-_LIMITED_PACE = Pace(aimed_at=0.33, growth=(10, 10), patience=0.25)
+# In limited memory M stays wrong, so the error does not fall as the run goes on, and trials fail short of a far root.
+_LIMITED_PACE = Pace(aimed_at=0.33, growth=(10, 10), patience=0.25, may_end_on_tail=False)
 
 
 class Continuation(NamedTuple):

@@ -123,11 +123,13 @@ def _operator(problem: Problem, x: jax.Array, system: System) -> VectorFn:
 
 def _system(sets: Sets, local: Linearization, units: Units) -> System:
     """Without its J."""
-    x, gradient, _ = local
+    x, gradient, jacobian = local
     variable = sets.widest(units.variable)
     residual = sets.residual(x, gradient, units.row, variable)
     is_free = sets.is_multiplier & (sets.box is not None and sets.project(residual.lifted) != sets.box[0])
-    pull = namespace(x).where(is_free, sets.players.epsilon**_PULL_DIGITS * residual.stiffness, 0)
+    # Without a matrix the units are a guess, in which the pull could soften the constraints. GMRES needs none.
+    is_pulled = is_free & (jacobian.spread_back is not None)
+    pull = namespace(x).where(is_pulled, sets.players.epsilon**_PULL_DIGITS * residual.stiffness, 0)
     return System(Units(variable, residual.stiffness * variable), pull, residual.stiffness, None)
 
 
@@ -138,7 +140,8 @@ def _system_in_jax(problem: Problem, x: jax.Array) -> System:
     local = jacobian.linearize(problem, x, sizes)
     # Without a matrix nothing tells the size of a variable near zero, and a tiny one stalls GMRES.
     if local.jacobian.spread_back is None:
-        variable = positive(jnp.maximum(sizes, abs(x).mean()))
+        typical = [abs(x).mean(where=kind) for kind in (sets.is_multiplier, ~sets.is_multiplier)]
+        variable = positive(jnp.maximum(sizes, jnp.where(sets.is_multiplier, *typical)))
     else:
         variable = natural_sizes(local.jacobian, sizes, abs(local.gradient))
     row = local.jacobian.spread(jnp.maximum(variable, abs(x))) + abs(local.gradient)
@@ -197,7 +200,7 @@ def _is_known(problem: Problem, x: jax.Array, system: System, packed: np.ndarray
         lifted = x - gradient / system.stiffness
         is_regular &= has_true_derivative(_projection(problem), lambda x: x, lifted, sizes, epsilon)
     # Redundant constraints can make the solve for `freedom` fail, and then no multiplier is vouched for.
-    return is_regular & ((system.damping == 0) | (abs(freedom) * system.damping <= _FREE * system.stiffness))
+    return is_regular & (~sets.is_multiplier | (abs(freedom) * epsilon**_PULL_DIGITS <= _FREE))
 
 
 def _inverse(problem: Problem, x: jax.Array, system: System, packed: np.ndarray | None) -> VectorFn:

@@ -7,6 +7,7 @@ import optax
 import pytest
 
 import lrsga_jax as lrsga
+from lrsga_jax._game.constraints import Multipliers
 from tests.reference import RandomGame, box, flat
 
 PLAIN = RandomGame(0, [1, 1, 1], curvature=0)
@@ -116,3 +117,25 @@ def test_a_failed_run_under_vmap_spoils_no_other_derivative():
 
     starts = jnp.array([[1.0, 1.0], [-1.0, 1.0], [5.0, 3.0]])
     np.testing.assert_allclose(jax.jit(jax.jacrev(ends))(2.0, starts), [-1, np.nan, -1], rtol=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("copies", [1, 2])
+def test_large_losses_soften_no_constraint_of_a_large_game(copies):
+    """All share a budget, so each gets an equal part of its rise. Copies of it leave their multipliers free."""
+    size, weight = 1300, 1e14
+    wanted = jnp.linspace(1, 2, size)[None]
+
+    def end(budget):
+        game = lrsga.Game(
+            w0=wanted - 0.5,
+            gradient=lambda w: weight * (w - wanted),
+            inequalities=lambda w: jnp.full(copies, w.sum() - budget),
+        )
+        prices = Multipliers(jnp.full(copies, weight / 2 / copies))
+        solution = lrsga.solve(game, w0=lrsga.Solution(game.w0, 0, 0, 0.0, multipliers=prices))
+        return solution.w, solution.multipliers.inequalities
+
+    shares, prices = jax.jit(jax.jacfwd(end))(float(size))
+    np.testing.assert_allclose(shares, 1 / size, rtol=1e-6)
+    np.testing.assert_allclose(prices, -weight / size if copies == 1 else np.nan, rtol=1e-6)

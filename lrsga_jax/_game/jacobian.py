@@ -110,6 +110,10 @@ class Products:
     def solve(self, factors: None, system: System, target: Array) -> Array:
         """By GMRES, and NaN if that fails."""
         variable, row = system.units
+        # GMRES sees only the residual. If a row's unit came from a neighbour in tiny units, the error of the row's own
+        # variable would not show. So it is at most what the row feels when all are off by as much, in even units.
+        even = 1 / positive(self.spread(jnp.ones_like(row)))
+        row = jnp.minimum(row, (self.spread(even) / even + system.damping) * variable)
 
         def product(scaled: Array) -> Array:
             move = scaled * variable

@@ -134,8 +134,6 @@ def allowed_with_rates(sets: Sets, jacobian: Any, x: Array, start: Array, is_at_
     """
 
     def with_neighbours(sizes: Array) -> Array:
-        if jacobian.spread_back is None:
-            return sets.widest(jnp.maximum(sizes, _NEAR_ZERO * sizes.max()))
         return sets.widest(jnp.clip(natural_sizes(jacobian, sizes), sizes, sizes.max()))
 
     travel = with_neighbours(abs(x - start))

@@ -137,8 +137,10 @@ def test_the_test_without_a_matrix_sees_one_slow_row_among_thousands():
 
 
 @pytest.mark.slow_after_first
+@pytest.mark.parametrize("copies", [1, 650], ids=["with a matrix", "with products"])
+@pytest.mark.parametrize("start", [1.0, 0.0])
 @pytest.mark.parametrize(("dtype", "unit"), [("float32", 1e-6), ("float64", 1e-12)])
-def test_a_variable_in_tiny_units_excuses_no_other(dtype, unit):
+def test_a_variable_in_tiny_units_excuses_no_other(dtype, unit, start, copies):
     """The equilibrium is (unit, 2). A rate that suits the first variable leaves the second where it started."""
 
     def gradient(w):
@@ -146,9 +148,9 @@ def test_a_variable_in_tiny_units_excuses_no_other(dtype, unit):
         return jnp.stack([(first + second / 4) / unit, second - first / 4])
 
     with jax.enable_x64(dtype == "float64"):
-        game = lrsga.Game(w0=jnp.array([1.0, 0.0]), gradient=gradient)
+        game = lrsga.Game(w0=np.outer([start, 1.9], np.ones(copies)), gradient=gradient)
         solution = lrsga.solve(game, optax.sgd(unit**2 / 2), max_steps=500)
-        np.testing.assert_allclose(solution.w / np.array([unit, 1]), [1.5, 0], atol=1e-3)
+        np.testing.assert_allclose(solution.w[:, 0], [1.025 * unit, 1.9], rtol=1e-3)
         assert solution.status != lrsga.Status.CONVERGED
         assert lrsga.diagnose(game, solution.w).is_stationary is False
-        np.testing.assert_allclose(lrsga.solve(game).w, [unit, 2], rtol=1e-4)
+        assert lrsga.diagnose(game, np.outer([unit, 2], np.ones(copies))).is_stationary

@@ -58,7 +58,7 @@ def _stationarity(
 ) -> tuple:
     """The test's result, and the variables' natural sizes. One function gives both, so that one compilation does."""
     local = linearize(problem, x, sizes)
-    natural = sizes if local.jacobian.spread_back is None else natural_sizes(local.jacobian, sizes, abs(local.gradient))
+    natural = natural_sizes(local.jacobian, sizes, abs(local.gradient))
     return stationarity(Sets.of(problem), local, flat_gradient(problem), allowed, start, damping=damping), natural
 
 

@@ -78,7 +78,7 @@ def reproduce(
     ]
     settings = {**RATES, **LIMITS, "record_every": RECORD_EVERY, "seed_count": SEED_COUNT}
     settings |= {"mixed_blocks": "standard normal, from jax.random.key(seed)", "region": REGION}
-    record = {"seed": seed, "precision": region.precision, "settings": settings, **provenance(jax.devices()[0])}
+    record = {"seed": seed, "precision": region.precision, "settings": settings, **provenance()}
     output.text("record.json", as_json(record | {"results": results}) + "\n")
     say(f"Steps until the residual is at most {LIMITS['tol']:g} (over seeds: median and range)\n")
     show_table(["method", "setting", "eta", "tau", "steps"], (_cells(**result) for result in results))

@@ -151,19 +151,24 @@ def _first_start(rows: list[Row], names: Row) -> int:
             f"Give one row of {size} numbers for each start, and nothing below them."
         )
 
-    # pandas heads columns with their numbers, as in `0,1`, and players may have numbers for names.
+    # A header may be all numbers: pandas heads its columns `0,1`, and players may have numbers for names.
     row, *below = filter(any, rows[first:])
     numbering = [*map(str, range(size))]
-    if has_header or not (set(row[-size:]) == set(numbering) or set(filter(is_number, names)) & set(row)):
+    may_be_header = set(row[-size:]) == set(numbering) or set(filter(is_number, names)) & set(row)
+    if has_header or not may_be_header:
         return first
-    # It is no start if it heads an index, or if the numbers are written as pandas does, which would give 0.0 and 1.0.
+    if row[-size:] == numbering and _is_from_pandas(row, below, size):
+        return first + 1
+    raise ValueError(f"line {first + 1} may be a header or a start. Replace it by w_0,w_1,…, or put that above it.")
+
+
+def _is_from_pandas(row: Row, below: list[Row], size: int) -> bool:
+    """Whether the row heads an index, or the numbers below are written as by pandas, whose start would be `0.0,1.0`."""
     cells = [cell.replace(",", ".") for start in below for cell in start[-size:]]
     has_index = len(row) > size and _heads_index(row[0]) and cells and all(start[0] for start in below)
     is_shortest = all(is_number(cell) and cell.count(".") < 2 and cell == repr(float(cell)) for cell in cells)
     is_not_typed = re.search(r"\.0\b|[1-9](\.?\d){15}", " ".join(cells))
-    if row[-size:] == numbering and (has_index or (is_shortest and is_not_typed)):
-        return first + 1
-    raise ValueError(f"line {first + 1} may be a header or a start. Replace it by w_0,w_1,…, or put that above it.")
+    return bool(has_index or (is_shortest and is_not_typed))
 
 
 def _columns(headings: list[Row], sample: list[Row], delimiter: str, spellings: list[Row]) -> tuple[int, ...]:

@@ -6,12 +6,13 @@ import hashlib
 import platform
 import re
 from pathlib import Path
-from typing import Any
 
 import jax
 import jaxlib.version
 import numpy as np
 import optax
+
+from lrsga_jax._common.checks import local_devices
 
 VERSION = "0.4.0"
 _PROCESSOR_FIELDS = (
@@ -19,7 +20,7 @@ _PROCESSOR_FIELDS = (
 )
 
 
-def provenance(device: Any) -> dict[str, str]:
+def provenance() -> dict[str, str]:
     return {
         "lrsga_jax_version": VERSION,
         "jax_version": jax.__version__,
@@ -27,7 +28,7 @@ def provenance(device: Any) -> dict[str, str]:
         "optax_version": optax.__version__,
         "numpy_version": np.__version__,
         "python_version": platform.python_version(),
-        "device": device.device_kind,
+        "device": local_devices()[0].device_kind,
         "machine": platform.machine(),
     }
 

@@ -21,7 +21,6 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from lrsga_jax._common.checks import local_devices
 from lrsga_jax._common.output import Output, as_json, figure_files, latex_text
 from lrsga_jax._common.provenance import provenance, source_digest
 from lrsga_jax._compare.conditions import Conditions, Options, Outcome
@@ -267,7 +266,7 @@ class Report:
             "starts": len(conditions.starts),
             "tol": conditions.limits.tol,
             "precision": str(conditions.players.dtype),
-            **provenance(local_devices()[0]),
+            **provenance(),
             "source_digest": source_digest(),
             "units": conditions.units._asdict(),
             "start_points": conditions.starts,

@@ -22,17 +22,8 @@ import numpy as np
 from lrsga_jax._common.checks import is_traced
 from lrsga_jax._common.linear import VectorFn, norm
 from lrsga_jax._game.gradient import gradient_of
-from lrsga_jax._game.players import (
-    InOrder,
-    Players,
-    PyTree,
-    by_path,
-    entry_name,
-    is_floating,
-    is_leaf,
-    size_of,
-    unraveled,
-)
+from lrsga_jax._game.players import InOrder, Players, PyTree, by_path, entry_name, is_leaf, size_of, unraveled
+from lrsga_jax._jaxpr.equations import is_float
 from lrsga_jax._jaxpr.program import Program
 
 SHARED = -1  # in place of an owner
@@ -70,7 +61,7 @@ def constraint_name(shared: Multipliers, own: Multipliers, index: int) -> str:
 def checked_values(values: PyTree, w: PyTree, what: str) -> PyTree:
     """The values of a user's constraints at w, in the precision of w. Here `None` is a forgotten return."""
     for place, leaf in by_path(values, what, lambda node: node is None).items():
-        if not isinstance(leaf, float) and not is_floating(leaf):
+        if not is_float(leaf):
             raise TypeError(
                 f"{place} must be a real floating array, but it is {getattr(leaf, 'dtype', type(leaf).__name__)}. "
                 "For g(w) <= 0 or c(w) == 0, return the left side alone."

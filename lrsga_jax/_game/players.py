@@ -21,6 +21,7 @@ from jax.tree_util import PyTreeDef
 
 from lrsga_jax._common.checks import PyTree as PyTree
 from lrsga_jax._common.linear import Array, namespace
+from lrsga_jax._jaxpr.equations import is_float
 
 
 @jax.tree_util.register_pytree_node_class
@@ -98,7 +99,7 @@ def as_strategies(w: PyTree, what: str = "w") -> PyTree:
     """Check that `w` holds real floats, and give Python numbers the precision of the arrays beside them."""
     arrays = {place: leaf for place, leaf in by_path(w, what).items() if type(leaf) not in (int, float)}
     for place, leaf in arrays.items():
-        if not is_floating(leaf):
+        if not is_float(leaf):
             found = f"has dtype {leaf.dtype}" if hasattr(leaf, "dtype") else f"is a {type(leaf).__name__}"
             raise TypeError(
                 f"{place} {found}, but strategies must be real floating arrays. Convert integers with .astype(float), "
@@ -108,10 +109,6 @@ def as_strategies(w: PyTree, what: str = "w") -> PyTree:
     available = jax.dtypes.canonicalize_dtype  # float64 becomes float32 unless JAX has it enabled
     beside = jnp.result_type(*(available(leaf.dtype) for leaf in arrays.values()), float)
     return jax.tree.map(lambda x: jnp.asarray(x, available(getattr(x, "dtype", beside))), w)
-
-
-def is_floating(leaf: PyTree) -> bool:
-    return hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
 def _sharding_of(leaf: jax.Array) -> jax.NamedSharding | None:

@@ -74,8 +74,9 @@ def types_of(atoms: Sequence[core.Var | core.Literal]) -> Values:
     return [atom.aval for atom in atoms]
 
 
-def is_float(array_or_type: Any) -> bool:
-    return jnp.issubdtype(array_or_type.dtype, jnp.floating)
+def is_float(value: Any) -> bool:
+    """Whether it is a real floating array, the type of one, or a Python float."""
+    return jnp.issubdtype(getattr(value, "dtype", type(value)), jnp.floating)
 
 
 def is_key(array_or_type: Any) -> bool:

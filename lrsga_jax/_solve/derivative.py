@@ -26,6 +26,7 @@ from lrsga_jax._game.problem import Problem
 from lrsga_jax._game.residual import Sets
 from lrsga_jax._game.scaling import Units, balanced_units, natural_sizes
 from lrsga_jax._jaxpr.derivatives import Derivative, derivative_of
+from lrsga_jax._jaxpr.equations import is_float
 from lrsga_jax._jaxpr.program import full_precision
 from lrsga_jax._jaxpr.xla import Compiled
 from lrsga_jax._solve import sparse
@@ -54,11 +55,11 @@ def differentiable(run: Callable[[Task], Solution], task: Task) -> Solution:
         problem = primals[0].problem
         players = problem.players
         # This ties every input to the NaNs below in reverse mode too.
-        floats = [jnp.asarray(leaf, players.dtype) for leaf in jax.tree.leaves(tangents) if _is_float(leaf)]
+        floats = [jnp.asarray(leaf, players.dtype) for leaf in jax.tree.leaves(tangents) if is_float(leaf)]
         tie = 0 * sum((leaf.sum() for leaf in floats), jnp.zeros((), players.dtype))
 
         def undefined(leaf: jax.Array) -> jax.Array | np.ndarray:
-            if not _is_float(leaf):
+            if not is_float(leaf):
                 return np.zeros(leaf.shape, jax.dtypes.float0)
             return _unknown(jnp.broadcast_to(tie, leaf.shape)).astype(leaf.dtype)
 
@@ -87,7 +88,7 @@ def _change(problem: Problem, tangent: Problem, x: jax.Array, solution: Solution
         system = _system_in_jax(*fixed)
     is_known = is_converged & _is_known(*fixed, system, packed)
     # In reverse mode this keeps a failed run's NaNs from the inputs that it shares with others under vmap.
-    leaves = [jnp.where(is_known.any(), t, 0) if _is_float(t) else t for t in jax.tree.leaves(tangent)]
+    leaves = [jnp.where(is_known.any(), t, 0) if is_float(t) else t for t in jax.tree.leaves(tangent)]
     tangent = jax.tree.unflatten(jax.tree.structure(problem), leaves)
 
     inset = _inset(problem, x)
@@ -140,8 +141,8 @@ def _system_in_jax(problem: Problem, x: jax.Array) -> System:
     local = jacobian.linearize(problem, x, sizes)
     # Without a matrix nothing tells the size of a variable near zero, and a tiny one stalls GMRES.
     if local.jacobian.spread_back is None:
-        typical = [abs(x).mean(where=kind) for kind in (sets.is_multiplier, ~sets.is_multiplier)]
-        variable = positive(jnp.maximum(sizes, jnp.where(sets.is_multiplier, *typical)))
+        of_multipliers, of_strategies = (abs(x).mean(where=kind) for kind in (sets.is_multiplier, ~sets.is_multiplier))
+        variable = positive(jnp.maximum(sizes, jnp.where(sets.is_multiplier, of_multipliers, of_strategies)))
     else:
         variable = natural_sizes(local.jacobian, sizes, abs(local.gradient))
     row = local.jacobian.spread(jnp.maximum(variable, abs(x))) + abs(local.gradient)
@@ -242,10 +243,6 @@ def _solved(packed: jax.Array, is_transposed: jax.Array, raw: jax.Array) -> np.n
         is_solved = np.linalg.norm(found @ matrix.T - targets, axis=1) <= _SOLVED * np.linalg.norm(targets, axis=1)
     found[~is_solved] = np.nan
     return found.astype(dtype).view(np.uint8).reshape(raw.shape)
-
-
-def _is_float(leaf: jax.Array) -> bool:
-    return jnp.issubdtype(jax.typeof(leaf).dtype, jnp.floating)
 
 
 def _unknown(tangent: jax.Array) -> jax.Array:

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from lrsga_jax._common.checks import local_devices
 from lrsga_jax._common.provenance import provenance
 from lrsga_jax._solve.solution import Status
 from lrsga_jax._sweep import trend
@@ -133,7 +132,7 @@ def settings(job: Job) -> dict[str, Any]:
         attrs["noise"] = "sampled"
     if job.limits.budget is not None:
         attrs["budget"] = job.limits.budget
-    return attrs | provenance(local_devices()[0])
+    return attrs | provenance()
 
 
 def quartiles(table: np.ndarray) -> np.ndarray:

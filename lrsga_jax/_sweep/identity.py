@@ -26,7 +26,6 @@ import jax
 import numpy as np
 from scipy.spatial import KDTree
 
-from lrsga_jax._common.checks import local_devices
 from lrsga_jax._common.provenance import processor, provenance, source_digest
 from lrsga_jax._game.problem import Problem
 from lrsga_jax._jaxpr.batching import rows_of
@@ -53,7 +52,7 @@ _MARGIN = 8  # times the effect of the nudges
 
 def platform() -> Json:
     """What a digest depends on, besides the user's code."""
-    return provenance(local_devices()[0]) | {"source_digest": source_digest(), "processor": processor()}
+    return provenance() | {"source_digest": source_digest(), "processor": processor()}
 
 
 def signatures(store: Store) -> list[Json]:

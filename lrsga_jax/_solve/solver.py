@@ -222,7 +222,7 @@ class Solver(abc.ABC):
             allowed = self._allowed_without_rates(sets, local, progress, start, limits, is_exact)
         has_halted = self.has_rates | (progress.reason >= Reason.FLOOR)
         doubt = progress.reason if is_exact else first_of({Reason.LOST: has_halted})
-        found = stationarity(sets, local, gradient_at, allowed, start, doubt)
+        found = stationarity(sets, local, gradient_at, allowed, start, doubt, knows_zeros=not self.has_rates)
         return self._tested(progress, found, limits, is_exact), found.worst
 
     def _allowed_without_rates(

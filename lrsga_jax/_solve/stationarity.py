@@ -42,9 +42,13 @@ def stationarity(
     start: Array,
     reason: Array = Reason.LOST,
     damping: Array = 0.0,
+    knows_zeros: bool = False,
 ) -> Stationarity:
     """`start` is where the run began. `reason` is `FLOOR` or `STUCK` if Newton's steps have failed from here, and
     `LOST` if none have been tried. More `damping`, as a share of H, is for a caller that wants only the step.
+
+    A caller `knows_zeros` if each variable within `allowed` of zero belongs there. Only then does its noise damp the
+    step. Otherwise it may be in tiny units, and would excuse any error in the others.
     """
     x, gradient, jacobian = local
     xp = namespace(x)
@@ -54,6 +58,11 @@ def stationarity(
     rows = abs(residual.rows)
     reach = jacobian.spread(allowed)
     rounding = _rounding(sets, local, residual, reach, start, reason)
+    # A variable that has reached zero, and is not 0, holds nothing but rounding.
+    dust = xp.minimum(allowed, epsilon**0.5)
+    noise = rounding + jacobian.spread(xp.where((abs(x) <= dust) & (x != 0), dust, 0))
+    if knows_zeros:
+        rounding = noise
     row = positive(rounding + reach)
     slopes = sets.slopes_at and sets.slopes_at(residual.lifted, sizes)
     system = System(Units(allowed, row), (rounding + (epsilon + damping) * row) / allowed, residual.stiffness, slopes)
@@ -76,12 +85,8 @@ def stationarity(
     onwards = residuals[:2] * xp.sign(residual.rows)[None]
     has_turned = ((onwards < 0) | (onwards > 2 * rows[None])).any(0)  # or has been swamped by the other variables
     # Rounding need not turn where H promises no change, as along a curve of equilibria, or by chance among many rows.
-    # Here what is left of a variable at zero counts as rounding too. It must not damp the step, since the variable may
-    # be in tiny units, and would then excuse any error in the others.
-    dust = xp.minimum(allowed, epsilon**0.5)
-    is_noise = rows <= rounding + jacobian.spread(xp.where((abs(x) <= dust) & (x != 0), dust, 0))
     promised = abs(system.free(jacobian.times(system.free(around - x))))
-    is_borne_out = sets.widest(has_turned) | (rows == 0) | (is_noise & (promised <= _RESOLVED * rows))
+    is_borne_out = sets.widest(has_turned) | (rows == 0) | ((rows <= noise) & (promised <= _RESOLVED * rows))
     # Across a pole F turns too. But the row has grown on the way there, and fades where H promises a far larger one.
     is_pole = (rows > abs(residuals[1:3]).max(0)) & (residuals[1] != 0) & (promised > _BEYOND * rows)
     # A row that is dead everywhere belongs to a variable that nobody cares about.
